@@ -1,0 +1,1 @@
+"""A trace in, labelled xarray out."""

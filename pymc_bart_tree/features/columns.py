@@ -1,0 +1,180 @@
+"""One predictor: what it held in training, and how new values are matched to that."""
+
+import base64
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree._limits import MAX_CUTS, MAX_LEVELS
+from pymc_bart_tree._warn import some, warn
+from pymc_bart_tree.features.grid import cut_grid
+from pymc_bart_tree.features.tables import NUMBER, ORDERED, UNORDERED, RawColumn
+
+# A PyMC data container holds neither labels nor NaN, so `pack` writes numbers for them that no
+# real column holds and that float32 keeps exactly.
+GAP = -4099 * 2.0**114
+_LEVEL_UNIT = -(2.0**100)
+UNSEEN = -1.0
+
+
+def _level_order(label: str) -> tuple[int, float, str]:
+    try:
+        number = float(label)
+    except ValueError:
+        number = np.nan
+    return (1, 0.0, label) if np.isnan(number) else (0, number, label)
+
+
+def without_gap_marks(raw: RawColumn) -> RawColumn:
+    """Turn the GAP of a data container back into NaN."""
+    if raw.values.dtype.kind == "f" and raw.values.itemsize > 2 and (raw.values == GAP).any():
+        return replace(raw, values=np.where(raw.values == GAP, np.nan, raw.values))
+    return raw
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A predictor. Its *numbers* are its values, or positions in `levels`, with NaN for gaps."""
+
+    name: str
+    kind: str
+    levels: list[str] | None
+    cuts: Array  # float64, on the scale of the numbers. Empty if unordered.
+    has_gaps: bool = False
+    median: float = 0.0
+
+    @classmethod
+    def describe(cls, name: str, raw: RawColumn) -> "Column":
+        """Name a column's kind and levels. `calibrate` completes it."""
+        levels = raw.labels
+        if raw.labels is not None and raw.kind == UNORDERED:
+            seen = np.unique(raw.values[raw.values >= 0])
+            levels = sorted((raw.labels[position] for position in seen), key=_level_order)
+        if levels is not None and len(levels) > MAX_LEVELS:
+            raise ValueError(
+                f"Column {name!r} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. "
+                "Drop it if it is an id, or convert it if it holds numbers or dates as text."
+            )
+        return cls(name, raw.kind, levels, np.zeros(0))
+
+    def calibrate(self, numbers: Array) -> "Column":
+        """Fix the grid from the training values."""
+        present = numbers[~np.isnan(numbers)]
+        column = replace(self, has_gaps=present.size < numbers.size)
+        if not present.size:
+            return replace(column, median=np.nan)
+        if self.kind == UNORDERED:
+            return column
+        median = float(np.partition(present, (present.size - 1) // 2)[(present.size - 1) // 2])
+        return replace(column, cuts=cut_grid(present), median=median)
+
+    def numbers(self, raw: RawColumn, from_array: bool) -> Array:
+        """Match a column's values to this one's."""
+        raw = without_gap_marks(raw)
+        if self.levels is not None:
+            return self._match_levels(raw, self.levels)
+        if raw.labels is not None and self.kind == NUMBER:
+            try:
+                return np.array([*map(float, raw.labels), np.nan])[raw.values]
+            except ValueError as error:
+                raise ValueError(
+                    f"Column {self.name!r} held numbers in training and now holds text ({error})."
+                ) from None
+        seconds = from_array and raw.kind == NUMBER
+        empty = raw.labels is None and np.isnan(raw.values).all()
+        if raw.kind != self.kind and not seconds and not empty:
+            found = raw.kind if raw.labels is None else "text"
+            raise ValueError(
+                f"Column {self.name!r} was of kind '{self.kind}' in training and is now "
+                f"'{found}'. Convert it."
+            )
+        return np.ascontiguousarray(raw.values, dtype=float)
+
+    def _match_levels(self, raw: RawColumn, levels: list[str]) -> Array:
+        if raw.kind == NUMBER:
+            unpacked = raw.values.astype(float) / _LEVEL_UNIT - 2
+            present = unpacked[~np.isnan(unpacked)]
+            if ((present == np.round(present)) & (present >= -1) & (present < len(levels))).all():
+                return unpacked
+        raw = raw.as_labels()
+        place = {level: float(position) for position, level in enumerate(levels)}
+        for truth, number in (("False", "0"), ("True", "1")):  # A dtype apart, not a level.
+            if (truth in place) != (number in place):
+                place[truth] = place[number] = place.get(truth, place.get(number, UNSEEN))
+        labels = raw.labels or []
+        numbers = np.array([*(place.get(label, UNSEEN) for label in labels), np.nan])[raw.values]
+        unseen = [labels[position] for position in np.unique(raw.values[numbers == UNSEEN])]
+        if unseen:
+            rule = "Each rule sends them to a random side, as it would a level with no rows."
+            if self.kind == ORDERED:
+                rule = "They have no place in its order, and are treated as missing."
+            warn(f"Column {self.name!r} has levels not seen in training: {some(unseen)}. {rule}")
+        return numbers
+
+    def pack(self, numbers: Array) -> Array:
+        """Numbers as a data container can hold them."""
+        packed = numbers if self.levels is None else (numbers + 2) * _LEVEL_UNIT
+        return np.where(np.isnan(numbers), GAP, packed)
+
+    @property
+    def axis_cells(self) -> list[int]:
+        """The number of cells on each axis that the column gives.
+
+        An ordered column with gaps gives three: gaps left, gaps right, and gap or not. In an
+        unordered one a gap is one more level.
+        """
+        if self.kind == UNORDERED:
+            cells = len(self.levels or []) + self.has_gaps
+            return [cells] if cells > 1 else []
+        ordered = [self.cuts.size + 1] if self.cuts.size else []
+        return ordered * 2 + [2] if self.has_gaps and not self.is_empty else ordered
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the column held only gaps."""
+        return bool(np.isnan(self.median))
+
+    def cells(self, numbers: Array) -> list[Array]:
+        """Each row's cell on each axis."""
+        axes = self.axis_cells
+        if not axes:
+            return []
+        gaps = np.isnan(numbers)
+        if gaps.any() and not self.has_gaps:
+            rule = "a level not seen" if self.kind == UNORDERED else "the column's median"
+            warn(
+                f"Column {self.name!r} has missing values, and had none in training. "
+                f"They are treated as {rule} in training."
+            )
+        if self.kind == UNORDERED:
+            codes = np.where(gaps, len(self.levels or []), numbers)
+            return [np.where(numbers == UNSEEN, axes[0], codes)]
+        if self.kind == ORDERED:
+            gaps |= numbers == UNSEEN
+        cells = np.searchsorted(self.cuts, np.where(gaps, self.median, numbers))
+        if not self.has_gaps:
+            return [cells]
+        return [np.where(gaps, 0, cells), np.where(gaps, self.cuts.size, cells), gaps][-len(axes) :]
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain values. Floats go as base64, which is exact and holds infinities."""
+        floats = np.append(self.median, self.cuts).astype("<f8").tobytes()
+        return {
+            "name": self.name,
+            "kind": self.kind,
+            "levels": self.levels,
+            "has_gaps": self.has_gaps,
+            "median_and_cuts": base64.b64encode(floats).decode(),
+        }
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Column":
+        """The reverse of `to_json`."""
+        floats = np.frombuffer(base64.b64decode(fields["median_and_cuts"]), "<f8")
+        levels = fields["levels"]
+        if not 0 < floats.size <= MAX_CUTS + 1 or len(levels or []) > MAX_LEVELS:
+            raise ValueError("a column has too many cuts or levels")
+        has_gaps = bool(fields["has_gaps"])
+        return cls(fields["name"], fields["kind"], levels, floats[1:], has_gaps, float(floats[0]))

@@ -1,0 +1,1 @@
+"""The prior, the stored forest, its format and its evaluation."""

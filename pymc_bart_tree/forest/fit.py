@@ -1,0 +1,116 @@
+"""One term's draws, read from a trace of ArviZ 0 or 1."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree.forest.flat import Forests, concatenate
+from pymc_bart_tree.forest.spec import Spec
+from pymc_bart_tree.forest.stored import decode, forest_id
+
+_DRAWS_AT_ONCE = 200
+
+
+def group(idata: Any, name: str) -> xr.Dataset:
+    """A group of a trace, or an empty data set."""
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else xr.Dataset()
+    if not callable(getattr(idata, "groups", None)):
+        raise TypeError(
+            f"`idata` must be the whole trace that pm.sample returned; got {type(idata).__name__}. "
+            "It comes first, as in predict(idata, X)."
+        )
+    return idata[name] if name in idata.groups() else xr.Dataset()
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A term's stored draws, laid out like the posterior."""
+
+    spec: Spec
+    texts: Array  # str, of the shape of `samples`.
+    samples: xr.DataArray  # Carries the posterior's dims and coords: usually chain and draw.
+
+    @property
+    def n_forests(self) -> int:
+        """Draws times outputs."""
+        return self.texts.size * self.spec.n_outputs
+
+    @property
+    def n_batches(self) -> int:
+        """How many `batches` gives."""
+        return -(-self.texts.size // _DRAWS_AT_ONCE)
+
+    def batches(self) -> Iterator[tuple[slice, Forests]]:
+        """All the forests, a few draws at a time, with their positions."""
+        texts, outputs = self.texts.ravel(), self.spec.n_outputs
+        for start in range(0, texts.size, _DRAWS_AT_ONCE):
+            draws = [decode(text, self.spec) for text in texts[start : start + _DRAWS_AT_ONCE]]
+            place = slice(start * outputs, (start + len(draws)) * outputs)
+            yield place, concatenate([draw.forests for draw in draws])
+
+    def label(self, values: Array, dims: dict[str, Any], name: str | None = None) -> xr.DataArray:
+        """Label an array whose first axis runs over the forests. `dims` has coords, or None."""
+        spec, shape = self.spec, self.samples.shape
+        if spec.outputs:
+            dims, shape = {"output": spec.output_labels or range(spec.outputs), **dims}, (*shape, spec.outputs)
+        array = xr.DataArray(
+            values.reshape(shape + values.shape[1:]),
+            coords=self.samples.coords,
+            dims=(*self.samples.dims, *dims),
+            name=name or spec.name,
+        )
+        return array.assign_coords({dim: at for dim, at in dims.items() if at is not None})
+
+
+def _choose_term(idata: Any, var_name: str | None) -> str:
+    stats = group(idata, "sample_stats")
+    names = [str(key).removesuffix("_trees") for key in stats if str(key).endswith("_trees")]
+    if var_name in names or (var_name is None and len(names) == 1):
+        return var_name or names[0]
+    if not names:
+        raise ValueError(
+            "The trace holds no trees, so there is no valid `var_name`. pm.sample keeps them in "
+            f"sample_stats['{var_name or '{name}'}_trees'], and they must be saved with the rest."
+        )
+    problem = "several BART terms" if var_name is None else f"no trees for {var_name!r}"
+    raise ValueError(f"The trace holds {problem}. Set `var_name` to one of {sorted(names)}.")
+
+
+def _texts(stored: xr.DataArray) -> Array:
+    texts = [x.decode() if isinstance(x, bytes) else x for x in stored.values.ravel().tolist()]
+    return np.array(texts, dtype=object).reshape(stored.shape)
+
+
+def open_fit(idata: Any, var_name: str | None = None) -> Fit:
+    """Find the trees of each posterior draw of a term."""
+    name = _choose_term(idata, var_name)
+    constants, posterior = group(idata, "constant_data"), group(idata, "posterior")
+    if f"{name}_spec" not in constants:
+        raise ValueError(
+            f"The trace lacks constant_data['{name}_spec'], which holds the columns and cuts of "
+            f"the trees of '{name}'."
+        )
+    packed = constants[f"{name}_spec"].values
+    spec = Spec.from_array(packed[(0,) * (packed.ndim - 1)])  # Concatenation may have stacked it.
+    stored = group(idata, "sample_stats")[f"{name}_trees"]
+    if f"{name}_forest" in posterior:
+        samples = posterior[f"{name}_forest"]
+        by_id = {forest_id(text): text for text in _texts(stored).flat}
+        if all(key in by_id for key in samples.values.flat):
+            texts = np.array([by_id[key] for key in samples.values.flat], dtype=object)
+            return Fit(spec, texts.reshape(samples.shape), samples)
+    else:
+        try:
+            samples = stored.sel({dim: posterior[dim] for dim in stored.dims if dim in posterior.coords})
+            return Fit(spec, _texts(samples), samples)
+        except KeyError:
+            pass
+    raise ValueError(
+        f"Trees of some posterior draws are missing from sample_stats['{name}_trees']. The two "
+        "groups come from different fits, or only one of them was cut down."
+    )

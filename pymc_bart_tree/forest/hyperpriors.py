@@ -1,0 +1,105 @@
+"""The whole prior of one forest, with the optional priors on k and on split probabilities."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree.forest.flat import Forests, flatten
+from pymc_bart_tree.forest.prior import TreePrior, score_all, tree_prior
+from pymc_bart_tree.forest.prior_draws import draw_trees
+from pymc_bart_tree.forest.rowsets import Axes
+from pymc_bart_tree.forest.tree import Tree, new_trees
+
+# With k="learn", k^2 ~ BASE_K^2 chi^2_K_DEGREES / K_DEGREES, and `scale` is the sd at BASE_K.
+BASE_K = 2.0
+K_DEGREES = 3.0
+# With sparse=True, c / (c + p) ~ Beta(CONCENTRATION_SHAPE, 1), as in Linero (2018).
+CONCENTRATION_SHAPE = 0.5
+
+
+class Hyper(NamedTuple):
+    """Values of the hyperparameters. They are constant unless given a prior."""
+
+    k: float
+    concentration: float
+    log_column: Array  # float64 (column,): log split probabilities.
+
+
+def log_sum(log_values: Array) -> float:
+    """log(sum(exp(.))), many times faster than SciPy's on short arrays."""
+    top = log_values.max(initial=-np.inf)
+    return float(top + np.log(np.exp(log_values - top).sum())) if top > -np.inf else -np.inf
+
+
+def log_gamma_draws(shape: Array, rng: np.random.Generator) -> Array:
+    """Logs of Gamma(shape, 1) draws, which for small shapes would underflow themselves."""
+    with np.errstate(divide="ignore"):
+        return np.log(rng.gamma(shape + 1)) - rng.standard_exponential(shape.shape) / shape
+
+
+@dataclass(frozen=True, eq=False)
+class ForestPrior:
+    """p((T_1, M_1), ..., (T_m, M_m)), on a scale where the sum has mean 0 and sd 1."""
+
+    axes: Axes
+    m: int
+    alpha: float
+    beta: float
+    split_prior: Array  # float64 (column,): sums to 1 over the columns that can split.
+    learn_k: bool = False
+    sparse: bool = False
+
+    @property
+    def n_splittable(self) -> int:
+        """The p of the concentration's prior."""
+        return int(np.count_nonzero(self.split_prior))
+
+    def initial_hyper(self) -> Hyper:
+        """Central values, from which a chain starts."""
+        with np.errstate(divide="ignore"):
+            return Hyper(BASE_K, float(self.n_splittable), np.log(self.split_prior))
+
+    def log_axis(self, hyper: Hyper) -> Array:
+        """A column's split probability is shared equally among its axes."""
+        column = self.axes.column
+        return hyper.log_column[column] - np.log(np.bincount(column)[column])
+
+    def tree_prior(self, hyper: Hyper) -> TreePrior:
+        """The tables of p(T) at these hyperparameters."""
+        return tree_prior(self.alpha, self.beta, self.log_axis(hyper), self.axes)
+
+    def leaf_variance(self, hyper: Hyper) -> float:
+        """sigma_mu^2 of equation (8)."""
+        return (BASE_K / hyper.k) ** 2 / self.m
+
+    def record(self, hyper: Hyper) -> Array:
+        """The sampled hyperparameters, as `Spec.hyper_size` counts them."""
+        sparse = [hyper.concentration, *np.exp(hyper.log_column)] if self.sparse else []
+        return np.array([hyper.k] * self.learn_k + sparse, np.float32)
+
+    def draw_hyper(self, rng: np.random.Generator) -> Hyper:
+        """Draw whichever hyperparameters have a prior."""
+        hyper = self.initial_hyper()
+        if self.learn_k:
+            hyper = hyper._replace(k=BASE_K * np.sqrt(rng.chisquare(K_DEGREES) / K_DEGREES))
+        if self.sparse:
+            share = rng.beta(CONCENTRATION_SHAPE, 1)
+            concentration = self.n_splittable * share / (1 - share)
+            log_gamma = log_gamma_draws(concentration * self.split_prior, rng)
+            hyper = Hyper(hyper.k, concentration, log_gamma - log_sum(log_gamma))
+        return hyper
+
+    def draw_trees(self, prior: TreePrior, leaf_sd: float, rng: np.random.Generator) -> Tree:
+        """Draw m trees given the hyperparameters."""
+        trees, spare = (new_trees(count, self.axes.subset_words) for count in (self.m, 2))
+        score_all(spare, prior)
+        draw_trees(trees, spare, prior, leaf_sd, rng)
+        return trees
+
+    def draw(self, center: float, scale: float, rng: np.random.Generator) -> tuple[Forests, Array]:
+        """Draw a forest and its record of hyperparameters."""
+        hyper = self.draw_hyper(rng)
+        trees = self.draw_trees(self.tree_prior(hyper), self.leaf_variance(hyper) ** 0.5, rng)
+        return flatten(trees, self.axes, center, scale, rng), self.record(hyper)

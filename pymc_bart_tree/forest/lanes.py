@@ -1,0 +1,130 @@
+"""Vectors of 64 floats for Numba, one lane for each bit of a word of a row set.
+
+LLVM does not vectorise a loop that tests bits, so these few operations are spelled out in its
+portable vector language. It lowers them to whatever the processor has: masked adds with
+AVX-512, blends with AVX2 or NEON. No operation checks bounds.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 64
+_INT = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    """The Numba type of 64 values of one float type."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+def _pointer(context: Any, builder: Any, array_type: Any, array: Any, word: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    vector = context.get_value_type(Lanes(array_type.dtype))
+    return builder.gep(builder.bitcast(data, vector.as_pointer()), [word])
+
+
+def _pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+    lanes = list(lanes)
+    return builder.shuffle_vector(
+        first, second, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes)
+    )
+
+
+@intrinsic
+def load(_: Any, array: Any, word: Any) -> Any:
+    """Return `array[64 * word : 64 * (word + 1)]` of a contiguous array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, array, *args), align=4)
+
+    return Lanes(array.dtype)(array, types.intp), build
+
+
+@intrinsic
+def store(_: Any, array: Any, word: Any, lanes: Any) -> Any:
+    """Set `array[64 * word : 64 * (word + 1)]` of a contiguous array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _pointer(context, builder, array, *args[:2]), align=4)
+
+    return types.void(array, types.intp, Lanes(array.dtype)), build
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """Repeat a float in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+        return _pick(builder, builder.insert_element(empty, args[0], _INT(0)), empty, [0] * LANES)
+
+    return Lanes(value)(value), build
+
+
+@intrinsic
+def add_where(_: Any, lanes: Any, bits: Any, addend: Any) -> Any:
+    """Add `addend` to `lanes` in the lanes whose bit is set."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = builder.bitcast(args[1], ir.VectorType(ir.IntType(1), LANES))
+        return builder.select(mask, builder.fadd(args[0], args[2]), args[0])
+
+    return lanes(lanes, types.uint64, lanes), build
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    """Sum the lanes pairwise, in the same order on every processor."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, width = args[0], LANES
+        while width > 1:
+            width //= 2
+            low = _pick(builder, vector, vector, range(width))
+            vector = builder.fadd(low, _pick(builder, vector, vector, range(width, 2 * width)))
+        return builder.extract_element(vector, _INT(0))
+
+    return lanes.dtype(lanes), build
+
+
+@intrinsic
+def popcount(_: Any, bits: Any) -> Any:
+    """Count the set bits of a word."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ctpop(args[0])
+
+    return types.int64(types.uint64), build
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args)
+
+        return left(left, left), build
+
+    @overload(symbol, inline="always")
+    def _(left, right):  # type: ignore[no-untyped-def]  # Numba wants the lambda's signature.
+        if isinstance(left, Lanes) and left == right:
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.mul, "fmul")

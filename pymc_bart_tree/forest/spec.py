@@ -1,0 +1,85 @@
+"""What a term's trees need beside themselves to be read, stored once in a trace."""
+
+import hashlib
+import json
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree._limits import MAX_OUTPUTS, MAX_TREES
+from pymc_bart_tree.features.schema import Schema
+
+FORMAT_VERSION = 1
+_MAX_BYTES = 2**29
+
+
+def check_version(version: int) -> None:
+    """Refuse a format that this release does not know."""
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"The fit is stored in format {version}, and this release of pymc-bart-tree reads "
+            f"format {FORMAT_VERSION}. If a newer release saved it, upgrade pymc-bart-tree."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """The description of one BART term."""
+
+    name: str
+    schema: Schema
+    m: int
+    outputs: int | None = None  # None: the term is a vector, with no dimension for outputs.
+    learn_k: bool = False
+    sparse: bool = False
+    output_labels: list[Any] | None = None
+
+    @property
+    def n_outputs(self) -> int:
+        """The number of forests."""
+        return self.outputs or 1
+
+    @property
+    def hyper_size(self) -> int:
+        """Sampled hyperparameters a forest: k, then concentration and split probabilities."""
+        return self.learn_k + self.sparse * (1 + len(self.schema.columns))
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """Eight bytes that agree for two terms exactly when each can read the other's trees."""
+        fields = [self.schema.to_json(), self.m, self.outputs, self.learn_k, self.sparse]
+        return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).digest()[:8]
+
+    def to_array(self) -> Array:
+        """Compressed JSON as int32, since a model's data must be numbers."""
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        packed = zlib.compress(json.dumps(fields | {"schema": self.schema.to_json()}).encode())
+        words = np.frombuffer(packed + bytes(-len(packed) % 4), "<i4")
+        return np.concatenate([[FORMAT_VERSION], words]).astype(np.int32)
+
+    @classmethod
+    def from_array(cls, array: Array) -> "Spec":
+        """The reverse of `to_array`. Raises ValueError for anything it could not have written."""
+        if array.size and np.isfinite(array[0]):
+            check_version(int(array[0]))
+        try:
+            unpacker = zlib.decompressobj()
+            with np.errstate(invalid="ignore"):
+                text = unpacker.decompress(array[1:].astype("<i4").tobytes(), _MAX_BYTES)
+            if not unpacker.eof:
+                raise ValueError("it is truncated")
+            fields = json.loads(text)
+            spec = cls(**fields | {"schema": Schema.from_json(fields["schema"])})
+            for number, limit in ((spec.m, MAX_TREES), (spec.n_outputs, MAX_OUTPUTS)):
+                if not (isinstance(number, int) and 1 <= number <= limit):
+                    raise ValueError("a size is out of range")
+        except (zlib.error, ValueError, KeyError, TypeError) as error:
+            raise ValueError(
+                f"The stored description of a BART term is damaged ({error}). "
+                "Reload the fit from an intact file."
+            ) from None
+        return spec

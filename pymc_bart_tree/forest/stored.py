@@ -1,0 +1,149 @@
+"""One draw's forests as a line of text. docs/format.md describes the bytes.
+
+Reading checks everything that a compiled loop will later index with.
+"""
+
+import base64
+import hashlib
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree._limits import MAX_NODES
+from pymc_bart_tree.forest.flat import Forests
+from pymc_bart_tree.forest.spec import FORMAT_VERSION, Spec, check_version
+from pymc_bart_tree.forest.tree import LEAF
+
+_PREFIX = f"pbt{FORMAT_VERSION}:"
+_CHECKSUM = 9  # Bytes: a whole number of base64 characters, so an id is read without the rest.
+
+
+class Draw(NamedTuple):
+    """One forest for each output, with the hyperparameters that were sampled."""
+
+    forests: Forests
+    hyper: Array  # float32 (output, spec.hyper_size)
+
+
+def _checksum(payload: bytes) -> bytes:
+    return hashlib.sha256(payload).digest()[:_CHECKSUM]
+
+
+def seal(payload: bytes) -> str:
+    """Wrap bytes in the version mark and a checksum."""
+    return _PREFIX + base64.b64encode(_checksum(payload) + payload).decode("ascii")
+
+
+def _subset_bytes(rule_axes: Array, spec: Spec) -> Array:
+    """Which bytes of `subsets[1:]` are stored: each rule's own levels, and the unseen one."""
+    axes = spec.schema.axes
+    widths = axes.cells[rule_axes[axes.unordered[rule_axes]]] // 8 + 1
+    return np.arange(8 * axes.subset_words) < widths[:, None]
+
+
+def encode(draw: Draw, spec: Spec) -> str:
+    """Write a draw."""
+    forests = draw.forests
+    leaf = forests.axis == LEAF
+    parts = [
+        np.array([leaf.size], "<u4"),
+        forests.center.astype("<f8"),
+        forests.scale.astype("<f8"),
+        draw.hyper.astype("<f4"),
+        forests.axis.astype("<u2"),
+        forests.value[leaf].astype("<f4"),
+        forests.cut[~leaf],
+    ]
+    if len(forests.subsets) > 1:
+        subsets = forests.subsets[1:].astype("<u8").view(np.uint8)
+        parts.append(subsets[_subset_bytes(forests.axis[~leaf], spec)])
+    return seal(spec.fingerprint + b"".join(part.tobytes() for part in parts))
+
+
+def _damaged(reason: str) -> ValueError:
+    return ValueError(f"A stored forest is damaged: {reason}. Reload the fit from an intact file.")
+
+
+def _unwrap(text: str, characters: int | None = None) -> bytes:
+    mark = re.match(r"pbt(\d{1,6}):", text) if isinstance(text, str) else None
+    if mark is None:
+        raise _damaged("it is empty, or does not start with the format's mark")
+    check_version(int(mark[1]))
+    try:
+        return base64.b64decode(text[mark.end() :][:characters], validate=True)
+    except ValueError:
+        raise _damaged("it is truncated or is not base64") from None
+
+
+def forest_id(text: str) -> float:
+    """The number in (0, 1) that stands for a draw in the posterior."""
+    return (int.from_bytes(_unwrap(text, 12)[:6], "little") + 0.5) / 2**48
+
+
+class _Reader:
+    def __init__(self, payload: bytes, position: int) -> None:
+        self.payload, self.position = payload, position
+
+    def take(self, dtype: str, count: int) -> Array:
+        start = self.position
+        self.position += np.dtype(dtype).itemsize * count
+        if self.position > len(self.payload):
+            raise _damaged("it ends too early")
+        return np.frombuffer(self.payload, dtype, count, start).astype(dtype.lstrip("<"))
+
+
+def tree_ends(axis: Array) -> Array:
+    """One past each tree's last node: where leaves first outnumber rules by one more."""
+    surplus = np.maximum.accumulate(np.cumsum(np.where(axis == LEAF, 1, -1)))
+    return np.searchsorted(surplus, np.arange(1, surplus.max(initial=0) + 1)) + 1
+
+
+def decode(text: str, spec: Spec) -> Draw:
+    """Read a draw, or raise ValueError."""
+    raw = _unwrap(text)
+    payload = raw[_CHECKSUM:]
+    if raw[:_CHECKSUM] != _checksum(payload):
+        raise _damaged("its checksum is wrong, so it was truncated or edited")
+    if not payload.startswith(spec.fingerprint):
+        raise ValueError(
+            f"The stored trees do not match the term '{spec.name}': they were fitted with other "
+            "columns, cuts, outputs or number of trees."
+        )
+    axes, outputs = spec.schema.axes, spec.n_outputs
+    reader = _Reader(payload, len(spec.fingerprint))
+    nodes = int(reader.take("<u4", 1)[0])
+    center, scale = reader.take("<f8", 2 * outputs).reshape(2, outputs)
+    hyper = reader.take("<f4", outputs * spec.hyper_size).reshape(outputs, spec.hyper_size)
+    axis = reader.take("<u2", nodes)
+
+    ends = np.concatenate([[0], tree_ends(axis)])
+    if ends.size != outputs * spec.m + 1 or ends[-1] != nodes:
+        raise _damaged(f"its nodes do not form {outputs * spec.m} trees")
+    if (ends[1:] - ends[:-1]).max() > MAX_NODES:
+        raise _damaged("a tree is larger than the limit")
+    rules = np.flatnonzero(axis != LEAF)
+    rule_axes = axis[rules]
+    if (rule_axes >= axes.cells.size).any():
+        raise _damaged("a rule names a column that does not exist")
+
+    value, cut = np.zeros(nodes, np.float32), np.zeros(nodes, np.uint8)
+    value[axis == LEAF] = reader.take("<f4", nodes - rules.size)
+    cut[rules] = reader.take("u1", rules.size)
+    if (cut[rules] >= axes.cells[rule_axes] - 1).any():
+        raise _damaged("a rule names a cut that does not exist")
+    if not (np.isfinite(value).all() and np.isfinite([center, scale]).all()):
+        raise _damaged("a value is not finite")
+
+    unordered = rules[axes.unordered[rule_axes]]
+    subset = np.zeros(nodes, np.uint32)
+    subsets = np.zeros((1 + unordered.size, axes.subset_words), "<u8")
+    if unordered.size:
+        subset[unordered] = np.arange(1, 1 + unordered.size)
+        stored = _subset_bytes(rule_axes, spec)
+        subsets[1:].view(np.uint8)[stored] = reader.take("u1", int(stored.sum()))
+    if reader.position != len(payload):
+        raise _damaged("it has bytes left over")
+    start = np.ascontiguousarray(ends[:: spec.m])
+    return Draw(Forests(axis, cut, value, subset, subsets, start, center, scale), hyper)

@@ -1,0 +1,164 @@
+"""Checks of what users pass at declaration."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree._limits import MAX_LEAVES
+from pymc_bart_tree.features.schema import Schema, find_column
+from pymc_bart_tree.model.graphs import run_graph
+
+_ORDERED_RULES = ("ContinuousSplit", "ContinuousSplitRule")
+_UNORDERED_RULES = ("OneHotSplit", "OneHotSplitRule", "SubsetSplit", "SubsetSplitRule")
+_INSTEAD = {
+    "separate_trees": "Outputs always have separate trees; pass only `shape=(k, n)`.",
+    "num_particles": "There are no particles; set the effort with TreeStep(sweeps=...).",
+    "batch": "A sweep updates every tree; set the effort with TreeStep(sweeps=...).",
+    "observed": "Put the term in a likelihood, such as pm.Normal('y', mu, sigma, observed=y).",
+    "initval": "Chains start from `center`; set that instead.",
+    "size": "Use `shape=`.",
+}
+
+
+def whole_number(value: Any, name: str, high: int) -> int:
+    """An integer from 1 to `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 0 < value <= high:  # type: ignore[operator]
+        raise ValueError(f"`{name}` must be a whole number from 1 to {high:,}; got {value!r}.")
+    return int(value)
+
+
+def real_number(value: Any, name: str, high: float = np.inf, zero: bool = False) -> float:
+    """A number above 0 (or, with `zero`, at it) and below `high`."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if 0 < number < high or (zero and number == 0):
+            return number
+    bounds = f"strictly between 0 and {high:g}" if high < np.inf else "finite and above 0"
+    raise ValueError(f"`{name}` must be a number, {bounds}{' or 0' * zero}; got {value!r}.")
+
+
+def current_value(value: Any, name: str) -> Any:
+    """The present value of data, or of an expression of data."""
+    if not isinstance(value, Variable):
+        return value
+    for source in ancestors([value]):
+        is_data = isinstance(source, Constant) or hasattr(source, "get_value")
+        if isinstance(source.type, RandomType) or not (source.owner or is_data):
+            raise TypeError(f"`{name}` must be data, and cannot depend on random variables.")
+    return run_graph([value], {})[value]
+
+
+def read_response(Y: Any, n_rows: int, outputs: int = 1) -> Array:
+    """Y as float64 (output, row), with NaN where it is masked."""
+    Y = current_value(Y, "Y")
+    masked = np.ma.getmaskarray(Y) if isinstance(Y, np.ma.MaskedArray) else np.array(False)
+    try:
+        values = np.asarray(Y)
+        if values.dtype.kind in "cMm":
+            raise TypeError(f"its type is {values.dtype}")
+        if values.dtype == object:
+            values = np.where(pd.isna(values), np.nan, values)
+        values = values.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`Y` must hold numbers; code classes as 0 and 1 ({error}).") from None
+    bad = ~np.isfinite(values) & ~masked
+    if bad.any():
+        raise ValueError(
+            f"`Y` must be finite, and has {bad.sum()} NaN or infinite value(s). For the log of "
+            "counts with zeros, pass the counts with link='log'. For a partly missing response, "
+            "pass np.ma.masked_invalid(y)."
+        )
+    values = np.where(masked, np.nan, values)
+    if values.shape not in ((outputs, n_rows), (1, n_rows), (n_rows,)):
+        if values.shape not in ((n_rows, outputs), (n_rows, 1)):
+            raise ValueError(
+                f"`Y` has shape {values.shape}, and X has {n_rows} rows. Give one value a row, or "
+                "for k outputs a (k, n) array together with `shape=(k, n)`."
+            )
+        values = values.T
+    values = np.broadcast_to(values, (outputs, n_rows))
+    if np.isnan(values).all(axis=1).any():
+        raise ValueError("`Y` is all masked. Leave it out, and pass `center` and `scale`.")
+    return values
+
+
+def per_output(value: Any, name: str, outputs: int) -> Array:
+    """Finite numbers, one an output."""
+    try:
+        values = np.broadcast_to(np.squeeze(np.asarray(value, float)), (outputs,))
+        if np.isfinite(values).all():
+            return values.copy()
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"`{name}` must be one finite number, or one for each of the {outputs} output(s); "
+        f"got {value!r}."
+    )
+
+
+def check_tree_size(alpha: float, beta: float) -> None:
+    """Refuse a prior that the cap on tree size would distort."""
+    nodes_at_depth, rules = 1.0, 0.0
+    for depth in range(MAX_LEAVES):
+        nodes_at_depth *= alpha * (1 + depth) ** -beta
+        rules += nodes_at_depth
+        nodes_at_depth *= 2
+        if rules > MAX_LEAVES and alpha > 0.99:
+            raise ValueError(
+                f"With `alpha`={alpha} and `beta`={beta}, nearly every tree would exceed the limit "
+                f"of {MAX_LEAVES} leaves. Lower `alpha` or raise `beta`."
+            )
+
+
+def split_probabilities(split_prior: Any, schema: Schema) -> Array:
+    """Weights by position or by name, as probabilities over the columns that can split."""
+    columns = len(schema.columns)
+    if isinstance(split_prior, Mapping | pd.Series):
+        named = {find_column(schema.names, k, "split_prior"): v for k, v in split_prior.items()}
+        split_prior = [named.get(position, np.nan) for position in range(columns)]
+    try:
+        weights = np.ones(columns) if split_prior is None else np.asarray(split_prior, float)
+    except (TypeError, ValueError):
+        weights = np.zeros(0)
+    if weights.shape != (columns,) or not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError(
+            f"`split_prior` must have one finite, non-negative weight for each of the {columns} "
+            "columns of X."
+        )
+    if not weights.any():
+        raise ValueError("`split_prior` is all zeros. Give some column a positive weight.")
+    weights = weights / weights.max() * np.isin(np.arange(columns), schema.axes.column)
+    return weights / (weights.sum() or 1.0)
+
+
+def categorical_columns(categorical: Any, names: list[str], options: dict[str, Any]) -> set[int]:
+    """The columns to treat as unordered, from our argument and from pymc-bart's options."""
+    options = dict(options)
+    if options.pop("response", "constant") != "constant":
+        raise ValueError(
+            "Only `response`='constant' is supported. For linear effects add a linear term to "
+            "the model, such as `mu + Z @ b`."
+        )
+    rules = options.pop("split_rules", None)
+    for option in options:
+        raise TypeError(f"BART has no argument `{option}`. {_INSTEAD.get(option, '')}".strip())
+    if categorical is None:
+        categorical = []
+    keys = list(categorical) if np.ndim(categorical) or isinstance(categorical, set) else [categorical]
+    chosen = {find_column(names, key, "categorical") for key in keys}
+    if rules is not None:
+        rules = [getattr(rule, "__name__", rule) for rule in rules]
+        if len(rules) != len(names) or not all(r in _ORDERED_RULES + _UNORDERED_RULES for r in rules):
+            raise ValueError(
+                f"`split_rules` must have, for each of the {len(names)} columns, 'ContinuousSplit', "
+                "'OneHotSplit' or 'SubsetSplit'. Or list unordered columns in `categorical=`."
+            )
+        chosen |= {position for position, rule in enumerate(rules) if rule in _UNORDERED_RULES}
+    return chosen

@@ -1,0 +1,87 @@
+"""A model's log density, as a function of the value variables alone."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.exceptions import SamplingError
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import applys_between
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree.model.graphs import run_graph
+from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, state_behind
+
+Point = dict[str, Array]
+
+
+def with_fits_from_state(outputs: Sequence[Any]) -> list[Any]:
+    """Rewrite graphs so that each sum of trees is a slice of its value variable."""
+    replacements = {}
+    for node in applys_between([], outputs):
+        if isinstance(node.op, Hyperparameters):
+            raise NotImplementedError(
+                f"The hyperparameters of '{node.op.term.spec.name}' are there to be read. "
+                "No other part of the model may depend on them."
+            )
+        if isinstance(node.op, SumOfTrees) and state_behind(node) is not None:
+            fit = node.op.from_state(state_behind(node))
+            replacements[node.outputs[0]] = pt.specify_shape(fit, node.outputs[0].type.shape)
+    return list(graph_replace(list(outputs), replacements) if replacements else outputs)
+
+
+class Compiled:
+    """A compiled function of a point."""
+
+    def __init__(self, model: Any, outputs: Any, options: Mapping[str, Any]) -> None:
+        self._types = [(variable.name, variable.dtype) for variable in model.value_vars]
+        self._function: Callable[..., Any] = model.compile_fn(
+            outputs, inputs=model.value_vars, point_fn=False, on_unused_input="ignore", **options
+        )
+        self._function.trust_input = True  # type: ignore[attr-defined]
+
+    def __call__(self, point: Point) -> Any:
+        return self._function(*[np.asarray(point[name], dtype) for name, dtype in self._types])
+
+
+class Density:
+    """The factors of the log density: one for each random variable and each Potential."""
+
+    def __init__(self, model: Any, compile_kwargs: Mapping[str, Any] | None) -> None:
+        self.model, self._options = model, dict(compile_kwargs or {})
+        self.owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
+        self.factors = with_fits_from_state(model.logp(self.owners, sum=False))
+        self._sums: dict[tuple[int, ...], Compiled] = {}
+
+    def compile(self, outputs: Any) -> Compiled:
+        """Compile graphs of the value variables."""
+        return Compiled(self.model, outputs, self._options)
+
+    def compiled_sum(self, chosen: Sequence[int]) -> Compiled:
+        """The sum of some factors."""
+        key = tuple(chosen)
+        if key not in self._sums:
+            self._sums[key] = self.compile(pt.add(0.0, *(self.factors[i].sum() for i in key)))
+        return self._sums[key]
+
+    def run(self, outputs: Sequence[Any], point: Point, checks: bool = False) -> dict[Any, Any]:
+        """Evaluate graphs without compiling them."""
+        given = {x: np.asarray(point[x.name], x.dtype) for x in self.model.value_vars}
+        return run_graph(outputs, given, checks)
+
+    def check_start(self, point: Point) -> None:
+        """Refuse a starting point at which the density is not finite."""
+        try:
+            values = self.run(self.factors, point, checks=True)
+            if all(np.isfinite(values[factor]).all() for factor in self.factors):
+                return
+        except (ValueError, AssertionError):  # PyMC's own evaluation is stabler, and has the say.
+            pass
+        logps = self.model.point_logps(point)
+        bad = {name: float(logp) for name, logp in logps.items() if not np.isfinite(logp)}
+        if bad:
+            raise SamplingError(
+                f"The log density is not finite at the starting point: {bad}. A BART term starts "
+                "at its `center`, so check `link`, `center`, the observed values and `initvals`."
+            )

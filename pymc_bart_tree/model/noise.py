@@ -1,0 +1,94 @@
+"""The prior on sigma of section 2.2.4."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.special import chdtri
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree.features.design import linear_design
+from pymc_bart_tree.features.tables import Table
+from pymc_bart_tree.features.schema import Schema
+from pymc_bart_tree.model.arguments import read_response, real_number
+from pymc_bart_tree.model.data import open_predictors
+
+
+def NoisePrior(
+    name: str, X: Any, Y: Any, nu: float = 3, q: float = 0.9, sigma_hat: float | None = None
+) -> Any:
+    """Add a noise standard deviation with the paper's prior, sigma^2 ~ nu lambda / chi^2_nu.
+
+    Parameters
+    ----------
+    name
+        The standard deviation's name in the trace.
+    X, Y
+        The predictors and the response, as in `BART`.
+    nu
+        Degrees of freedom.
+    q
+        The prior probability that sigma is below `sigma_hat`. It sets lambda.
+    sigma_hat
+        A rough overestimate of sigma. By default the residual standard deviation of least
+        squares, or that of `Y` where least squares leaves no residual.
+    """
+    nu, q = real_number(nu, "nu"), real_number(q, "q", high=1)
+    table, known = open_predictors(X, pm.modelcontext(None))
+    y = read_response(Y, table.n_rows)[0]
+    if sigma_hat is None:
+        sigma_hat = estimate_sigma(table, known, y)
+    sigma_hat = real_number(sigma_hat, "sigma_hat")
+    return scaled_inverse_chi(name, nu, noise_scale(sigma_hat, nu, q))
+
+
+def noise_scale(sigma_hat: float, nu: float, q: float) -> float:
+    """The square root of lambda, such that P(sigma < sigma_hat) = q."""
+    return sigma_hat * float(np.sqrt(chdtri(nu, q) / nu))
+
+
+def estimate_sigma(table: Table, known: Schema | None, y: Array) -> float:
+    """The paper's "linear model" estimate, or its "naive" one."""
+    rows = np.flatnonzero(~np.isnan(y))
+    spread = np.ptp(y[rows])
+    if not spread:
+        raise ValueError("`Y` is constant, so it cannot calibrate the prior. Pass `sigma_hat`.")
+    y = (y - y[rows[0]]) / spread
+    naive = np.std(y[rows], ddof=1)
+    design, used = linear_design(table, known, rows)
+    if design is not None:
+        coefficients, _, rank, _ = np.linalg.lstsq(design, y[used])
+        linear = np.linalg.norm(y[used] - design @ coefficients) / np.sqrt(max(used.size - rank, 1))
+        if used.size > rank and linear > 1e-8 * naive:
+            return float(spread * linear)
+    return float(spread * naive)
+
+
+def _draw(nu: Any, scale: Any, size: Any) -> Any:
+    return scale * pt.sqrt(nu / pm.ChiSquared.dist(nu, size=size))
+
+
+def _logp(value: Any, nu: Any, scale: Any) -> Any:
+    half_chi_square = nu / 2 * (scale / value) ** 2
+    density = nu / 2 * pt.log(half_chi_square) - half_chi_square - pt.gammaln(nu / 2)
+    return pt.switch(value > 0, density - pt.log(value / 2), -np.inf)
+
+
+def _start(rv: Any, size: Any, nu: Any, scale: Any) -> Any:
+    return pt.full_like(rv, 2 * scale)
+
+
+def scaled_inverse_chi(name: str, nu: Any, scale: Any) -> Any:
+    """A variable distributed as scale * sqrt(nu / chi^2_nu)."""
+    nu, scale = (pm.floatX(np.array(x)) if isinstance(x, float) else x for x in (nu, scale))
+    return pm.CustomDist(
+        name,
+        nu,
+        scale,
+        dist=_draw,
+        logp=_logp,
+        support_point=_start,
+        default_transform=pm.distributions.transforms.log,
+        class_name="NoisePrior",
+    )

@@ -1,0 +1,205 @@
+"""The term in PyTensor's graph.
+
+The free variable is a forest's id, and the sum of trees is a function of the id and X. While
+sampling, a transform makes the value variable carry the fit too, and a rewrite reads it from
+there, so that other step methods never walk a tree.
+"""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import Transform
+from pytensor.gradient import grad_undefined
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.raise_op import Assert
+from pytensor.tensor.random.basic import UniformRV
+from pytensor.tensor.rewriting.basic import (
+    register_canonicalize,
+    register_specialize,
+    register_useless,
+)
+
+from pymc_bart_tree.model.term import HEADER, Term
+
+_ONLY_TREE_STEP = (
+    "Only TreeStep can sample a BART term. Let pm.sample() assign the steps, or give other step "
+    "methods only the other variables. nutpie, NumPyro, BlackJAX, SMC and variational inference "
+    "cannot move trees."
+)
+
+
+class ForestRV(UniformRV):
+    """A forest. Drawing it gives a negative id, the seed of a forest from the prior."""
+
+    dtype = "float64"
+    _print_name = ("Forest", "\\operatorname{Forest}")
+
+
+@_logprob.register(ForestRV)
+def _forest_logp(*_: Any, **__: Any) -> Any:
+    return pt.constant(0.0)  # TreeStep accounts for the prior of the trees.
+
+
+@_support_point.register(ForestRV)
+def _forest_start(*_: Any) -> Any:
+    return pt.constant(0.0, dtype="float64")
+
+
+class _TreeOp(Op):
+    def pullback(self, inputs: Sequence[Any], *_: Any) -> list[Any]:
+        # Undefined rather than zero, or PyMC would hand the forest to NUTS.
+        return [grad_undefined(self, i, x, _ONLY_TREE_STEP) for i, x in enumerate(inputs)]
+
+    if not hasattr(Op, "pullback"):  # PyTensor 2, which PyMC 5 uses.
+        L_op = pullback
+
+    def do_constant_folding(self, *_: Any) -> bool:
+        return False
+
+
+class TakeId(_TreeOp):
+    """The id in a value variable."""
+
+    __props__ = ()
+
+    def make_node(self, state: Any) -> Any:
+        return Apply(self, [state], [pt.dscalar()])
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+        outputs[0][0] = np.array(inputs[0][0])
+
+
+def _in_posterior_predictive() -> bool:
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        in_pymc = frame.f_globals.get("__name__", "").startswith("pymc.")
+        if in_pymc and frame.f_code.co_name == "sample_posterior_predictive":
+            return True
+        frame = frame.f_back
+    return False
+
+
+class _TermOp(_TreeOp):
+    def __init__(self, term: Term) -> None:
+        self.term = term
+
+    def _key(self, node: Any, value: Any) -> float:
+        # PyMC draws from the prior whatever a trace lacks, and tells no one but its log.
+        if value < 0 and node.inputs[0].owner is not None and _in_posterior_predictive():
+            name = self.term.spec.name
+            raise LookupError(
+                f"The trace lacks '{name}_forest', so '{name}' would be drawn from its prior. "
+                f"Keep '{name}_forest' in the posterior, and in any pm.sample(var_names=...)."
+            )
+        return float(value)
+
+
+class SumOfTrees(_TermOp):
+    """The sum of a forest's trees at the rows of X."""
+
+    def make_node(self, key: Any, X: Any, spec: Any) -> Any:
+        # `spec` is an input so that it stays in any pruned copy of the model, and in its traces.
+        outputs = self.term.spec.outputs
+        shape = (X.type.shape[0],) if outputs is None else (outputs, X.type.shape[0])
+        return Apply(self, [key, X, spec], [pt.tensor(dtype="float64", shape=shape)])
+
+    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
+        outputs, rows = self.term.spec.outputs, args[-1][1][0]
+        return [(rows,) if outputs is None else (outputs, rows)]
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+        fit = self.term.fit(self._key(node, inputs[0]), inputs[1])
+        outputs[0][0] = fit[0] if self.term.spec.outputs is None else fit
+
+    def from_state(self, state: Any) -> Any:
+        """The same, read from the value variable."""
+        fit, outputs = state[self.term.fit_start :], self.term.spec.outputs
+        return fit if outputs is None else fit.reshape((outputs, -1))
+
+
+class Hyperparameters(_TermOp):
+    """A forest's sampled hyperparameters, (output, hyper_size)."""
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.term.spec.n_outputs, self.term.spec.hyper_size
+
+    def make_node(self, key: Any) -> Any:
+        return Apply(self, [key], [pt.tensor(dtype="float64", shape=self._shape)])
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+        outputs[0][0] = self.term.hyper(self._key(node, inputs[0]))
+
+    def from_state(self, state: Any) -> Any:
+        """The same, read from the value variable."""
+        return state[HEADER : self.term.fit_start].reshape(self._shape)
+
+
+@numba_funcify.register(_TreeOp)
+def _run_in_python(op: Any, node: Any = None, **kwargs: Any) -> Any:
+    with warnings.catch_warnings():  # Object mode is meant: the work inside is compiled already.
+        warnings.simplefilter("ignore", UserWarning)
+        return generate_fallback_impl(op, node)
+
+
+def _is_intact(state: Any) -> Any:
+    """TreeStep writes the id twice. Any other sampler would move the two apart."""
+    return pt.eq(state[0], state[1])
+
+
+class WithFit(Transform):
+    """From an id to the value variable and back."""
+
+    name = "fit"
+    ndim_supp = 0
+
+    def __init__(self, term: Term, n_rows: Any) -> None:
+        self.term, self.n_rows = term, n_rows
+
+    def forward(self, value: Any, *_: Any) -> Any:
+        fit = pt.zeros((1, self.n_rows), "float64") + self.term.center[:, None]
+        hyper = self.term.initial_hyper().astype(float).ravel()
+        return pt.concatenate([pt.stack([value, value]), hyper, fit.ravel()])
+
+    def backward(self, value: Any, *_: Any) -> Any:
+        return TakeId()(value)
+
+    def log_jac_det(self, value: Any, *_: Any) -> Any:
+        return pt.switch(_is_intact(value), 0.0, -np.inf)  # JAX ignores assertions.
+
+
+def state_behind(node: Any) -> Any:
+    """The value variable from which a term's node takes its id, if it does."""
+    source = node.inputs[0].owner
+    return source.inputs[0] if source is not None and isinstance(source.op, TakeId) else None
+
+
+@register_useless
+@register_canonicalize
+@node_rewriter([SumOfTrees, Hyperparameters])
+def read_from_state(fgraph: Any, node: Any) -> list[Any] | None:
+    """Take the fit from the value variable instead of from the trees."""
+    state = state_behind(node)
+    if state is None:
+        return None
+    value = node.op.from_state(Assert(_ONLY_TREE_STEP)(state, _is_intact(state)))
+    return [pt.specify_shape(value, node.outputs[0].type.shape)]
+
+
+@register_specialize
+@node_rewriter([TakeId])
+def index_the_id(fgraph: Any, node: Any) -> list[Any] | None:
+    """Once nothing is left to read, the id is plain indexing, which every backend compiles."""
+    if any(isinstance(client.op, _TermOp) for client, _ in fgraph.clients[node.outputs[0]]):
+        return None
+    return [node.inputs[0][0]]

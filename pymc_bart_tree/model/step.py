@@ -1,0 +1,191 @@
+"""The step method."""
+
+import hashlib
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.util import get_random_generator
+from pytensor.graph.traversal import applys_between
+
+from pymc_bart_tree.model import arguments
+from pymc_bart_tree.model.density import Density, Point
+from pymc_bart_tree.model.levels import LevelMoves
+from pymc_bart_tree.model.ops import ForestRV, SumOfTrees
+from pymc_bart_tree.model.term_sampler import STATS, TermSampler, check_training_rows
+from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
+from pymc_bart_tree.sampler.moves import MOVES
+
+_log = logging.getLogger("pymc")
+
+
+def term_nodes(model: Any) -> dict[str, Any]:
+    """The node of each sum of trees in a model, by the term's name."""
+    graphs = [*model.deterministics, *model.basic_RVs, *model.potentials]
+    nodes = (node for node in applys_between([], graphs) if isinstance(node.op, SumOfTrees))
+    return {node.op.term.spec.name: node for node in nodes}
+
+
+def _check_moves(moves: Mapping[str, float] | None) -> dict[str, float]:
+    if moves is None:
+        return DEFAULT_MOVES
+    if not isinstance(moves, Mapping) or not set(moves) <= set(MOVES):
+        raise ValueError(f"`moves` must map names among {MOVES} to probabilities; got {moves!r}.")
+    checked = {k: arguments.real_number(v, f"moves[{k!r}]", zero=True) for k, v in moves.items()}
+    if not (checked.get("grow") and checked.get("prune")):
+        raise ValueError("`moves` needs both 'grow' and 'prune', or trees could not change size.")
+    return checked
+
+
+class TreeStep(BlockedStep):
+    """Bayesian backfitting for BART terms. `pm.sample` assigns it by itself.
+
+    Parameters
+    ----------
+    vars
+        What `BART` returned, or a list of such. By default every term of the model.
+    moves
+        Relative probabilities of "grow", "prune", "change", "swap" and "shift". The paper's
+        sampler is `{"grow": 0.25, "prune": 0.25, "change": 0.4, "swap": 0.1}`.
+    sweeps
+        How many sweeps make one draw. A sweep is one proposal and one leaf draw for each tree.
+        The default follows from the numbers of rows and trees and from the route.
+
+    Attributes
+    ----------
+    routes
+        For each term, "conjugate", "probit" or "general".
+    """
+
+    name = "tree"
+    default_blocked = True
+    _state_class = StepMethodState
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        moves: Mapping[str, float] | None = None,
+        sweeps: int | None = None,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        self._model, self._compile_kwargs = pm.modelcontext(model), compile_kwargs
+        self._moves = _check_moves(moves)
+        self._sweeps = None if sweeps is None else arguments.whole_number(sweeps, "sweeps", 10**9)
+        self._nodes = self._find_terms(vars)
+        self.vars = [self._model.rvs_to_values[node.inputs[0]] for node in self._nodes]
+        self.stats_dtypes_shapes = {"warning": (SamplerWarning, [])}
+        for node in self._nodes:
+            node.op.term.store.trim()
+            name = node.op.term.spec.name
+            self.stats_dtypes_shapes |= {f"{name}_{k}": (kind, []) for k, kind in STATS.items()}
+        self.stats_dtypes = [{k: kind for k, (kind, _) in self.stats_dtypes_shapes.items()}]
+        self._read_model(initial_point)
+        self.set_rng(rng)
+        for name, route in self.routes.items():
+            _log.info("BART term '%s' takes the %s route", name, route)
+
+    def _find_terms(self, chosen: Any) -> list[Any]:
+        model = self._model
+        nodes = [node for node in term_nodes(model).values() if node.inputs[0] in model.free_RVs]
+        nodes.sort(key=lambda node: model.free_RVs.index(node.inputs[0]))
+        if chosen is None and nodes:
+            return nodes
+        known = {}
+        for node in nodes:
+            forest = node.inputs[0]
+            aliases = model.named_vars.get(node.op.term.spec.name), model.rvs_to_values[forest]
+            known |= dict.fromkeys((forest, *aliases), node)
+        chosen = chosen if isinstance(chosen, list | tuple) else [chosen]
+        if not all(variable is not None and variable in known for variable in chosen):
+            names = [node.op.term.spec.name for node in nodes]
+            raise ValueError(f"`vars` must be among the model's BART terms, {names}; got {chosen}.")
+        return list(dict.fromkeys(known[variable] for variable in chosen))
+
+    def _data_digest(self) -> bytes:
+        digest = hashlib.sha256()
+        for data in self._model.data_vars:
+            if hasattr(data, "get_value"):
+                value = np.ascontiguousarray(data.get_value(borrow=True))
+                digest.update(repr(value.shape).encode() + value.tobytes())
+        return digest.digest()
+
+    def _read_model(self, start: Point | None) -> None:
+        """Read the data, and choose and compile each term's route."""
+        point = start or self._model.initial_point(0)
+        rows = [np.asarray(arguments.current_value(node.inputs[1], "X")) for node in self._nodes]
+        for node, state, X in zip(self._nodes, self.vars, rows, strict=True):
+            term = node.op.term
+            if not len(X) or point[state.name].size != term.fit_start + term.center.size * len(X):
+                raise ValueError(
+                    f"Cannot fit '{term.spec.name}': X has no rows, or its number of rows changed "
+                    "in a copy of the model. Declare the term in a new model with the new data."
+                )
+            check_training_rows(term, X)
+        self._density = density = Density(self._model, self._compile_kwargs)
+        if start is not None:
+            density.check_start(start)
+        self._terms = [
+            TermSampler(node.op.term, state, X, density, point)
+            for node, state, X in zip(self._nodes, self.vars, rows, strict=True)
+        ]
+        self._levels = LevelMoves(density, [o for t in self._terms for o in t.outputs], point)
+        self._digest = self._data_digest()
+
+    @property
+    def routes(self) -> dict[str, str]:
+        """The route of each term."""
+        return {term.name: term.route_names for term in self._terms}
+
+    def set_rng(self, rng: Any) -> None:
+        """Begin a new chain. PyMC reuses one step object for chains that run in turn."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune, self._started, self._kept = True, False, 0
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """PyMC 6's name for `set_rng`."""
+        self.set_rng(rng)
+
+    def _start(self, point: Point) -> None:
+        if self._data_digest() != self._digest:  # `pm.set_data` came after this step was made.
+            self._read_model(point)
+        self._density.check_start(point)
+        chains = {}
+        for term in self._terms:
+            chains |= term.start(self._moves, self.rng)
+        self._levels.start(chains, self.rng)
+        self._started = True
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Move each term's level, and then its trees."""
+        if not self._started:
+            self._start(point)
+        for term in self._terms:
+            point = term.own_fit(point)
+        point = self._levels.update(point, self.tune)
+        stats: dict[str, Any] = {"warning": None}
+        for term in self._terms:
+            point, own = term.update(point, self._sweeps, self.tune, self._levels)
+            stats |= own
+        self._kept += not self.tune
+        if self._kept == 1 and (found := [w for t in self._terms if (w := t.prior_conflict())]):
+            stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, " ".join(found), "warn")
+        return point, [stats]
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        """Claim forests, and nothing else."""
+        is_forest = var.owner is not None and isinstance(var.owner.op, ForestRV)
+        return Competence.IDEAL if is_forest else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any, ...]:
+        return (lambda stats: {},)

@@ -1,0 +1,47 @@
+"""Where a model keeps the trees of its fits, and how they get there from worker processes."""
+
+import uuid
+import weakref
+from typing import Any
+
+from pymc_bart_tree.forest.stored import forest_id
+
+_KEPT_BYTES = 2**30
+_STORES: "weakref.WeakSet[Store]" = weakref.WeakSet()
+
+
+class Store:
+    """One term's stored draws by id. Copies of it, in any process, share its address."""
+
+    def __init__(self) -> None:
+        self.address = uuid.uuid4().hex
+        self.texts: dict[float, str] = {}
+        _STORES.add(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        _STORES.add(self)
+
+    def trim(self) -> None:
+        """Before a new fit, forget the oldest draws beyond a gigabyte. Their traces keep them."""
+        excess = sum(map(len, self.texts.values())) - _KEPT_BYTES
+        for key in list(self.texts):
+            if excess > 0:
+                excess -= len(self.texts.pop(key))
+
+
+def deliver(address: str, text: str) -> str:
+    """File a draw with the stores at an address."""
+    for store in list(_STORES):
+        if store.address == address:
+            store.texts[forest_id(text)] = text
+    return text
+
+
+class Parcel(str):
+    """A draw made in a worker. Unpickling it in the parent files it there, as plain text."""
+
+    address: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return deliver, (self.address, str(self))

@@ -1,0 +1,152 @@
+"""One term's chains, between a PyMC point and the sampler."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree._warn import some, warn
+from pymc_bart_tree.features.columns import UNSEEN
+from pymc_bart_tree.forest.flat import Forests, concatenate
+from pymc_bart_tree.forest.stored import Draw, encode, forest_id
+from pymc_bart_tree.model.density import Density, Point
+from pymc_bart_tree.model.levels import LevelMoves
+from pymc_bart_tree.model.output import Output
+from pymc_bart_tree.model.recognise import choose_route
+from pymc_bart_tree.model.routes import Effort, General
+from pymc_bart_tree.model.store import Parcel, deliver
+from pymc_bart_tree.model.term import HEADER, Term
+from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.sampler.moves import MOVES
+from pymc_bart_tree.sampler.schedule import default_sweeps
+
+STATS: dict[str, type] = {
+    "trees": object,
+    "route": object,
+    "sweeps": int,
+    "mean_leaves": float,
+    "mean_depth": float,
+    **{f"accept_{move}": float for move in MOVES},
+    "accept_block": float,
+}
+
+
+def check_training_rows(term: Term, X: Array) -> None:
+    """Rows set after the declaration must fit the grid that the declaration fixed."""
+    schema, beyond = term.spec.schema, []
+    advice = f"Declare '{term.spec.name}' in a new model with the new data."
+    for column, numbers in zip(schema.columns, schema.each_numbers(X), strict=True):
+        new_level = column.levels is not None and (numbers == UNSEEN).any()
+        if new_level or (np.isnan(numbers).any() and not column.has_gaps):
+            raise ValueError(
+                f"Cannot refit: column {column.name!r} has levels or missing values that it did "
+                f"not have when the prior was fixed. {advice}"
+            )
+        if column.levels is None:
+            present = numbers[~np.isnan(numbers)]
+            outer = np.searchsorted(column.cuts, present) % max(column.cuts.size, 1) == 0
+            crowded = outer.sum() > 0.25 * present.size
+            if crowded and np.unique(present[outer]).size > max(4, 0.25 * np.unique(present).size):
+                beyond.append(column.name)
+    if beyond:
+        warn(
+            f"Many values of {some(beyond)} lie beyond the cuts that were fixed at declaration, "
+            f"where the fit cannot vary. {advice}"
+        )
+
+
+class TermSampler:
+    """Runs the forests of one term."""
+
+    def __init__(self, term: Term, state: Any, X: Array, density: Density, point: Point) -> None:
+        self.term, self.name, self._X, self._home = term, term.spec.name, X, os.getpid()
+        self.outputs = [Output(term, i, state, len(X)) for i in range(term.spec.n_outputs)]
+        self.routes = [choose_route(density, output, point) for output in self.outputs]
+
+    def start(self, moves: Mapping[str, float], rng: np.random.Generator) -> dict[Output, Chain]:
+        """Begin new chains, from trees of one leaf."""
+        table, self._rng = self.term.table(self._X), rng
+        self.chains = [Chain(self.term.prior, table, len(self._X), moves, rng) for _ in self.routes]
+        for route, chain in zip(self.routes, self.chains, strict=True):
+            route.start(chain)
+        self._fits = [np.full(len(self._X), output.center) for output in self.outputs]
+        return dict(zip(self.outputs, self.chains, strict=True))
+
+    def own_fit(self, point: Point) -> Point:
+        """The point with the fit of the trees held here, whatever it came with."""
+        for output, fit in zip(self.outputs, self._fits, strict=True):
+            point = output.with_fit(point, fit)
+        return point
+
+    def update(
+        self, point: Point, sweeps: int | None, tune: bool, levels: LevelMoves
+    ) -> tuple[Point, dict[str, Any]]:
+        """Make one draw."""
+        forests, made = [], []
+        for index, (output, route) in enumerate(zip(self.outputs, self.routes, strict=True)):
+            general = isinstance(route, General)
+            count = sweeps or default_sweeps(output.n_rows, self.term.prior.m, general, tune)
+            anchor = levels.anchor(output, point) if general else 0.0
+            made.append(route.update(point, Effort(count, sweeps is not None, tune, anchor)))
+            forest, self._fits[index] = route.chain.freeze(output.center, output.scale)
+            if not np.isfinite(self._fits[index].sum()):
+                raise FloatingPointError(
+                    f"The fit of '{self.name}' overflowed: its prior is many orders of magnitude "
+                    "from what the likelihood asks for. Check `Y`, `link`, `center` and `scale`."
+                )
+            forests.append(forest)
+            point = output.with_fit(point, self._fits[index])
+        hyper = np.array([chain.prior.record(chain.hyper) for chain in self.chains])
+        text = "" if tune else self._file(forests, hyper)
+        state = point[self.outputs[0].state.name]
+        state[:HEADER] = forest_id(text) if text else self._rng.random()
+        state[HEADER : self.term.fit_start] = hyper.ravel()
+        stats = {"trees": text, "sweeps": min(made), **self._statistics()}
+        return point, {f"{self.name}_{key}": value for key, value in stats.items()}
+
+    def _file(self, forests: list[Forests], hyper: Array) -> str:
+        address = self.term.store.address
+        text = deliver(address, encode(Draw(concatenate(forests), hyper), self.term.spec))
+        if os.getpid() == self._home:
+            return text
+        parcel = Parcel(text)
+        parcel.address = address
+        return parcel
+
+    def _statistics(self) -> dict[str, Any]:
+        """Averages over the outputs, since the last draw."""
+        moments = [chain.moments() for chain in self.chains]
+        tally = np.zeros((len(MOVES) + 1, 2))
+        for route in self.routes:
+            tally[:-1] += route.chain.state.tally
+            route.chain.state.tally[:] = 0
+            if isinstance(route, General):
+                tally[-1] += route.surrogate.proposed, route.surrogate.accepted
+                route.surrogate.proposed = route.surrogate.accepted = 0
+        rates = zip((*MOVES, "block"), tally.tolist(), strict=True)
+        return {
+            "route": self.route_names,
+            "mean_leaves": sum(each.leaves for each in moments) / len(moments) / self.term.prior.m,
+            "mean_depth": sum(each.mean_depth for each in moments) / len(moments),
+            **{f"accept_{move}": won / tried if tried else np.nan for move, (tried, won) in rates},
+        }
+
+    @property
+    def route_names(self) -> str:
+        """The route, or if outputs differ, each one's."""
+        names = [route.name for route in self.routes]
+        return names[0] if len(set(names)) == 1 else ", ".join(names)
+
+    def prior_conflict(self) -> str | None:
+        """A warning, if the data have pulled a fit far out of its prior."""
+        for output, chain, fit in zip(self.outputs, self.chains, self._fits, strict=True):
+            sd = output.scale * (chain.prior.leaf_variance(chain.hyper) * chain.prior.m) ** 0.5
+            distance = float(np.median(np.abs(fit - output.center))) / sd
+            if distance > 5:
+                return (
+                    f"The fit of '{self.name}' is typically {distance:.0f} prior standard "
+                    "deviations from its prior mean. Check `Y`, `link`, `center` and `scale`."
+                )
+        return None

@@ -1,0 +1,162 @@
+"""One forest's Markov chain, on the scale where its prior has mean 0 and sd 1."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree.forest.flat import Forests, evaluate, flatten
+from pymc_bart_tree.forest.hyperpriors import ForestPrior
+from pymc_bart_tree.forest.prior import score_all
+from pymc_bart_tree.forest.rowsets import RowSets
+from pymc_bart_tree.forest.tree import Tree, new_trees
+from pymc_bart_tree.sampler.edits import add_to_leaves, copy_trees, leaf_moments
+from pymc_bart_tree.sampler.hyper import draw_k, draw_sparse
+from pymc_bart_tree.sampler.leaves import LeafModel
+from pymc_bart_tree.sampler.moves import GROW, MOVES, PRUNE, Proposal
+from pymc_bart_tree.sampler.probit import NO_PROBIT, Probit
+from pymc_bart_tree.sampler.rows import new_rows
+from pymc_bart_tree.sampler.sweep import Backfit, backfit
+
+DEFAULT_MOVES = {"grow": 0.22, "prune": 0.22, "change": 0.1, "swap": 0.04, "shift": 0.42}
+_OVERRELAXATION = 0.85
+_REACH = 4
+_SWEEPS_PER_SPARSE_UPDATE = 4
+
+
+class LeafMoments(NamedTuple):
+    """A summary of all the leaves of a forest."""
+
+    leaves: int
+    total: float
+    squares: float
+    mean_depth: float
+
+
+class Chain:
+    """The trees, their hyperparameters, and the Gaussian likelihood that they now face."""
+
+    def __init__(
+        self,
+        prior: ForestPrior,
+        table: RowSets,
+        n_rows: int,
+        moves: Mapping[str, float],
+        rng: np.random.Generator,
+    ) -> None:
+        self.prior, self.n_rows, self.rng = prior, n_rows, rng
+        self.hyper = prior.initial_hyper()
+        self.all_trees = np.arange(prior.m)
+        draft = new_trees(1, prior.axes.subset_words)
+        self.state = Backfit(
+            trees=new_trees(prior.m, prior.axes.subset_words),
+            draft=Tree(draft.nodes[0], draft.subsets[0]),
+            prior=prior.tree_prior(self.hyper),
+            table=table,
+            rows=new_rows(table),
+            tally=np.zeros((len(MOVES), 2), np.int64),
+        )
+        score_all(self.state.trees, self.state.prior)
+        self._mix = np.array([moves.get(name, 0.0) for name in MOVES], float)
+        # The paper's moves alone come with the paper's independent leaf draws.
+        self.overrelaxation = _OVERRELAXATION if moves.get("shift") else 0.0
+        self.propose_axes(np.exp(self.state.prior.log_axis))
+        self._precision, self._probit, self._sweeps = 0.0, NO_PROBIT, 0
+
+    def propose_axes(self, weights: Array) -> None:
+        """Set the probabilities with which new rules pick their axis."""
+        weights = weights / (weights.sum() or 1.0)
+        with np.errstate(divide="ignore"):
+            self._proposal = Proposal(
+                move_cdf=np.cumsum(self._mix) / np.cumsum(self._mix)[-1],
+                log_prune_over_grow=math.log(self._mix[PRUNE] / self._mix[GROW]),
+                axis_cdf=np.cumsum(weights),
+                log_axis=np.log(weights),
+                twin=self.prior.axes.twin,
+                reach=_REACH,
+            )
+
+    def face_gaussian(self, gradient: Array, weight: Array, track: bool = False) -> None:
+        """Take as log likelihood `gradient @ d - weight @ d**2 / 2`, for a change d in the fit.
+
+        With `track`, `change()` gives d afterwards.
+        """
+        rows, n = self.state.rows, self.n_rows
+        top = float(weight.max())
+        # Weights that float32 could not tell apart take the faster loop for equal ones.
+        equal = not track and top > 0 and weight.min() >= top * (1 - 2e-7)
+        self._precision = top if equal else max(top, 1.0)
+        self._probit = NO_PROBIT
+        rows.state["weighted"] = not equal
+        rows.residual[:n] = gradient / self._precision
+        if not equal:
+            rows.weight[:n] = weight / self._precision
+            rows.removed[:] = 0
+
+    def face_probit(self, mean: Array, slope: Array) -> None:
+        """Take as likelihood the product of Phi(mean + slope * d)."""
+        self.face_gaussian(np.zeros(self.n_rows), slope**2)
+        self._probit = Probit(np.array(mean, float), slope / self._precision)
+
+    def change(self) -> Array:
+        """The change in the fit since `face_gaussian(..., track=True)`."""
+        return -self.state.rows.removed[: self.n_rows].astype(float)
+
+    def update(self, order: Array, sweeps: int = 1) -> None:
+        """Update these trees in this order, at fixed hyperparameters."""
+        variance = self.prior.leaf_variance(self.hyper)
+        model = LeafModel(self._precision, variance, self.overrelaxation)
+        backfit(self.state, order, sweeps, self._proposal, model, self._probit, self.rng)
+
+    def sweep(self, sweeps: int) -> None:
+        """Run the whole Gibbs sampler."""
+        if not (self.prior.learn_k or self.prior.sparse):
+            self.update(self.all_trees, sweeps)
+            return
+        for _ in range(sweeps):
+            self.update(self.all_trees)
+            self.update_hyper()
+
+    def update_hyper(self) -> None:
+        """Update whichever hyperparameters have a prior. Call it after each sweep."""
+        self._sweeps += 1
+        if self.prior.learn_k:
+            moments = self.moments()
+            k = draw_k(moments.leaves, moments.squares, self.prior.m, self.rng)
+            self.hyper = self.hyper._replace(k=k)
+        if self.prior.sparse and self._sweeps % _SWEEPS_PER_SPARSE_UPDATE == 0:
+            trees, tables = self.state.trees, self.state.prior
+            self.hyper = draw_sparse(trees, tables, self.prior, self.hyper, self.rng)
+            tables.log_axis[:] = self.prior.log_axis(self.hyper)
+            score_all(trees, tables)
+            # A little of the base measure lets a tree split once its favourite has run out.
+            base = np.exp(self.prior.log_axis(self.prior.initial_hyper()))
+            self.propose_axes(0.9 * np.exp(tables.log_axis) + 0.1 * base)
+
+    @cached_property
+    def _saved(self) -> Tree:
+        return new_trees(self.prior.m, self.prior.axes.subset_words)
+
+    def save(self, chosen: Array) -> None:
+        """Keep a copy of some trees."""
+        copy_trees(self.state.trees, self._saved, chosen)
+
+    def revert(self, chosen: Array) -> None:
+        """Put back the trees that `save` kept."""
+        copy_trees(self._saved, self.state.trees, chosen)
+
+    def moments(self) -> LeafMoments:
+        """Summarise the leaves."""
+        return LeafMoments(*leaf_moments(self.state.trees))
+
+    def raise_level(self, amount: float) -> None:
+        """Add `amount` to the sum of trees everywhere, spread equally over the trees."""
+        add_to_leaves(self.state.trees, amount / self.prior.m)
+
+    def freeze(self, center: float, scale: float) -> tuple[Forests, Array]:
+        """The forest as it stands, and its float64 fit at the training rows."""
+        forest = flatten(self.state.trees, self.prior.axes, center, scale, self.rng)
+        return forest, evaluate(forest, self.state.table, np.empty((1, self.n_rows)))[0]

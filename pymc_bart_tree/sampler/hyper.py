@@ -1,0 +1,84 @@
+"""Gibbs updates of k and of the sparse split probabilities, given the trees."""
+
+import math
+
+import numpy as np
+from scipy.special import gammaln
+
+from pymc_bart_tree._jit import Array, compiled
+from pymc_bart_tree.forest.hyperpriors import (
+    BASE_K,
+    CONCENTRATION_SHAPE,
+    K_DEGREES,
+    ForestPrior,
+    Hyper,
+    log_gamma_draws,
+    log_sum,
+)
+from pymc_bart_tree.forest.prior import TreePrior, is_open
+from pymc_bart_tree.forest.tree import Tree, is_leaf, size, tree_at
+from pymc_bart_tree.sampler.slice import slice_step
+
+
+def draw_k(leaves: int, sum_of_squares: float, m: int, rng: np.random.Generator) -> float:
+    """k given the leaves, which are N(0, (BASE_K / k)^2 / m)."""
+    return BASE_K * math.sqrt(rng.chisquare(K_DEGREES + leaves) / (K_DEGREES + m * sum_of_squares))
+
+
+@compiled
+def _log_exposure(trees: Tree, prior: TreePrior, waits: Array, uses: Array) -> Array:
+    """For each axis, count its rules, and add up `wait / open probability` where it is open."""
+    log_exposure = np.full(uses.size, -np.inf)
+    everywhere, rule = 0.0, 0
+    for index in range(trees.nodes.shape[0]):
+        tree = tree_at(trees, index)
+        for node in range(size(tree)):
+            if is_leaf(tree, node):
+                continue
+            record = tree.nodes[node]
+            uses[record.axis] += 1
+            if record.open_axes == tree.nodes[0].open_axes:
+                everywhere += waits[rule]
+            else:
+                log_wait = math.log(waits[rule]) - record.log_open
+                for axis in range(uses.size):
+                    if is_open(tree, node, axis, prior):
+                        log_exposure[axis] = np.logaddexp(log_exposure[axis], log_wait)
+            rule += 1
+    for axis in range(uses.size):
+        log_exposure[axis] = np.logaddexp(log_exposure[axis], np.log(everywhere))
+    return log_exposure
+
+
+def draw_sparse(
+    trees: Tree, tables: TreePrior, prior: ForestPrior, hyper: Hyper, rng: np.random.Generator
+) -> Hyper:
+    """The concentration c and the split probabilities s ~ Dirichlet(c * split_prior).
+
+    A rule on column j has probability s_j over the sum of s on the open axes, so the Dirichlet
+    is not conjugate once a column has run out of cuts. Write s = g / sum(g) with independent
+    gamma g, and give each rule an exponential wait whose rate is that open sum of g. Given the
+    waits the g are gamma again, and can be integrated out for the update of c.
+    """
+    column, columns = prior.axes.column, prior.split_prior.size
+    uses = np.zeros(column.size)
+    waits = rng.standard_exponential(int(trees.nodes["end"][:, 0].sum()) // 2)
+    by_axis = _log_exposure(trees, tables, waits, uses) - np.log(np.bincount(column)[column])
+    by_column = np.full(columns, -np.inf)
+    np.logaddexp.at(by_column, column, by_axis)
+    log_total = log_gamma_draws(np.array([hyper.concentration]), rng)[0]
+    log_rate = np.logaddexp(0, by_column - log_total)
+
+    counts = np.bincount(column, uses, columns)
+    used_counts, used_prior = counts[counts > 0], prior.split_prior[counts > 0]
+    mean_log_rate, p = float(prior.split_prior @ log_rate), prior.n_splittable
+
+    def log_density(log_c: float) -> float:
+        c = math.exp(log_c)
+        log_prior = CONCENTRATION_SHAPE * log_c - (CONCENTRATION_SHAPE + 1) * math.log(c + p)
+        rising = gammaln(c * used_prior + used_counts) - gammaln(c * used_prior)
+        return log_prior + float(rising.sum()) - c * mean_log_rate
+
+    concentration = math.exp(slice_step(log_density, math.log(hyper.concentration), 1.0, rng))
+    log_gamma = log_gamma_draws(concentration * prior.split_prior + counts, rng) - log_rate
+    return Hyper(hyper.k, concentration, log_gamma - log_sum(log_gamma))
