@@ -6,6 +6,26 @@ The names here are the public interface. Subpackages are private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    from pymc_bart_tree.model.bart import BART
+    from pymc_bart_tree.model.data import Data, encode
+    from pymc_bart_tree.model.noise import NoisePrior
+    from pymc_bart_tree.model.step import TreeStep
+    from pymc_bart_tree.analysis.predict import predict
+    from pymc_bart_tree.model.restore import restore
+    from pymc_bart_tree.analysis.effects import partial_dependence, ice, accumulated_local_effects
+    from pymc_bart_tree.analysis.importance import variable_inclusion, interactions
+    from pymc_bart_tree.analysis.selection import variable_selection
+    from pymc_bart_tree.analysis.shap import shap_values
+    from pymc_bart_tree.analysis.convergence import convergence_report
+    from pymc_bart_tree.analysis.trees import tree_table, tree_text
+    from pymc_bart_tree.plots.effects import plot_partial_dependence, plot_ice, plot_accumulated_local_effects
+    from pymc_bart_tree.plots.importance import plot_variable_inclusion, plot_interactions, plot_variable_selection, plot_shap_values
+    from pymc_bart_tree.plots.convergence import plot_convergence_report
+    from pymc_bart_tree.estimators.regressor import BARTRegressor
+    from pymc_bart_tree.estimators.classifier import BARTClassifier
+    from pymc_bart_tree.estimators.grids import cv_grid
+
 __version__ = "0.1.0"
 
 # Imported on first use: reading a saved fit needs no PyMC, and extras stay optional.
@@ -17,6 +37,27 @@ _MODULES = {
     "encode": "model.data",
     "predict": "analysis.predict",
     "restore": "model.restore",
+    "partial_dependence": "analysis.effects",
+    "ice": "analysis.effects",
+    "accumulated_local_effects": "analysis.effects",
+    "variable_inclusion": "analysis.importance",
+    "interactions": "analysis.importance",
+    "variable_selection": "analysis.selection",
+    "shap_values": "analysis.shap",
+    "convergence_report": "analysis.convergence",
+    "tree_table": "analysis.trees",
+    "tree_text": "analysis.trees",
+    "plot_partial_dependence": "plots.effects",
+    "plot_ice": "plots.effects",
+    "plot_accumulated_local_effects": "plots.effects",
+    "plot_variable_inclusion": "plots.importance",
+    "plot_interactions": "plots.importance",
+    "plot_variable_selection": "plots.importance",
+    "plot_shap_values": "plots.importance",
+    "plot_convergence_report": "plots.convergence",
+    "BARTRegressor": "estimators.regressor",
+    "BARTClassifier": "estimators.classifier",
+    "cv_grid": "estimators.grids",
 }
 
 __all__ = list(_MODULES)

@@ -82,7 +82,12 @@ def kernel(function: F) -> F:
 
 def inline(function: F) -> F:
     """Like `kernel`, for the hot path: a call would copy every array's descriptor."""
-    return cast(F, numba.njit(_nrt=False, pipeline_class=_CompilerForSize, forceinline=True, **_INNER)(function))
+    return cast(
+        F,
+        numba.njit(_nrt=False, pipeline_class=_CompilerForSize, forceinline=True, **_INNER)(
+            function
+        ),
+    )
 
 
 def vectorised(function: F) -> F:

@@ -35,10 +35,12 @@ def with_progress(items: Iterable[T], total: int, title: str) -> Iterator[T]:
             progress.stop()
 
 
-def blocks(fit: Fit, codes: Array, title: str) -> Iterator[tuple[slice, Forests, slice, RowSets]]:
+def blocks(
+    fit: Fit, codes: Array, title: str, most_rows: int = 2**15
+) -> Iterator[tuple[slice, Forests, slice, RowSets]]:
     """Each batch of forests with each chunk of rows, so that working memory stays bounded."""
     axes, rows = fit.spec.schema.axes, codes.shape[1]
-    step = int(np.clip(8 * _CHUNK_BYTES // (1 + axes.cells.sum()) // 64 * 64, 64, 2**15))
+    step = max(min(8 * _CHUNK_BYTES // int(1 + axes.cells.sum()), most_rows) // 64, 1) * 64
     chunks = [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
     only = tabulate(codes, axes) if len(chunks) == 1 else None
     work = (

@@ -80,7 +80,8 @@ class Schema:
     @cached_property
     def axes(self) -> Axes:
         """The axes of all columns, in order."""
-        cells, unordered, owner, twin = [], [], [], []
+        cells: list[int] = []
+        unordered, owner, twin = [], [], []
         for position, column in enumerate(self.columns):
             own, first = column.axis_cells, len(cells)
             cells += own

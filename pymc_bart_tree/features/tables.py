@@ -85,6 +85,10 @@ def _seconds(values: Array) -> Array:
     return whole / second + (values - whole) / second
 
 
+def _blanked(values: Array, gaps: Array) -> Array:
+    return np.where(gaps, np.array(None), values)
+
+
 def _from_objects(values: Array) -> RawColumn:
     gaps = pd.isna(values)
     present = values[~gaps]
@@ -94,17 +98,17 @@ def _from_objects(values: Array) -> RawColumn:
         return all(issubclass(found, kinds) for found in types)
 
     if types and all_are(datetime.timedelta, np.timedelta64):
-        return _from_array(pd.to_timedelta(np.where(gaps, None, values)).to_numpy())
+        return _from_array(pd.to_timedelta(_blanked(values, gaps)).to_numpy())
     if all_are(numbers.Real, Decimal, np.bool_):
         return RawColumn(NUMBER, np.where(gaps, np.nan, values).astype(float))
     if all_are(datetime.date, np.datetime64):
         zoned = {getattr(value, "tzinfo", None) is not None for value in present}
         if len(zoned) > 1:
             raise TypeError("it mixes times with and without a time zone")
-        times = pd.to_datetime(np.where(gaps, None, values), utc=True).tz_localize(None)
+        times = pd.to_datetime(_blanked(values, gaps), utc=True).tz_localize(None)
         return RawColumn(ZONED if zoned.pop() else DATETIME, _seconds(times.to_numpy()))
     if all_are(datetime.time):
-        return _from_array(pd.to_timedelta(np.where(gaps, None, values.astype(str))).to_numpy())
+        return _from_array(pd.to_timedelta(_blanked(values.astype(str), gaps)).to_numpy())
     if any(issubclass(found, list | dict | set | np.ndarray | complex) for found in types):
         raise TypeError("it holds lists, mappings or complex numbers")
     return _labelled(values)
@@ -169,7 +173,9 @@ def read_table(X: Any) -> Table:
     if isinstance(X, pd.DataFrame):
         names = pd.Index([str(name) for name in X.columns])
         if names.has_duplicates:
-            raise ValueError(f"X has several columns named {some(list(names[names.duplicated()]))}.")
+            raise ValueError(
+                f"X has several columns named {some(list(names[names.duplicated()]))}."
+            )
         X = X.set_axis(names, axis=1)
     frame = nw.from_native(X, pass_through=True, allow_series=True)
     if isinstance(frame, nw.DataFrame | nw.LazyFrame | nw.Series):

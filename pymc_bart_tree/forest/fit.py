@@ -57,7 +57,10 @@ class Fit:
         """Label an array whose first axis runs over the forests. `dims` has coords, or None."""
         spec, shape = self.spec, self.samples.shape
         if spec.outputs:
-            dims, shape = {"output": spec.output_labels or range(spec.outputs), **dims}, (*shape, spec.outputs)
+            dims, shape = (
+                {"output": spec.output_labels or range(spec.outputs), **dims},
+                (*shape, spec.outputs),
+            )
         array = xr.DataArray(
             values.reshape(shape + values.shape[1:]),
             coords=self.samples.coords,
@@ -98,6 +101,7 @@ def open_fit(idata: Any, var_name: str | None = None) -> Fit:
     packed = constants[f"{name}_spec"].values
     spec = Spec.from_array(packed[(0,) * (packed.ndim - 1)])  # Concatenation may have stacked it.
     stored = group(idata, "sample_stats")[f"{name}_trees"]
+    stored = stored.isel({f"{name}_trees_dim_0": 0}, missing_dims="ignore", drop=True)
     if f"{name}_forest" in posterior:
         samples = posterior[f"{name}_forest"]
         by_id = {forest_id(text): text for text in _texts(stored).flat}
@@ -106,7 +110,9 @@ def open_fit(idata: Any, var_name: str | None = None) -> Fit:
             return Fit(spec, texts.reshape(samples.shape), samples)
     else:
         try:
-            samples = stored.sel({dim: posterior[dim] for dim in stored.dims if dim in posterior.coords})
+            samples = stored.sel(
+                {dim: posterior[dim] for dim in stored.dims if dim in posterior.coords}
+            )
             return Fit(spec, _texts(samples), samples)
         except KeyError:
             pass

@@ -81,6 +81,14 @@ def _flatten(trees: Tree, axes: Axes, coins: Array, flat: Forests) -> int:
     return lines
 
 
+def take(forests: Forests, first: int, stop: int) -> Forests:
+    """A view of some of the forests."""
+    start = forests.start[first : stop + 1]
+    return forests._replace(
+        start=start, center=forests.center[first:stop], scale=forests.scale[first:stop]
+    )
+
+
 def concatenate(parts: Sequence[Forests]) -> Forests:
     """Join forests over the same axes."""
     if len(parts) == 1:
@@ -152,4 +160,6 @@ def _evaluate(forests: Forests, table: RowSets, stack: Array, sums: Array, out: 
             sums[:] = 0.0
             _add_forest(forests, forest, table, start, stack, sums)
             for row in range(min(sums.size, out.shape[1] - first)):
-                out[forest, first + row] = forests.center[forest] + forests.scale[forest] * sums[row]
+                out[forest, first + row] = (
+                    forests.center[forest] + forests.scale[forest] * sums[row]
+                )

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_bart_tree._jit import Array, compiled, inline, kernel
-from pymc_bart_tree._limits import MAX_LEAVES, MAX_LEVELS, MAX_NODES
-from pymc_bart_tree.forest.rowsets import Axes, bit, contains, copy_bits, count
-from pymc_bart_tree.forest.tree import LEAF, Tree, is_leaf, right_child, size, tree_at
+from pymc_bart_tree._limits import MAX_LEAVES, MAX_LEVELS
+from pymc_bart_tree.forest.rowsets import Axes, bit, contains, count
+from pymc_bart_tree.forest.tree import Tree, is_leaf, right_child, tree_at
 
 LOG = np.log(np.maximum(np.arange(MAX_LEVELS + 2), 1))
 _LOG_FACTORIAL = gammaln(np.arange(MAX_LEVELS + 2) + 1.0)
@@ -108,9 +108,7 @@ def log_rule_given_axis(tree: Tree, node: int, prior: TreePrior) -> float:
 
 
 @inline
-def draw_rule(
-    tree: Tree, node: int, axis: int, prior: TreePrior, rng: np.random.Generator
-) -> bool:
+def draw_rule(tree: Tree, node: int, axis: int, prior: TreePrior, rng: np.random.Generator) -> bool:
     """Give a node a rule on `axis` from the prior. False if none is available."""
     record, subset = tree.nodes[node], tree.subsets[node]
     record.axis, record.cut = axis, 0

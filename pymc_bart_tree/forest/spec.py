@@ -12,6 +12,7 @@ import numpy as np
 from pymc_bart_tree._jit import Array
 from pymc_bart_tree._limits import MAX_OUTPUTS, MAX_TREES
 from pymc_bart_tree.features.schema import Schema
+from pymc_bart_tree.forest.hyperpriors import ForestPrior
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 2**29
@@ -33,10 +34,13 @@ class Spec:
     name: str
     schema: Schema
     m: int
+    alpha: float
+    beta: float
+    split_prior: list[float]
     outputs: int | None = None  # None: the term is a vector, with no dimension for outputs.
+    output_labels: list[Any] | None = None
     learn_k: bool = False
     sparse: bool = False
-    output_labels: list[Any] | None = None
 
     @property
     def n_outputs(self) -> int:
@@ -47,6 +51,12 @@ class Spec:
     def hyper_size(self) -> int:
         """Sampled hyperparameters a forest: k, then concentration and split probabilities."""
         return self.learn_k + self.sparse * (1 + len(self.schema.columns))
+
+    @cached_property
+    def prior(self) -> ForestPrior:
+        """The prior of each output's forest."""
+        axes, weights = self.schema.axes, np.array(self.split_prior, float)
+        return ForestPrior(axes, self.m, self.alpha, self.beta, weights, self.learn_k, self.sparse)
 
     @cached_property
     def fingerprint(self) -> bytes:

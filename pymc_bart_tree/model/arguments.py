@@ -151,13 +151,17 @@ def categorical_columns(categorical: Any, names: list[str], options: dict[str, A
         raise TypeError(f"BART has no argument `{option}`. {_INSTEAD.get(option, '')}".strip())
     if categorical is None:
         categorical = []
-    keys = list(categorical) if np.ndim(categorical) or isinstance(categorical, set) else [categorical]
+    keys = (
+        list(categorical) if np.ndim(categorical) or isinstance(categorical, set) else [categorical]
+    )
     chosen = {find_column(names, key, "categorical") for key in keys}
     if rules is not None:
         rules = [getattr(rule, "__name__", rule) for rule in rules]
-        if len(rules) != len(names) or not all(r in _ORDERED_RULES + _UNORDERED_RULES for r in rules):
+        if len(rules) != len(names) or not all(
+            r in _ORDERED_RULES + _UNORDERED_RULES for r in rules
+        ):
             raise ValueError(
-                f"`split_rules` must have, for each of the {len(names)} columns, 'ContinuousSplit', "
+                f"`split_rules` needs, for each of the {len(names)} columns, 'ContinuousSplit', "
                 "'OneHotSplit' or 'SubsetSplit'. Or list unordered columns in `categorical=`."
             )
         chosen |= {position for position, rule in enumerate(rules) if rule in _UNORDERED_RULES}

@@ -14,7 +14,7 @@ from pymc_bart_tree._limits import MAX_OUTPUTS, MAX_TREES
 from pymc_bart_tree._warn import warn
 from pymc_bart_tree.features.schema import Schema, column_names
 from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.forest.hyperpriors import BASE_K, ForestPrior
+from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.model import arguments
 from pymc_bart_tree.model.calibration import LINKS, center_and_reach
@@ -109,10 +109,20 @@ def BART(
         warn(f"No column of X can split, so '{name}' is only an intercept.")
 
     labels = model.coords.get(dims[0]) if dims and outputs else None
-    spec = Spec(model.name_for(name), schema, m, outputs, learn_k, bool(sparse), _plain(labels))
-    prior = ForestPrior(schema.axes, m, alpha, beta, split_prior, learn_k, bool(sparse))
+    spec = Spec(
+        name=model.name_for(name),
+        schema=schema,
+        m=m,
+        alpha=alpha,
+        beta=beta,
+        split_prior=split_prior.tolist(),
+        outputs=outputs,
+        output_labels=_plain(labels),
+        learn_k=learn_k,
+        sparse=bool(sparse),
+    )
     counts = y is not None and link is None and np.nanmax(y) > 1 and not np.any(y % 1 > 0)
-    term = Term(spec, prior, center, scale, bool(counts))
+    term = Term(spec, center, scale, bool(counts))
     return _register(model, name, term, X if isinstance(X, Variable) else table, dims)
 
 
@@ -136,7 +146,9 @@ def _count_outputs(model: Any, shape: Any, dims: tuple[Any, ...] | None, rows: i
             )
     if dims is not None:
         if len(dims) not in (1, 2) or (sizes and len(sizes) != len(dims)):
-            raise ValueError(f"`dims` must be (rows,) or (outputs, rows), like `shape`; got {dims}.")
+            raise ValueError(
+                f"`dims` must be (rows,) or (outputs, rows), like `shape`; got {dims}."
+            )
         sizes = sizes or [None, rows][-len(dims) :]
         for position, dim in enumerate(dims):
             if dim in model.dim_lengths:
@@ -189,7 +201,9 @@ def _register(model: Any, name: str, term: Term, X: Any, dims: tuple[Any, ...] |
     stored_spec = pytensor.shared(spec.to_array(), f"{spec.name}_spec")
     model.register_data_var(stored_spec)
     forest = model.register_rv(
-        ForestRV()(np.float64(-2), np.float64(-1)), f"{name}_forest", default_transform=WithFit(term, X.shape[0])
+        ForestRV()(np.float64(-2), np.float64(-1)),
+        f"{name}_forest",
+        default_transform=WithFit(term, X.shape[0]),
     )
     for dim, length in zip((dims or ())[::-1], (X.shape[0], spec.outputs), strict=False):
         if dim is not None and dim not in model.dim_lengths:

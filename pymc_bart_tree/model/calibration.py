@@ -23,7 +23,7 @@ def center_and_reach(y: Array | None, link: str | None) -> tuple[float, float]:
         return _log_rule(y)
     if y.min() < 0 or y.max() > 1:
         raise ValueError(
-            f"With link='{link}', `Y` must lie in [0, 1]. For binomial data pass successes / trials."
+            f"With link='{link}', `Y` must lie in [0, 1]. For counts pass successes / trials."
         )
     half_a_row = 0.5 / (y.size + 1)  # Keeps the centre finite when there is one class.
     rate = y.mean() if 0 < y.mean() < 1 else np.clip(y.mean(), half_a_row, 1 - half_a_row)

@@ -15,10 +15,10 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, subtensor
-from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_bart_tree._jit import Array
 from pymc_bart_tree.model.graphs import run_node
@@ -107,9 +107,9 @@ def _apply(node: Any, codes: list[Array], fixed: list[Any]) -> Array:
         parts, axis = (codes, axis) if axis is not None else (codes[1:], fixed[0])
         if axis is not _VARIES:
             return np.concatenate(parts, int(axis))
-    if isinstance(op, _MOVES) and node.inputs[0].dtype == "float64":
-        if not any(value is _VARIES for value in fixed[1:]):
-            return np.array(run_node(node, [codes[0], *fixed[1:]])[0])
+    moves = isinstance(op, _MOVES) and node.inputs[0].dtype == "float64"
+    if moves and not any(value is _VARIES for value in fixed[1:]):
+        return np.array(run_node(node, [codes[0], *fixed[1:]])[0])
     linear = _linear_algebra(node, codes)
     return np.array(OTHER) if linear is None else linear
 

@@ -19,7 +19,9 @@ def run_node(node: Any, inputs: Sequence[Any]) -> list[Any]:
     return [storage[variable][0] for variable in node.outputs]
 
 
-def run_graph(outputs: Sequence[Any], given: Mapping[Any, Any], checks: bool = False) -> dict[Any, Any]:
+def run_graph(
+    outputs: Sequence[Any], given: Mapping[Any, Any], checks: bool = False
+) -> dict[Any, Any]:
     """The values of `outputs` and of everything on the way to them. Assertions need `checks`."""
     values = dict(given)
 

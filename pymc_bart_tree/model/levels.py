@@ -149,7 +149,9 @@ class LevelMoves:
         self._draws += 1
         holding = tune and self._draws > _FREE_TUNING_DRAWS
         held = set()
-        for index in np.argsort(-self._travel, kind="stable") if holding else range(len(self.lines)):
+        for index in (
+            np.argsort(-self._travel, kind="stable") if holding else range(len(self.lines))
+        ):
             line = self.lines[index]
             first = next(iter(line.forests))
             if not (holding and line.shifts):

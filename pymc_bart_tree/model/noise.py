@@ -9,8 +9,8 @@ from scipy.special import chdtri
 
 from pymc_bart_tree._jit import Array
 from pymc_bart_tree.features.design import linear_design
-from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.features.schema import Schema
+from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.model.arguments import read_response, real_number
 from pymc_bart_tree.model.data import open_predictors
 

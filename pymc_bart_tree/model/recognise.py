@@ -14,6 +14,7 @@ from pymc_bart_tree._warn import warn
 from pymc_bart_tree.model.density import Density, Point, with_fits_from_state
 from pymc_bart_tree.model.dependence import CONSTANT, OTHER, trace_dependence
 from pymc_bart_tree.model.graphs import run_graph
+from pymc_bart_tree.model.noise_update import NoiseUpdate
 from pymc_bart_tree.model.output import Output
 from pymc_bart_tree.model.routes import Conjugate, General, Latent, Route, compile_gradient
 
@@ -32,7 +33,9 @@ def _trace(
     source = np.full(point[output.state.name].shape, CONSTANT)
     source[output.place] = np.arange(output.n_rows)
     values = density.run(graphs, point)
-    return trace_dependence(graphs, {output.state: source}, values, density.model.value_vars), values
+    return trace_dependence(
+        graphs, {output.state: source}, values, density.model.value_vars
+    ), values
 
 
 def choose_route(density: Density, output: Output, point: Point) -> Route:
@@ -41,7 +44,8 @@ def choose_route(density: Density, output: Output, point: Point) -> Route:
     factors = [index for index, factor in enumerate(density.factors) if factor in codes]
     _warn_about_links(density, output, point, codes)
     if not any((codes[density.factors[index]] == OTHER).any() for index in factors):
-        route = Conjugate(output, compile_gradient(density, factors, output.state))
+        gradient = compile_gradient(density, factors, output.state)
+        route = Conjugate(output, gradient, _noise_update(density, factors, output, point))
         if route.expand(point) is not None:
             return route
     if len(factors) == 1:
@@ -52,12 +56,30 @@ def choose_route(density: Density, output: Output, point: Point) -> Route:
     return General(output, density, factors, by_row)
 
 
+def _first_parameter(density: Density, owner: Any) -> Any:
+    parameters = list(owner.owner.op.dist_params(owner.owner))[:1]
+    return with_fits_from_state(density.model.replace_rvs_by_values(parameters))[0]
+
+
+def _noise_update(
+    density: Density, factors: list[int], output: Output, point: Point
+) -> NoiseUpdate | None:
+    owner: Any = density.owners[factors[0]] if len(factors) == 1 else None
+    if owner not in density.model.observed_RVs or not isinstance(owner.owner.op, pm.Normal):
+        return None
+    mean, factor = _first_parameter(density, owner), density.factors[factors[0]]
+    codes, values = _trace(density, [mean, factor], output, point)
+    rows = np.broadcast_to(codes.get(mean, CONSTANT), values[factor].shape).astype(int).ravel()
+    if rows.min() < 0 or np.bincount(rows).max() > 1:
+        return None
+    return NoiseUpdate.find(density, factors[0], rows.size)
+
+
 def _probit_route(density: Density, owner: Any, output: Output, point: Point) -> Latent | None:
     model = density.model
     if owner not in model.observed_RVs or not isinstance(owner.owner.op, pm.Bernoulli):
         return None
-    parameters = model.replace_rvs_by_values(list(owner.owner.op.dist_params(owner.owner)))
-    (p,), observed = with_fits_from_state(parameters), model.rvs_to_values[owner]
+    p, observed = _first_parameter(density, owner), model.rvs_to_values[owner]
     codes, values = _trace(density, [p, observed], output, point)
     erfs = [x for x in codes if isinstance(_scalar_op(x), scalar.Erf | scalar.Erfc)]
     if len(erfs) != 1 or not (sign := _sign_of_phi(p, erfs[0], values)):
@@ -95,7 +117,9 @@ def _warn_about_links(
         return
     # Only the user's own expressions: log densities hold exponentials of their own.
     written = [x for rv in model.basic_RVs for x in rv.owner.inputs if hasattr(x.type, "dtype")]
-    links = [x for x in ancestors(written + model.potentials) if type(_scalar_op(x)) in _INVERSE_LINKS]
+    links = [
+        x for x in ancestors(written + model.potentials) if type(_scalar_op(x)) in _INVERSE_LINKS
+    ]
     if not links:
         return
     inner = with_fits_from_state(model.replace_rvs_by_values([x.owner.inputs[0] for x in links]))
@@ -103,12 +127,14 @@ def _warn_about_links(
     after = density.run(inner, output.with_fit(point, output.fit(point) + output.scale))
     for link, argument in zip(links, inner, strict=True):
         if argument in inner_codes and (inner_codes[argument] >= 0).any():
-            sd = float(np.median(np.abs(after[argument] - before[argument])[inner_codes[argument] >= 0]))
+            sd = float(
+                np.median(np.abs(after[argument] - before[argument])[inner_codes[argument] >= 0])
+            )
             if sd > _WIDEST_SD_UNDER_A_LINK or (term.raw_counts and sd > 0.99 * output.scale):
                 name = _INVERSE_LINKS[type(_scalar_op(link))]
                 warn(
                     f"'{term.spec.name}' is used on the {name} scale, but its prior (center "
-                    f"{output.center:.3g}, scale {output.scale:.3g}) looks made for a raw response. "
+                    f"{output.center:.3g}, scale {output.scale:.3g}) looks made for raw values. "
                     f"Pass link='{name}' to BART, or set `center` and `scale`."
                 )
                 return

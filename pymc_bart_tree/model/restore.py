@@ -31,7 +31,7 @@ def restore(idata: Any, model: Any = None) -> None:
             differing = [c.name for c in fit.spec.schema.columns if c.to_json() not in ours]
             what = f"X, in {some(differing)}" if differing else "X, `m`, `shape`, `k` or `sparse`"
             raise ValueError(
-                f"The trace's '{term.spec.name}' does not match the model's: they differ in {what}. "
+                f"The trace's '{term.spec.name}' does not match the model's in its {what}. "
                 "Declare the term as it was fitted, and pass new rows with pm.set_data."
             )
         for text in fit.texts.flat:

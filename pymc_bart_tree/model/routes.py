@@ -13,6 +13,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_bart_tree._jit import Array
 from pymc_bart_tree.model.density import Compiled, Density, Point
+from pymc_bart_tree.model.noise_update import NoiseUpdate
 from pymc_bart_tree.model.output import Output
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.surrogate import Quadratic, Surrogate
@@ -50,8 +51,8 @@ class Conjugate:
 
     name = "conjugate"
 
-    def __init__(self, output: Output, gradient: Compiled) -> None:
-        self.output, self._gradient = output, gradient
+    def __init__(self, output: Output, gradient: Compiled, noise: NoiseUpdate | None) -> None:
+        self.output, self._gradient, self._noise = output, gradient, noise
 
     def expand(self, point: Point) -> tuple[Array, Array] | None:
         """Gradient and weights on the chain's scale, or None if they are not a Gaussian's."""
@@ -66,8 +67,8 @@ class Conjugate:
         """Take up a new chain."""
         self.chain = chain
 
-    def update(self, point: Point, effort: Effort) -> int:
-        """Move the trees, and return the number of sweeps made."""
+    def update(self, point: Point, effort: Effort) -> tuple[Point, int]:
+        """Move the trees. Returns the point, its fit not yet renewed, and the sweeps made."""
         expansion = self.expand(point)
         if expansion is None:
             raise SamplingError(
@@ -75,8 +76,10 @@ class Conjugate:
                 "precision at the current values of the other variables."
             )
         self.chain.face_gaussian(*expansion)
+        if self._noise is not None:
+            return self._noise.sweep(self.chain, point, effort.sweeps), effort.sweeps
         self.chain.sweep(effort.sweeps)
-        return effort.sweeps
+        return point, effort.sweeps
 
 
 class Latent:
@@ -97,12 +100,12 @@ class Latent:
         values[self._rows] = self._argument(point)
         return values[:-1]
 
-    def update(self, point: Point, effort: Effort) -> int:
-        """Move the trees, and return the number of sweeps made."""
+    def update(self, point: Point, effort: Effort) -> tuple[Point, int]:
+        """Move the trees. Returns the point, its fit not yet renewed, and the sweeps made."""
         mean, slope = _secant(self._by_row, self.output, point)
         self.chain.face_probit(mean, slope * self.output.scale)
         self.chain.sweep(effort.sweeps)
-        return effort.sweeps
+        return point, effort.sweeps
 
 
 class General:
@@ -175,8 +178,8 @@ class General:
         weight = np.where(usable, np.maximum(q.weight, 0), 0)
         return Quadratic(q.around, np.where(usable, q.gradient, 0), weight)
 
-    def update(self, point: Point, effort: Effort) -> int:
-        """Move the trees, and return the number of sweeps made."""
+    def update(self, point: Point, effort: Effort) -> tuple[Point, int]:
+        """Move the trees. Returns the point, its fit not yet renewed, and the sweeps made."""
         output, surrogate = self.output, self.surrogate
         fit = (output.fit(point) - output.center) / output.scale
         anchor = effort.anchor / output.scale
@@ -188,7 +191,7 @@ class General:
             surrogate.sweep(
                 fit, q, lambda at: float(self._loglik(self._at(point, at))), sweeps, effort.tune
             )
-        return sweeps
+        return point, sweeps
 
 
 Route = Conjugate | Latent | General

@@ -1,7 +1,6 @@
 """The step method."""
 
 import hashlib
-import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,8 +18,6 @@ from pymc_bart_tree.model.ops import ForestRV, SumOfTrees
 from pymc_bart_tree.model.term_sampler import STATS, TermSampler, check_training_rows
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
 from pymc_bart_tree.sampler.moves import MOVES
-
-_log = logging.getLogger("pymc")
 
 
 def term_nodes(model: Any) -> dict[str, Any]:
@@ -82,7 +79,7 @@ class TreeStep(BlockedStep):
         self._sweeps = None if sweeps is None else arguments.whole_number(sweeps, "sweeps", 10**9)
         self._nodes = self._find_terms(vars)
         self.vars = [self._model.rvs_to_values[node.inputs[0]] for node in self._nodes]
-        self.stats_dtypes_shapes = {"warning": (SamplerWarning, [])}
+        self.stats_dtypes_shapes: dict[str, Any] = {"warning": (SamplerWarning, [])}
         for node in self._nodes:
             node.op.term.store.trim()
             name = node.op.term.spec.name
@@ -90,8 +87,6 @@ class TreeStep(BlockedStep):
         self.stats_dtypes = [{k: kind for k, (kind, _) in self.stats_dtypes_shapes.items()}]
         self._read_model(initial_point)
         self.set_rng(rng)
-        for name, route in self.routes.items():
-            _log.info("BART term '%s' takes the %s route", name, route)
 
     def _find_terms(self, chosen: Any) -> list[Any]:
         model = self._model
@@ -99,7 +94,7 @@ class TreeStep(BlockedStep):
         nodes.sort(key=lambda node: model.free_RVs.index(node.inputs[0]))
         if chosen is None and nodes:
             return nodes
-        known = {}
+        known: dict[Any, Any] = {}
         for node in nodes:
             forest = node.inputs[0]
             aliases = model.named_vars.get(node.op.term.spec.name), model.rvs_to_values[forest]
@@ -158,7 +153,7 @@ class TreeStep(BlockedStep):
         if self._data_digest() != self._digest:  # `pm.set_data` came after this step was made.
             self._read_model(point)
         self._density.check_start(point)
-        chains = {}
+        chains: dict[Any, Any] = {}
         for term in self._terms:
             chains |= term.start(self._moves, self.rng)
         self._levels.start(chains, self.rng)

@@ -22,7 +22,6 @@ class Term:
     """Ids in (0, 1) are posterior draws, negative ones seed prior draws, and 0 is the start."""
 
     spec: Spec
-    prior: ForestPrior
     center: Array  # float64 (output,)
     scale: Array  # float64 (output,)
     raw_counts: bool = False  # The scale came from a `Y` of whole numbers, with no link named.
@@ -31,6 +30,11 @@ class Term:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_last_table": None}
+
+    @property
+    def prior(self) -> ForestPrior:
+        """The prior of each output's forest."""
+        return self.spec.prior
 
     @property
     def fit_start(self) -> int:

@@ -89,7 +89,8 @@ class TermSampler:
             general = isinstance(route, General)
             count = sweeps or default_sweeps(output.n_rows, self.term.prior.m, general, tune)
             anchor = levels.anchor(output, point) if general else 0.0
-            made.append(route.update(point, Effort(count, sweeps is not None, tune, anchor)))
+            point, count = route.update(point, Effort(count, sweeps is not None, tune, anchor))
+            made.append(count)
             forest, self._fits[index] = route.chain.freeze(output.center, output.scale)
             if not np.isfinite(self._fits[index].sum()):
                 raise FloatingPointError(
@@ -103,7 +104,10 @@ class TermSampler:
         state = point[self.outputs[0].state.name]
         state[:HEADER] = forest_id(text) if text else self._rng.random()
         state[HEADER : self.term.fit_start] = hyper.ravel()
-        stats = {"trees": text, "sweeps": min(made), **self._statistics()}
+        # Boxed, or PyMC would copy the texts into an array of four bytes a character.
+        boxed = np.empty(1, object)
+        boxed[0] = text
+        stats = {"trees": boxed, "sweeps": min(made), **self._statistics()}
         return point, {f"{self.name}_{key}": value for key, value in stats.items()}
 
     def _file(self, forests: list[Forests], hyper: Array) -> str:

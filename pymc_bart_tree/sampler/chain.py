@@ -101,6 +101,23 @@ class Chain:
         self.face_gaussian(np.zeros(self.n_rows), slope**2)
         self._probit = Probit(np.array(mean, float), slope / self._precision)
 
+    def n_weighted_rows(self) -> int:
+        """The rows of which the Gaussian likelihood says anything."""
+        rows = self.state.rows
+        return int(np.count_nonzero(rows.weight)) if rows.state["weighted"][0] else self.n_rows
+
+    def sum_of_squares(self) -> float:
+        """Of the standardised residuals."""
+        rows = self.state.rows
+        squares = np.square(rows.residual[: self.n_rows], dtype=float)
+        if rows.state["weighted"][0]:
+            squares /= np.maximum(rows.weight[: self.n_rows], np.finfo(np.float32).tiny)
+        return self._precision * float(squares.sum())
+
+    def scale_precision(self, factor: float) -> None:
+        """Multiply every row's precision."""
+        self._precision *= factor
+
     def change(self) -> Array:
         """The change in the fit since `face_gaussian(..., track=True)`."""
         return -self.state.rows.removed[: self.n_rows].astype(float)

@@ -18,7 +18,6 @@ from pymc_bart_tree.forest.tree import (
     copy_resized,
     copy_rule,
     copy_tree,
-    is_leaf,
     right_child,
     same_rule,
     size,

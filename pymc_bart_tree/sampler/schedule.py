@@ -6,8 +6,8 @@ def default_sweeps(rows: int, m: int, general: bool, tune: bool) -> int:
 
     Mixing slows as rows are added, so up to 1,000 rows the count grows. Beyond that it falls,
     to keep a run's time in bounds. Few trees mix worse and cost less. Tuning need only arrive,
-    and the general route pays several times as much for a sweep.
+    and the general route pays about twice as much for a sweep.
     """
     sweeps = max(rows, 64) ** 0.5 if rows <= 1000 else 1000**0.5 * (1000 / rows) ** 0.4
-    sweeps *= min((200 / m) ** 0.5, 2) / (4 if general else 1) / (2 if tune else 1)
+    sweeps *= min((200 / m) ** 0.5, 2) / (2 if general else 1) / (2 if tune else 1)
     return max(1, round(sweeps))

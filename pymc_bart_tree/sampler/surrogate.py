@@ -16,7 +16,7 @@ from pymc_bart_tree._jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 
 _TARGET_ACCEPTANCE = 0.6
-_BLOCKS_PER_SWEEP = 6  # What a default number of sweeps budgets for.
+_BLOCKS_PER_SWEEP = 3  # What a default number of sweeps budgets for.
 
 
 class Quadratic(NamedTuple):
@@ -67,7 +67,8 @@ class Surrogate:
             while order.size:
                 stride = math.exp(self._log_stride) / (4 if cautious else 1)
                 blocks_left = max(1, round(order.size / max(stride, 1)))
-                block, order = np.split(order, [-(-order.size // blocks_left)])
+                length = -(-order.size // blocks_left)
+                block, order = order[:length], order[length:]
                 change = self._propose(block, gradient, q.weight, stride)
                 proposed = loglik(fit + change)
                 pull = q.weight * change

@@ -1,0 +1,91 @@
+"""Whether the chains agree on the fitted function."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_bart_tree.analysis.predict import predict_cells
+from pymc_bart_tree.forest.fit import group, open_fit
+from pymc_bart_tree.sampler.moves import MOVES
+
+_MOST_ROWS = 500
+_MEDIAN_RHAT, _WORST_RHAT, _ESS = 1.01, 1.05, 400
+
+
+def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -> xr.Dataset:
+    """Diagnose the fitted function itself, which PyMC's own warnings do not look at.
+
+    Parameters
+    ----------
+    idata, var_name
+        As in `predict`.
+    X
+        Where to check the function, by default the training rows. Of more than 500 rows, 500
+        are taken evenly.
+
+    Returns
+    -------
+    Dataset
+        `r_hat`, `ess_bulk` and `ess_tail` by row; `acceptance` (chain, draw, move);
+        `mean_leaves` and `mean_depth` (chain, draw). The attribute `verdict` says in words what
+        to change, and `converged` is 1 or 0.
+    """
+    import arviz as az  # Slow to import.
+
+    fit, posterior = open_fit(idata, var_name), group(idata, "posterior")
+    name = fit.spec.name
+    if fit.samples.dims != ("chain", "draw"):
+        raise ValueError("The trace needs both dims chain and draw. Select with lists: chain=[0].")
+    if X is None and name not in posterior:
+        raise ValueError(f"The posterior does not hold '{name}'. Pass the rows to check as `X`.")
+    codes = None if X is None else fit.spec.schema.bin(X)
+    count = posterior[name].shape[-1] if codes is None else codes.shape[1]
+    if not count:
+        raise ValueError("X has no rows.")
+    rows = np.unique(np.linspace(0, count - 1, _MOST_ROWS).astype(int))
+    values = (
+        posterior[name].values[..., rows] if codes is None else predict_cells(fit, codes[:, rows])
+    )
+    fitted = fit.label(values.reshape(-1, rows.size), {"row": rows}).to_dataset(name="f")
+
+    stats = group(idata, "sample_stats").sel(chain=fit.samples["chain"], draw=fit.samples["draw"])
+    moves = [move for move in (*MOVES, "block") if stats[f"{name}_accept_{move}"].notnull().any()]
+    rates = stats[[f"{name}_accept_{move}" for move in moves or MOVES]].to_dataarray("move")
+    with np.errstate(all="ignore"):
+        report = xr.Dataset(
+            {
+                "r_hat": az.rhat(fitted)["f"],
+                "ess_bulk": az.ess(fitted, method="bulk")["f"],
+                "ess_tail": az.ess(fitted, method="tail", prob=(0.05, 0.95))["f"],
+                "acceptance": rates.assign_coords(move=list(moves or MOVES)).transpose(..., "move"),
+                "mean_leaves": stats[f"{name}_mean_leaves"],
+                "mean_depth": stats[f"{name}_mean_depth"],
+            }
+        )
+    converged, verdict = _judge(report, int(stats[f"{name}_sweeps"].max()), fit.spec.m)
+    return report.assign_attrs(converged=int(converged), verdict=f"'{name}': {verdict}")
+
+
+def _judge(report: xr.Dataset, sweeps: int, m: int) -> tuple[bool, str]:
+    if report.sizes["chain"] < 2 or report.sizes["draw"] < 4:
+        return False, "convergence cannot be judged. Run at least 2 chains, better 4, for longer."
+    median, ess = float(np.median(report["r_hat"])), float(np.median(report["ess_bulk"]))
+    high, worst = np.quantile(report["r_hat"], [0.95, 1])
+    figures = (
+        f"R-hat has median {median:.3f} and maximum {worst:.3f}; bulk ESS has median {ess:.0f}."
+    )
+    if median <= _MEDIAN_RHAT and high <= _WORST_RHAT and ess >= _ESS:
+        return True, f"the chains agree on the fitted function. {figures}"
+    shortfall = np.nan_to_num([(median - 1) / (_MEDIAN_RHAT - 1), _ESS / ess, 2], posinf=20)
+    advice = [
+        f"the fitted function has NOT converged. {figures} Run longer: more draws and tuning, or "
+        f"pm.sample(tree={{'sweeps': {math.ceil(sweeps * min(shortfall.max(), 20))}}}) "
+        f"in place of {sweeps}."
+    ]
+    if float(report["mean_leaves"].mean()) > 5:
+        advice.append(f"The trees are large and so mix slowly: raise `m` from {m}.")
+    if "block" in report["move"] and float(report["acceptance"].sel(move="block").mean()) < 0.3:
+        advice.append("The likelihood rejects most proposals: raise `tune`, and check `link`.")
+    return False, " ".join(advice)

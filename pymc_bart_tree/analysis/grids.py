@@ -1,0 +1,85 @@
+"""The values of a feature at which an effect is evaluated."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree._warn import some
+from pymc_bart_tree.features.columns import UNSEEN, Column
+from pymc_bart_tree.features.schema import Schema, find_column
+from pymc_bart_tree.features.tables import DURATION, NUMBER, read_table
+
+_POINTS = 25
+
+
+class Grid(NamedTuple):
+    """One feature's grid."""
+
+    position: int
+    column: Column
+    numbers: Array
+
+    @property
+    def dim(self) -> str:
+        """The name of its dimension."""
+        return f"{self.column.name}_grid"
+
+    @property
+    def labels(self) -> Array:
+        """Its values as the user knows them."""
+        column = self.column
+        if column.levels is not None:
+            return np.array(
+                [column.levels[int(x)] if x >= 0 else "(missing)" for x in self.numbers]
+            )
+        if column.kind == NUMBER:
+            return self.numbers
+        micro = np.round(self.numbers * 1e6).astype("m8[us]")
+        return micro if column.kind == DURATION else np.datetime64(0, "us") + micro
+
+
+def feature_groups(features: Any, schema: Schema, pairs: bool) -> list[tuple[int, ...]]:
+    """Positions of each requested feature, or pair of features."""
+    is_several = isinstance(features, list | range | np.ndarray | pd.Index)
+    is_several |= isinstance(features, tuple) and not (pairs and len(features) == 2)
+    groups = []
+    for entry in features if is_several else [features]:
+        keys = entry if isinstance(entry, tuple | list) else [entry]
+        group = tuple(find_column(schema.names, key, "features") for key in keys)
+        if not 1 <= len(set(group)) == len(group) <= 1 + pairs:
+            kinds = "a feature, or a pair of different ones" if pairs else "one feature"
+            raise ValueError(f"Each entry of `features` must be {kinds}; got {entry!r}.")
+        groups.append(group)
+    if not groups:
+        raise ValueError(f"`features` is empty. Choose among {some(schema.names, 100)}.")
+    return groups
+
+
+def make_grid(position: int, schema: Schema, observed: Array, grid: Any) -> Grid:
+    """From None, a number of points, values, or a mapping from features to any of those."""
+    column = schema.columns[position]
+    if isinstance(grid, Mapping):
+        grid = {find_column(schema.names, k, "grid"): v for k, v in grid.items()}.get(position)
+    if grid is not None and not isinstance(grid, int | np.integer):
+        table = read_table(grid)
+        if len(table.sources) != 1 or not table.n_rows:
+            raise ValueError("`grid` must be a number of points, a vector, or a mapping to those.")
+        numbers = column.numbers(table.column(0), from_array=True)
+        if column.levels is not None and (numbers == UNSEEN).any():
+            raise ValueError(
+                f"The `grid` of {column.name!r} must be among {some(column.levels, 100)}."
+            )
+        return Grid(position, column, numbers)
+    points = _POINTS if grid is None else grid
+    if points < 2:
+        raise ValueError(f"`grid` must have at least 2 points; got {points}.")
+    observed = observed[np.isfinite(observed) & ((observed != UNSEEN) | (column.levels is None))]
+    values = np.unique(observed)
+    if not values.size:
+        raise ValueError(f"X has no values of {column.name!r} from which to make a `grid`.")
+    if column.levels is None and values.size > points:
+        values = np.unique(np.quantile(observed, np.linspace(0, 1, points), method="nearest"))
+    return Grid(position, column, values)

@@ -1,0 +1,101 @@
+"""Which features the splitting rules use."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree.analysis.grids import feature_groups
+from pymc_bart_tree.forest.fit import open_fit
+from pymc_bart_tree.forest.flat import Forests
+from pymc_bart_tree.forest.rowsets import Axes, tabulate
+from pymc_bart_tree.forest.tree import LEAF
+from pymc_bart_tree.forest.walks import parents, rows_in_nodes
+
+_MAX_ENTRIES = 2**29
+
+
+def _rules(forests: Forests) -> tuple[Array, Array]:
+    """The interior nodes, and the forest of each."""
+    nodes = np.flatnonzero(forests.axis != LEAF)
+    return nodes, np.searchsorted(forests.start, nodes, side="right") - 1
+
+
+def rule_shares(forests: Forests, axes: Axes, columns: int, weights: Array | None = None) -> Array:
+    """Each column's share of each forest's rules. A forest with no rule gives zeros."""
+    nodes, forest = _rules(forests)
+    counts = np.zeros((forests.center.size, columns))
+    np.add.at(
+        counts, (forest, axes.column[forests.axis[nodes]]), 1 if weights is None else weights[nodes]
+    )
+    return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+
+
+def variable_inclusion(
+    idata: Any, var_name: str | None = None, *, weight_by: Any = None
+) -> xr.DataArray:
+    """Each feature's share of the splitting rules. Its mean is the v_i of equation (20).
+
+    Parameters
+    ----------
+    idata, var_name
+        As in `predict`.
+    weight_by
+        A table, usually the training X. Each rule then counts by the rows that reach it.
+
+    Returns
+    -------
+    DataArray
+        With dims (chain, draw, [output,] feature).
+    """
+    fit = open_fit(idata, var_name)
+    schema = fit.spec.schema
+    table = None if weight_by is None else tabulate(schema.bin(weight_by), schema.axes)
+    shares = np.empty((fit.n_forests, len(schema.columns)))
+    for place, forests in fit.batches():
+        weights = None if table is None else rows_in_nodes(forests, table)
+        shares[place] = rule_shares(forests, schema.axes, len(schema.columns), weights)
+    return fit.label(shares, {"feature": schema.names}, "inclusion")
+
+
+def interactions(idata: Any, var_name: str | None = None, *, features: Any = None) -> xr.DataArray:
+    """Count how often a rule on one feature lies below a rule on another, in the same tree.
+
+    Parameters
+    ----------
+    idata, var_name
+        As in `predict`.
+    features
+        The features to count for, by default all.
+
+    Returns
+    -------
+    DataArray
+        With dims (chain, draw, [output,] feature, other): symmetric, and 0 on the diagonal.
+    """
+    fit = open_fit(idata, var_name)
+    schema = fit.spec.schema
+    features = range(len(schema.columns)) if features is None else features
+    chosen = list(dict.fromkeys(at for (at,) in feature_groups(features, schema, pairs=False)))
+    if fit.n_forests * len(chosen) ** 2 > _MAX_ENTRIES:
+        raise ValueError(
+            f"Counts for all pairs of {len(chosen)} features in every draw would exceed 2 GB. "
+            "Pass the `features` of interest, or thin the trace."
+        )
+    rank = np.full(len(schema.columns), -1)
+    rank[chosen] = np.arange(len(chosen))
+    rank_of_axis = rank[schema.axes.column]
+    counts = np.zeros((fit.n_forests, len(chosen), len(chosen)), np.int32)
+    for place, forests in fit.batches():
+        parent, (above, forest) = parents(forests.axis), _rules(forests)
+        own = rank_of_axis[forests.axis[above]]
+        while above.size:
+            going = (parent[above] >= 0) & (own >= 0)
+            above, forest, own = parent[above][going], forest[going], own[going]
+            other = rank_of_axis[forests.axis[above]]
+            pair = (other >= 0) & (other != own)
+            np.add.at(counts[place], (forest[pair], own[pair], other[pair]), 1)
+            np.add.at(counts[place], (forest[pair], other[pair], own[pair]), 1)
+    names = [schema.names[at] for at in chosen]
+    return fit.label(counts, {"feature": names, "other": names}, "interactions")

@@ -1,0 +1,136 @@
+"""Variable selection against a permuted response, after Bleich and others (2014)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtri
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree.analysis.importance import rule_shares, variable_inclusion
+from pymc_bart_tree.analysis.predict import with_progress
+from pymc_bart_tree.forest.fit import Fit, group, open_fit
+from pymc_bart_tree.forest.rowsets import RowSets, tabulate
+from pymc_bart_tree.forest.stored import decode
+from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain
+
+_BURN_IN, _DRAWS, _SWEEPS = 50, 200, 5
+_NU, _Q = 3, 0.9
+
+
+def _null_inclusion(
+    fit: Fit, table: RowSets, y: Array, probit: bool, rng: np.random.Generator
+) -> Array:
+    """Mean inclusion in the paper's regression or probit model, under the term's own prior."""
+    spec, first = fit.spec, decode(fit.texts.flat[0], fit.spec).forests
+    chain = Chain(spec.prior, table, y.size, DEFAULT_MOVES, rng)
+    center, scale = first.center[0], first.scale[0]
+    values, shares = np.full(y.size, center), []
+    prior_squares = y.var() * chdtri(_NU, _Q)
+    for _ in range(_BURN_IN + _DRAWS):
+        if probit:
+            chain.face_probit((2 * y - 1) * values, (2 * y - 1) * scale)
+        else:
+            precision = rng.chisquare(_NU + y.size) / (prior_squares + ((y - values) ** 2).sum())
+            chain.face_gaussian(
+                precision * scale * (y - values), np.full(y.size, precision * scale**2)
+            )
+        chain.sweep(_SWEEPS)
+        forest, values = chain.freeze(center, scale)
+        shares.append(rule_shares(forest, spec.schema.axes, len(spec.schema.columns))[0])
+    return np.mean(shares[_BURN_IN:], axis=0)
+
+
+def _fit_permutations(idata: Any, fit: Fit, X: Any, Y: Any, count: int, seed: Any) -> Array:
+    spec = fit.spec
+    route = str(group(idata, "sample_stats")[f"{spec.name}_route"].values.flat[0])
+    if spec.outputs or route not in ("conjugate", "probit"):
+        raise ValueError(
+            f"'{spec.name}' is not a plain Gaussian or probit term. Fit your model to permuted "
+            "responses, and pass those traces as `null`."
+        )
+    if X is None or Y is None:
+        raise ValueError("Pass the training `X` and `Y`, or else `null`.")
+    codes, y = spec.schema.bin(X), np.asarray(Y, float)
+    if y.shape != codes.shape[1:] or not np.isfinite(y).all() or not np.ptp(y):
+        raise ValueError("`Y` must have one finite value for each row of X, and must vary.")
+    if route == "probit" and not np.isin(y, (0, 1)).all():
+        raise ValueError("`Y` must be 0 or 1 for a probit term.")
+    table, rng = tabulate(codes, spec.schema.axes), np.random.default_rng(seed)
+    rounds = with_progress(range(count), count, "Permutations")
+    return np.array(
+        [_null_inclusion(fit, table, rng.permutation(y), route == "probit", rng) for _ in rounds]
+    )
+
+
+def variable_selection(
+    idata: Any,
+    X: Any = None,
+    Y: Any = None,
+    var_name: str | None = None,
+    *,
+    permutations: int = 50,
+    level: float = 0.95,
+    simultaneous: bool = True,
+    null: Sequence[Any] | None = None,
+    random_seed: Any = None,
+) -> xr.Dataset:
+    """Select the features that the trees use more than they do when the response is shuffled.
+
+    It is sharpest with few trees, such as m=20.
+
+    Parameters
+    ----------
+    idata, var_name
+        As in `predict`.
+    X, Y
+        The training data. The term alone is refitted to permutations of Y, with normal noise
+        or a probit link, so subtract any other terms from Y first.
+    permutations
+        How many.
+    level
+        The quantile of the null that a feature's mean inclusion must exceed.
+    simultaneous
+        Hold that level for all features together, by the largest standardised inclusion in
+        each permutation. Otherwise it holds for each feature.
+    null
+        Instead of X and Y, traces of your own model fitted to permuted responses.
+    random_seed
+        For the permutations and their fits.
+
+    Returns
+    -------
+    Dataset
+        `inclusion` (chain, draw, feature), `null` (permutation, feature), and each feature's
+        `threshold` and `selected`.
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must be strictly between 0 and 1; got {level!r}.")
+    count = permutations if null is None else len(null)
+    if count < 5:
+        raise ValueError(f"At least 5 `permutations` or `null` traces are needed; got {count}.")
+    fit, inclusion = open_fit(idata, var_name), variable_inclusion(idata, var_name)
+    observed = inclusion.mean(fit.samples.dims)
+    if null is None:
+        values = _fit_permutations(idata, fit, X, Y, count, random_seed)
+        shuffled = xr.DataArray(
+            values, {"feature": observed["feature"]}, ("permutation", "feature")
+        )
+    else:
+        means = [variable_inclusion(each, var_name).mean(("chain", "draw")) for each in null]
+        shuffled = xr.concat([observed, *means], "permutation", join="exact")[1:]
+    mean, sd = shuffled.mean("permutation"), shuffled.std("permutation", ddof=1)
+    scores = (shuffled - mean) / sd.where(sd > 0, 1)
+    scores = scores.max("feature") if simultaneous else scores
+    threshold = mean + sd * scores.quantile(level, "permutation", method="higher").drop_vars(
+        "quantile"
+    )
+    return xr.Dataset(
+        {
+            "inclusion": inclusion,
+            "null": shuffled,
+            "threshold": threshold,
+            "selected": observed > threshold,
+        }
+    )

@@ -1,0 +1,120 @@
+"""The trees of one draw."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_bart_tree.analysis.grids import Grid
+from pymc_bart_tree.features.schema import Schema
+from pymc_bart_tree.features.tables import NUMBER, UNORDERED
+from pymc_bart_tree.forest.fit import open_fit
+from pymc_bart_tree.forest.flat import Forests
+from pymc_bart_tree.forest.stored import decode
+from pymc_bart_tree.forest.tree import LEAF
+from pymc_bart_tree.forest.walks import parents
+
+_COLUMNS = (
+    "tree",
+    "node",
+    "parent",
+    "depth",
+    "feature",
+    "cut",
+    "levels",
+    "missing",
+    "rule",
+    "value",
+)
+
+
+def _describe_rule(forests: Forests, node: int, schema: Schema) -> dict[str, Any]:
+    axis = int(forests.axis[node])
+    position = int(schema.axes.column[axis])
+    column, twin = schema.columns[position], schema.axes.twin[axis]
+    fields: dict[str, Any] = {"feature": column.name}
+    if column.kind == UNORDERED:
+        words = forests.subsets[forests.subset[node]].astype("<u8")
+        left, levels = np.unpackbits(words.view(np.uint8), bitorder="little"), column.levels or []
+        fields["levels"] = tuple(level for level, goes in zip(levels, left, strict=False) if goes)
+        gaps_left = left[len(levels)]
+    elif column.has_gaps and twin < 0:
+        return fields | {"missing": "right", "rule": f"{column.name} is not missing"}
+    else:
+        cut, gaps_left = column.cuts[forests.cut[node]], twin > axis
+        if column.levels is None:
+            fields["cut"] = Grid(position, column, np.array([cut])).labels[0]
+        else:
+            fields["levels"] = tuple(column.levels[: int(cut) + 1])
+    if "levels" in fields:
+        rule = f"{column.name} in {{{', '.join(fields['levels'])}}}"
+    else:
+        rule = f"{column.name} <= {format(fields['cut'], '.10g' if column.kind == NUMBER else '')}"
+    if column.has_gaps:
+        fields["missing"] = "left" if gaps_left else "right"
+        rule += " or missing" if gaps_left else ""
+    return fields | {"rule": rule}
+
+
+def tree_table(
+    idata: Any, chain: int = 0, draw: int = 0, var_name: str | None = None
+) -> pd.DataFrame:
+    """The nodes of one draw's trees, in preorder: a left child directly follows its parent.
+
+    `chain` and `draw` are positions, as in `isel`. Rows that meet `rule` go left. The leaves'
+    `value`s include the prior mean, so that those a row reaches add up to `predict`.
+
+    Returns
+    -------
+    DataFrame
+        With columns [output,] tree, node, parent, depth, feature, cut, levels, missing, rule
+        and value.
+    """
+    fit = open_fit(idata, var_name)
+    spec, place = fit.spec, {"chain": chain, "draw": draw}
+    for dim, size in fit.samples.sizes.items():
+        if not -size <= place.get(str(dim), size) < size:
+            raise ValueError(f"`{dim}` must be a position from 0 to {size - 1}.")
+    forests = decode(fit.texts[tuple(place[str(dim)] for dim in fit.samples.dims)], spec).forests
+    records: list[dict[str, Any]] = []
+    tree = root = -1
+    for node, parent in enumerate(parents(forests.axis).tolist()):
+        if parent < 0:
+            tree, root = tree + 1, node
+        output = tree // spec.m
+        record = {
+            "output": spec.output_labels[output] if spec.output_labels else output,
+            "tree": tree % spec.m,
+            "node": node - root,
+            "parent": -1 if parent < 0 else parent - root,
+            "depth": 0 if parent < 0 else records[parent]["depth"] + 1,
+        }
+        if forests.axis[node] == LEAF:
+            record["value"] = (
+                forests.center[output] / spec.m + forests.scale[output] * forests.value[node]
+            )
+        else:
+            record |= _describe_rule(forests, node, spec.schema)
+        records.append(record)
+    return pd.DataFrame(records, columns=[*["output"] * bool(spec.outputs), *_COLUMNS])
+
+
+def tree_text(
+    idata: Any, chain: int = 0, draw: int = 0, var_name: str | None = None, *, trees: Any = None
+) -> str:
+    """One draw's trees as indented text. `trees` picks some; the rest is as in `tree_table`."""
+    table = tree_table(idata, chain, draw, var_name)
+    if trees is not None:
+        if not np.isin(trees, table["tree"]).all():
+            raise ValueError(f"`trees` must be from 0 to {table['tree'].max()}; got {trees!r}.")
+        table = table[table["tree"].isin(np.atleast_1d(trees))]
+    lines = []
+    for row in table.to_dict("records"):
+        if row["parent"] < 0:
+            lines.append(
+                f"tree {row['tree']}" + (f" of {row['output']}" if "output" in row else "")
+            )
+        side = "" if row["parent"] < 0 else "yes: " if row["node"] == row["parent"] + 1 else "no:  "
+        content = f"{row['rule']}?" if isinstance(row["rule"], str) else f"{row['value']:.6g}"
+        lines.append("  " * (row["depth"] + 1) + side + content)
+    return "\n".join(lines)

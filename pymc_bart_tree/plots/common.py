@@ -1,0 +1,64 @@
+"""Axes, labels and intervals."""
+
+import math
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+
+from pymc_bart_tree._jit import Array
+
+
+def plain(name: Any, width: int = 30, lines: int = 2) -> str:
+    """A name as a label: wrapped, shortened in the middle, and never read as mathematics."""
+    text, room = str(name), (width - 3) * lines
+    if len(text) > room:
+        text = f"{text[: room // 2]}…{text[-(room // 2) :]}"
+    return "\n".join(textwrap.wrap(text, width)).replace("$", r"\$")
+
+
+def expect(result: Any, kind: type, dims: Iterable[str], maker: str) -> None:
+    """Refuse anything but what `maker` returns."""
+    if not isinstance(result, kind) or not set(dims) <= set(getattr(result, "dims", ())):
+        raise TypeError(
+            f"plot_{maker} draws the result of {maker}: call plot_{maker}({maker}(idata, ...))."
+        )
+
+
+def panels(count: int, ax: Any, size: tuple[float, float] = (3.6, 2.9)) -> tuple[list[Any], Any]:
+    """`count` axes as a list, and as they are to be returned."""
+    if ax is not None:
+        if np.size(ax) < count:
+            raise ValueError(f"`ax` has {np.size(ax)} axes, and this plot needs {count}.")
+        return list(np.ravel(ax))[:count], ax
+    columns = 2 if count == 4 else min(count, max(3, math.ceil(math.sqrt(count) * 0.75)))
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    return axes, axes[0] if count == 1 else np.array(axes)
+
+
+def by_output(values: Any) -> list[tuple[str | None, Any]]:
+    """Each output's label and values."""
+    if "output" not in values.dims:
+        return [(None, values)]
+    return [
+        (plain(part["output"].item()), part)
+        for part in (values.isel(output=i) for i in range(values.sizes["output"]))
+    ]
+
+
+def over_draws(values: xr.DataArray) -> list[str]:
+    """The dims that hold draws."""
+    return [dim for dim in ("chain", "draw", "sample") if dim in values.dims]
+
+
+def summarise(values: xr.DataArray, prob: float) -> tuple[Array, Array, Array]:
+    """The posterior mean, and the ends of an equal-tailed interval."""
+    if not 0 < prob < 1:
+        raise ValueError(f"`prob` must be strictly between 0 and 1; got {prob!r}.")
+    low, high = values.quantile([(1 - prob) / 2, (1 + prob) / 2], over_draws(values)).values
+    return values.mean(over_draws(values)).values, low, high

@@ -1,0 +1,106 @@
+"""Plots that rank features."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_bart_tree._jit import Array
+from pymc_bart_tree.plots.common import by_output, expect, over_draws, panels, plain, summarise
+
+
+def _ranking(
+    values: xr.DataArray, title: str, prob: float, top: int | None, ax: Any
+) -> tuple[Any, Array]:
+    """Intervals along `feature`, largest mean first. Returns the axes and the order."""
+    means = values.mean([dim for dim in values.dims if dim != "feature"]).values
+    order, parts = np.argsort(-means, kind="stable")[:top], by_output(values)
+    (ax,), _ = panels(1, ax, (7, 1 + order.size * (0.1 + 0.11 * len(parts))))
+    for number, (label, part) in enumerate(parts):
+        mean, low, high = summarise(part.isel(feature=order), prob)
+        y = np.arange(order.size) + 0.7 * (number - (len(parts) - 1) / 2) / len(parts)
+        ax.hlines(y, low, high, color=f"C{number}")
+        ax.plot(mean, y, "o", color=f"C{number}", markersize=4, label=label)
+    names = values["feature"].values[order]
+    ax.set_yticks(range(order.size), [plain(name, 52, 1) for name in names], fontsize="small")
+    shown = f"; top {order.size} of {means.size}" if order.size < means.size else ""
+    ax.set(ylim=(order.size - 0.4, -0.6), xlabel=f"{title}\n(mean, {prob:.0%} interval{shown})")
+    ax.grid(axis="y", alpha=0.2)
+    if len(parts) > 1:
+        ax.legend(fontsize="small", loc="lower right")
+    return ax, order
+
+
+def plot_variable_inclusion(
+    result: xr.DataArray, *, prob: float = 0.9, top: int | None = 60, ax: Any = None
+) -> Any:
+    """Draw `variable_inclusion`.
+
+    Parameters
+    ----------
+    result
+        What the analysis function returned.
+    prob
+        The mass of the equal-tailed intervals.
+    top
+        How many to show, or None for all.
+    ax
+        The axes to draw on, which are returned.
+    """
+    expect(result, xr.DataArray, ["feature"], "variable_inclusion")
+    return _ranking(result, "share of splitting rules", prob, top, ax)[0]
+
+
+def plot_interactions(
+    result: xr.DataArray, *, prob: float = 0.9, top: int | None = 20, ax: Any = None
+) -> Any:
+    """Draw the most frequent pairs of `interactions`, as `plot_variable_inclusion` does."""
+    expect(result, xr.DataArray, ["feature", "other"], "interactions")
+    names = [plain(name, 26, 1).replace(r"\$", "$") for name in result["feature"].values]
+    first, second = np.triu_indices(len(names), 1)
+    if not first.size:
+        raise ValueError("There are no pairs to draw: the result has one feature.")
+    pairs = xr.DataArray(
+        result.transpose(..., "feature", "other").values[..., first, second],
+        {"feature": [f"{names[a]}:{names[b]}" for a, b in zip(first, second, strict=True)]},
+        [*(dim for dim in result.dims if dim not in ("feature", "other")), "feature"],
+    )
+    if "output" in result.dims:
+        pairs = pairs.assign_coords(output=result["output"])
+    return _ranking(pairs, "nested rules", prob, top, ax)[0]
+
+
+def plot_variable_selection(
+    result: xr.Dataset, *, prob: float = 0.9, top: int | None = 60, ax: Any = None
+) -> Any:
+    """Draw `variable_selection`, as `plot_variable_inclusion` does, with each threshold."""
+    expect(result, xr.Dataset, ["permutation", "feature"], "variable_selection")
+    ax, order = _ranking(result["inclusion"], "share of splitting rules", prob, top, ax)
+    means = result["inclusion"].mean(over_draws(result["inclusion"]))
+    shown = result[["threshold", "selected"]].assign(mean=means).isel(feature=order)
+    for number, (_, part) in enumerate(by_output(shown)):
+        y, chosen, hide = np.arange(order.size), part["selected"].values, "_" * (number > 0)
+        ax.plot(part["threshold"], y, "|", color="black", label=f"{hide}threshold")
+        ax.plot(part["mean"][chosen], y[chosen], "o", color="C3", label=f"{hide}selected")
+    ax.legend(fontsize="small", loc="lower right")
+    return ax
+
+
+def plot_shap_values(
+    result: xr.Dataset,
+    *,
+    row: int | None = None,
+    prob: float = 0.9,
+    top: int | None = 60,
+    ax: Any = None,
+) -> Any:
+    """Draw `shap_values`: their mean size over the rows, or the signed values of one `row`."""
+    expect(result, xr.Dataset, ["row", "feature"], "shap_values")
+    if row is None:
+        return _ranking(abs(result["shap"]).mean("row"), "mean |Shapley value|", prob, top, ax)[0]
+    values = result["shap"].sel(row=row)
+    size = abs(values).mean([dim for dim in values.dims if dim != "feature"]).values
+    largest = values.isel(feature=np.argsort(-size)[:top])
+    ax = _ranking(largest, f"Shapley value for row {row}", prob, None, ax)[0]
+    ax.axvline(0, color="black", linewidth=0.5)
+    return ax
