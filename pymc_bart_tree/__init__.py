@@ -7,24 +7,33 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pymc_bart_tree.analysis.convergence import convergence_report
+    from pymc_bart_tree.analysis.effects import accumulated_local_effects, ice, partial_dependence
+    from pymc_bart_tree.analysis.importance import interactions, variable_inclusion
+    from pymc_bart_tree.analysis.predict import predict
+    from pymc_bart_tree.analysis.selection import variable_selection
+    from pymc_bart_tree.analysis.shap import shap_values
+    from pymc_bart_tree.analysis.trees import tree_table, tree_text
+    from pymc_bart_tree.estimators.classifier import BARTClassifier
+    from pymc_bart_tree.estimators.grids import cv_grid
+    from pymc_bart_tree.estimators.regressor import BARTRegressor
     from pymc_bart_tree.model.bart import BART
     from pymc_bart_tree.model.data import Data, encode
     from pymc_bart_tree.model.noise import NoisePrior
-    from pymc_bart_tree.model.step import TreeStep
-    from pymc_bart_tree.analysis.predict import predict
     from pymc_bart_tree.model.restore import restore
-    from pymc_bart_tree.analysis.effects import partial_dependence, ice, accumulated_local_effects
-    from pymc_bart_tree.analysis.importance import variable_inclusion, interactions
-    from pymc_bart_tree.analysis.selection import variable_selection
-    from pymc_bart_tree.analysis.shap import shap_values
-    from pymc_bart_tree.analysis.convergence import convergence_report
-    from pymc_bart_tree.analysis.trees import tree_table, tree_text
-    from pymc_bart_tree.plots.effects import plot_partial_dependence, plot_ice, plot_accumulated_local_effects
-    from pymc_bart_tree.plots.importance import plot_variable_inclusion, plot_interactions, plot_variable_selection, plot_shap_values
+    from pymc_bart_tree.model.step import TreeStep
     from pymc_bart_tree.plots.convergence import plot_convergence_report
-    from pymc_bart_tree.estimators.regressor import BARTRegressor
-    from pymc_bart_tree.estimators.classifier import BARTClassifier
-    from pymc_bart_tree.estimators.grids import cv_grid
+    from pymc_bart_tree.plots.effects import (
+        plot_accumulated_local_effects,
+        plot_ice,
+        plot_partial_dependence,
+    )
+    from pymc_bart_tree.plots.importance import (
+        plot_interactions,
+        plot_shap_values,
+        plot_variable_inclusion,
+        plot_variable_selection,
+    )
 
 __version__ = "0.1.0"
 

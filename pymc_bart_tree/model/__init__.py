@@ -1,8 +1,8 @@
 """Everything that knows PyMC and PyTensor."""
 
-import pymc as pm
+from pymc.step_methods import STEP_METHODS
 
 from pymc_bart_tree.model.step import TreeStep
 
 # The list is PyMC's documented way to offer a step method for automatic assignment.
-pm.STEP_METHODS.append(TreeStep)
+STEP_METHODS.append(TreeStep)

@@ -19,7 +19,7 @@ from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.model import arguments
 from pymc_bart_tree.model.calibration import LINKS, center_and_reach
 from pymc_bart_tree.model.data import open_predictors
-from pymc_bart_tree.model.ops import ForestRV, Hyperparameters, SumOfTrees, WithFit
+from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, WithFit, new_forest
 from pymc_bart_tree.model.term import Term
 
 
@@ -200,11 +200,8 @@ def _register(model: Any, name: str, term: Term, X: Any, dims: tuple[Any, ...] |
     X = pt.constant(spec.schema.pack(X)) if isinstance(X, Table) else X
     stored_spec = pytensor.shared(spec.to_array(), f"{spec.name}_spec")
     model.register_data_var(stored_spec)
-    forest = model.register_rv(
-        ForestRV()(np.float64(-2), np.float64(-1)),
-        f"{name}_forest",
-        default_transform=WithFit(term, X.shape[0]),
-    )
+    transform = WithFit(term, X.shape[0])
+    forest = model.register_rv(new_forest(), f"{name}_forest", default_transform=transform)
     for dim, length in zip((dims or ())[::-1], (X.shape[0], spec.outputs), strict=False):
         if dim is not None and dim not in model.dim_lengths:
             model.add_coord(dim, length=length)

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
+from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import applys_between
 
 from pymc_bart_tree._jit import Array
@@ -52,18 +55,31 @@ class Density:
         self.model, self._options = model, dict(compile_kwargs or {})
         self.owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
         self.factors = with_fits_from_state(model.logp(self.owners, sum=False))
-        self._sums: dict[tuple[int, ...], Compiled] = {}
+        self._compiled: dict[tuple[Any, ...], Compiled] = {}
 
     def compile(self, outputs: Any) -> Compiled:
         """Compile graphs of the value variables."""
         return Compiled(self.model, outputs, self._options)
 
+    def _sum(self, chosen: Sequence[int]) -> Any:
+        return pt.add(0.0, *(self.factors[index].sum() for index in chosen))
+
     def compiled_sum(self, chosen: Sequence[int]) -> Compiled:
         """The sum of some factors."""
         key = tuple(chosen)
-        if key not in self._sums:
-            self._sums[key] = self.compile(pt.add(0.0, *(self.factors[i].sum() for i in key)))
-        return self._sums[key]
+        if key not in self._compiled:
+            self._compiled[key] = self.compile(self._sum(chosen))
+        return self._compiled[key]
+
+    def compiled_gradient(self, chosen: Sequence[int], state: Any) -> Compiled:
+        """Its gradient, without checks: a failure in one row would blank all the others."""
+        key = (*chosen, state.name)
+        if key not in self._compiled:
+            unchecked = in2out(local_remove_check_parameter)
+            total = rewrite_graph(self._sum(chosen), include=(), custom_rewrite=unchecked)
+            total = rewrite_graph(total, include=("canonicalize", "stabilize"))
+            self._compiled[key] = self.compile(pt.grad(total, state, disconnected_inputs="ignore"))
+        return self._compiled[key]
 
     def run(self, outputs: Sequence[Any], point: Point, checks: bool = False) -> dict[Any, Any]:
         """Evaluate graphs without compiling them."""

@@ -97,7 +97,8 @@ def find_lines(density: Density, outputs: Sequence[Output], point: Point) -> lis
         if not 0 < tolerance < np.inf:
             continue
         trials = [Line({output: 1.0}, (shift,)) for shift in candidates]
-        for other, sign in itertools.product(outputs[position + 1 :], (-1.0, 1.0)):
+        later = outputs[position + 1 :] if len(outputs) <= _MOST_ELEMENTS_TRIED else ()
+        for other, sign in itertools.product(later, (-1.0, 1.0)):
             trials.append(Line({output: 1.0, other: sign}))
         if output.index == 0 and output.term.spec.n_outputs > 2:  # As under a softmax.
             trials.append(Line({other: 1.0 for other in outputs if other.term is output.term}))

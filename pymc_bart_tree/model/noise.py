@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import floatX
 from scipy.special import chdtri
 
 from pymc_bart_tree._jit import Array
@@ -81,7 +82,7 @@ def _start(rv: Any, size: Any, nu: Any, scale: Any) -> Any:
 
 def scaled_inverse_chi(name: str, nu: Any, scale: Any) -> Any:
     """A variable distributed as scale * sqrt(nu / chi^2_nu)."""
-    nu, scale = (pm.floatX(np.array(x)) if isinstance(x, float) else x for x in (nu, scale))
+    nu, scale = (floatX(np.array(x)) if isinstance(x, float) else x for x in (nu, scale))
     return pm.CustomDist(
         name,
         nu,

@@ -12,8 +12,9 @@ import numpy as np
 from pymc.logprob.transforms import LogTransform
 from pytensor import scalar
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import get_underlying_scalar_constant_value
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_bart_tree.model.density import Density, Point
@@ -34,8 +35,11 @@ def _power(graph: Any, base: Any, others: list[Any]) -> float:
         return sum(powers)
     if isinstance(op, scalar.TrueDiv):
         return powers[0] - powers[1]
-    if isinstance(op, scalar.Pow) and isinstance(exponent := graph.owner.inputs[1], Constant):
-        return powers[0] * float(exponent.data.item()) if exponent.data.size == 1 else math.nan
+    if isinstance(op, scalar.Pow):
+        exponent = get_underlying_scalar_constant_value(
+            graph.owner.inputs[1], raise_not_constant=False
+        )
+        return math.nan if isinstance(exponent, Variable) else powers[0] * float(exponent)
     return powers[0] * _POWERS.get(type(op), math.nan)
 
 

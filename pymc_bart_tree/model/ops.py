@@ -6,12 +6,14 @@ there, so that other step methods never walk a tree.
 """
 
 import sys
-import warnings
+import weakref
 from collections.abc import Sequence
 from types import FrameType
-from typing import Any
+from typing import Any, cast
 
+import numba
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
@@ -20,7 +22,7 @@ from pytensor.gradient import grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.raise_op import Assert
 from pytensor.tensor.random.basic import UniformRV
 from pytensor.tensor.rewriting.basic import (
@@ -29,6 +31,7 @@ from pytensor.tensor.rewriting.basic import (
     register_useless,
 )
 
+from pymc_bart_tree._jit import Array
 from pymc_bart_tree.model.term import HEADER, Term
 
 _ONLY_TREE_STEP = (
@@ -43,6 +46,12 @@ class ForestRV(UniformRV):
 
     dtype = "float64"
     _print_name = ("Forest", "\\operatorname{Forest}")
+
+
+def new_forest() -> Any:
+    """A random variable for one term."""
+    rng = pytensor.shared(np.random.default_rng())
+    return ForestRV().make_node(rng, None, np.float64(-2), np.float64(-1)).outputs[1]
 
 
 @_logprob.register(ForestRV)
@@ -90,18 +99,43 @@ def _in_posterior_predictive() -> bool:
 
 
 class _TermOp(_TreeOp):
-    def __init__(self, term: Term) -> None:
-        self.term = term
+    """An operation on one term's forests.
 
-    def _key(self, node: Any, value: Any) -> float:
+    PyTensor's caches keep operations for good, so the term, with all its fits' trees, belongs
+    to the nodes, and is freed with the model.
+    """
+
+    def __init__(self, term: Term) -> None:
+        self._term = weakref.ref(term)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.term,)
+
+    @property
+    def term(self) -> Term:
+        return cast(Term, self._term())
+
+    def _node(self, inputs: list[Any], shape: tuple[int | None, ...]) -> Any:
+        node = Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape)])
+        node.tag.term = self.term
+        return node
+
+    def compute(self, key: float, *inputs: Array) -> Array:
+        raise NotImplementedError
+
+    def run(self, drawn: bool, inputs: Sequence[Any]) -> Array:
+        """`drawn` says that the graph makes the id, rather than being given it."""
+        key, name = float(inputs[0]), self.term.spec.name
         # PyMC draws from the prior whatever a trace lacks, and tells no one but its log.
-        if value < 0 and node.inputs[0].owner is not None and _in_posterior_predictive():
-            name = self.term.spec.name
+        if key < 0 and drawn and _in_posterior_predictive():
             raise LookupError(
                 f"The trace lacks '{name}_forest', so '{name}' would be drawn from its prior. "
                 f"Keep '{name}_forest' in the posterior, and in any pm.sample(var_names=...)."
             )
-        return float(value)
+        return self.compute(key, *inputs[1:])
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+        outputs[0][0] = self.run(node.inputs[0].owner is not None, inputs)
 
 
 class SumOfTrees(_TermOp):
@@ -111,15 +145,15 @@ class SumOfTrees(_TermOp):
         # `spec` is an input so that it stays in any pruned copy of the model, and in its traces.
         outputs = self.term.spec.outputs
         shape = (X.type.shape[0],) if outputs is None else (outputs, X.type.shape[0])
-        return Apply(self, [key, X, spec], [pt.tensor(dtype="float64", shape=shape)])
+        return self._node([key, X, spec], shape)
 
     def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
         outputs, rows = self.term.spec.outputs, args[-1][1][0]
         return [(rows,) if outputs is None else (outputs, rows)]
 
-    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
-        fit = self.term.fit(self._key(node, inputs[0]), inputs[1])
-        outputs[0][0] = fit[0] if self.term.spec.outputs is None else fit
+    def compute(self, key: float, *inputs: Array) -> Array:
+        fit = self.term.fit(key, inputs[0])
+        return fit[0] if self.term.spec.outputs is None else fit
 
     def from_state(self, state: Any) -> Any:
         """The same, read from the value variable."""
@@ -135,21 +169,37 @@ class Hyperparameters(_TermOp):
         return self.term.spec.n_outputs, self.term.spec.hyper_size
 
     def make_node(self, key: Any) -> Any:
-        return Apply(self, [key], [pt.tensor(dtype="float64", shape=self._shape)])
+        return self._node([key], self._shape)
 
-    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
-        outputs[0][0] = self.term.hyper(self._key(node, inputs[0]))
+    def compute(self, key: float, *inputs: Array) -> Array:
+        return self.term.hyper(key)
 
     def from_state(self, state: Any) -> Any:
         """The same, read from the value variable."""
         return state[HEADER : self.term.fit_start].reshape(self._shape)
 
 
-@numba_funcify.register(_TreeOp)
-def _run_in_python(op: Any, node: Any = None, **kwargs: Any) -> Any:
-    with warnings.catch_warnings():  # Object mode is meant: the work inside is compiled already.
-        warnings.simplefilter("ignore", UserWarning)
-        return generate_fallback_impl(op, node)
+@numba_funcify.register(TakeId)
+def _take_id_in_numba(op: TakeId, **_: Any) -> Any:
+    return numba.njit(lambda state: np.asarray(state[0]))
+
+
+@numba_funcify.register(_TermOp)
+def _call_python_from_numba(op: _TermOp, node: Any, **_: Any) -> Any:
+    """Object mode, without PyTensor's warning: the work inside is compiled already."""
+    drawn = node.inputs[0].owner is not None
+    result_type = numba.types.Array(numba.float64, node.outputs[0].ndim, "C")
+
+    def in_python(inputs: Sequence[Any]) -> Array:
+        return op.run(drawn, inputs)
+
+    @numba.njit
+    def call(*inputs: Any) -> Array:
+        with numba.objmode(result=result_type):
+            result = in_python(inputs)
+        return result
+
+    return call
 
 
 def _is_intact(state: Any) -> Any:

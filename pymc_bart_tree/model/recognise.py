@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor import scalar
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, graph_inputs
@@ -16,7 +15,7 @@ from pymc_bart_tree.model.dependence import CONSTANT, OTHER, trace_dependence
 from pymc_bart_tree.model.graphs import run_graph
 from pymc_bart_tree.model.noise_update import NoiseUpdate
 from pymc_bart_tree.model.output import Output
-from pymc_bart_tree.model.routes import Conjugate, General, Latent, Route, compile_gradient
+from pymc_bart_tree.model.routes import Conjugate, General, Latent, Route
 
 _INVERSE_LINKS = {scalar.Exp: "log", scalar.Sigmoid: "logit", scalar.Erfc: "probit"}
 _WIDEST_SD_UNDER_A_LINK = 8.0
@@ -44,7 +43,7 @@ def choose_route(density: Density, output: Output, point: Point) -> Route:
     factors = [index for index, factor in enumerate(density.factors) if factor in codes]
     _warn_about_links(density, output, point, codes)
     if not any((codes[density.factors[index]] == OTHER).any() for index in factors):
-        gradient = compile_gradient(density, factors, output.state)
+        gradient = density.compiled_gradient(factors, output.state)
         route = Conjugate(output, gradient, _noise_update(density, factors, output, point))
         if route.expand(point) is not None:
             return route
@@ -90,7 +89,7 @@ def _probit_route(density: Density, owner: Any, output: Output, point: Point) ->
     if (rows < CONSTANT).any() or np.bincount(rows[rows >= 0]).max() > 1:
         return None
     argument = (2 * observed - 1) * (sign * np.sqrt(2) * inner)
-    return Latent(output, density.compile(pt.ravel(argument)), rows)
+    return Latent(output, density.compile(argument.ravel()), rows)
 
 
 def _sign_of_phi(p: Any, erf: Any, values: dict[Any, Any]) -> int:

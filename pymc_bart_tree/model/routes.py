@@ -6,10 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
-from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_bart_tree._jit import Array
 from pymc_bart_tree.model.density import Compiled, Density, Point
@@ -28,14 +25,6 @@ class Effort(NamedTuple):
     exact_count: bool  # The user chose `sweeps`.
     tune: bool
     anchor: float  # The part of the forest's level that only offsets other variables.
-
-
-def compile_gradient(density: Density, factors: Sequence[int], state: Any) -> Compiled:
-    """The gradient of some factors. A failed check in one row must not blank all the others."""
-    total = pt.add(0.0, *(density.factors[index].sum() for index in factors))
-    total = rewrite_graph(total, include=(), custom_rewrite=in2out(local_remove_check_parameter))
-    total = rewrite_graph(total, include=("canonicalize", "stabilize"))
-    return density.compile(pt.grad(total, state, disconnected_inputs="ignore"))
 
 
 def _secant(function: Any, output: Output, point: Point) -> tuple[Array, Array]:
@@ -120,7 +109,7 @@ class General:
         self.output, self._loglik = output, density.compiled_sum(factors)
         self._gradient = self._row_logliks = None
         try:
-            self._gradient = compile_gradient(density, factors, output.state)
+            self._gradient = density.compiled_gradient(factors, output.state)
         except (NotImplementedError, NullTypeGradError):
             if by_row:
                 rows = pt.add(0.0, *(density.factors[index] for index in factors))

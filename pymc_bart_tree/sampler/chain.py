@@ -20,9 +20,10 @@ from pymc_bart_tree.sampler.moves import GROW, MOVES, PRUNE, Proposal
 from pymc_bart_tree.sampler.probit import NO_PROBIT, Probit
 from pymc_bart_tree.sampler.rows import new_rows
 from pymc_bart_tree.sampler.sweep import Backfit, backfit
+from pymc_bart_tree.sampler.threads import helpers
 
 DEFAULT_MOVES = {"grow": 0.22, "prune": 0.22, "change": 0.1, "swap": 0.04, "shift": 0.42}
-_OVERRELAXATION = 0.85
+_OVERRELAXATION = 0.9
 _REACH = 4
 _SWEEPS_PER_SPARSE_UPDATE = 4
 
@@ -126,7 +127,8 @@ class Chain:
         """Update these trees in this order, at fixed hyperparameters."""
         variance = self.prior.leaf_variance(self.hyper)
         model = LeafModel(self._precision, variance, self.overrelaxation)
-        backfit(self.state, order, sweeps, self._proposal, model, self._probit, self.rng)
+        with helpers(self.state.rows):
+            backfit(self.state, order, sweeps, self._proposal, model, self._probit, self.rng)
 
     def sweep(self, sweeps: int) -> None:
         """Run the whole Gibbs sampler."""

@@ -8,15 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array, inline
+from pymc_bart_tree._jit import Array, compiled, inline, kernel
 from pymc_bart_tree._limits import MAX_NODES
 from pymc_bart_tree.forest.lanes import LANES, add_where, load, popcount, splat, store, total
 from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros
+from pymc_bart_tree.sampler.atomics import atomic_add, atomic_read, atomic_write
 
 # Slot 0 holds every row. Then come two banks, so that the last tree's sets outlive its visit.
 # Each has room for a tree and a proposal.
 BANK = 2 * MAX_NODES + 2
 _TILE = 32  # Words. 2,048 rows stay in the L1 cache, and bound the error of a float32 sum.
+
+# Many rows are passed over in parts, which threads can share. Parts depend on the rows alone and
+# their sums are added in order, so the result does not depend on who did which.
+_PARTS, _WORDS_FOR_PARTS = 16, 2048
+_CLAIMED, _FINISHED, DISMISSED = 0, 8, 16  # Counters, a cache line apart.
 
 _JOB = np.dtype([("slot", "u4"), ("shift", "f4")], align=True)
 _STATE = np.dtype([(name, "i8") for name in ("shifts", "sums", "bank", "next_slot", "weighted")])
@@ -33,6 +39,8 @@ class Rows(NamedTuple):
     shift_jobs: Array  # _JOB. The first is the shift of every row.
     sum_jobs: Array  # uint32: slots.
     state: Array  # _STATE (1,)
+    part_sums: Array  # float64 (part, slot, 2). Empty if the rows are few.
+    counters: Array  # int64
 
 
 def new_rows(table: RowSets) -> Rows:
@@ -50,6 +58,8 @@ def new_rows(table: RowSets) -> Rows:
         shift_jobs=np.zeros(BANK, _JOB),
         sum_jobs=np.zeros(2 * BANK, np.uint32),
         state=np.zeros(1, _STATE),
+        part_sums=np.zeros((_PARTS * (words >= _WORDS_FOR_PARTS), len(sets), 2)),
+        counters=np.full(24, _PARTS),
     )
 
 
@@ -75,7 +85,6 @@ def queue_sum(rows: Rows, slot: int) -> None:
     """Sum over a set of rows in the next pass, after its shifts."""
     state = rows.state[0]
     rows.sum_jobs[state.sums] = slot
-    rows.sums[slot, 0] = rows.sums[slot, 1] = 0.0
     state.sums += 1
 
 
@@ -95,7 +104,7 @@ def _shift_tile(rows: Rows, start: int, stop: int) -> None:
 
 
 @inline
-def _sum_tile(rows: Rows, slot: int, start: int, stop: int) -> None:
+def _sum_tile(rows: Rows, slot: int, start: int, stop: int, sums: Array) -> None:
     members = rows.sets[slot]
     residual = splat(np.float32(0))
     if rows.state[0].weighted:
@@ -103,26 +112,68 @@ def _sum_tile(rows: Rows, slot: int, start: int, stop: int) -> None:
         for word in range(np.uint64(start), np.uint64(stop)):
             residual = add_where(residual, members[word], load(rows.residual, word))
             weight = add_where(weight, members[word], load(rows.weight, word))
-        rows.sums[slot, 1] += total(weight)
+        sums[slot, 1] += total(weight)
     else:
         size = 0
         for word in range(np.uint64(start), np.uint64(stop)):
             residual = add_where(residual, members[word], load(rows.residual, word))
             size += popcount(members[word])
-        rows.sums[slot, 1] += size
-    rows.sums[slot, 0] += total(residual)
+        sums[slot, 1] += size
+    sums[slot, 0] += total(residual)
+
+
+@inline
+def _pass_over(rows: Rows, first: int, last: int, sums: Array) -> None:
+    state = rows.state[0]
+    for index in range(state.sums):
+        sums[rows.sum_jobs[index], 0] = sums[rows.sum_jobs[index], 1] = 0.0
+    for start in range(first, last, _TILE):
+        stop = min(start + _TILE, last)
+        _shift_tile(rows, start, stop)
+        for index in range(state.sums):
+            _sum_tile(rows, rows.sum_jobs[index], start, stop, sums)
+
+
+@kernel
+def _take_parts(rows: Rows) -> None:
+    words = rows.sets.shape[1]
+    while atomic_read(rows.counters, _CLAIMED) < _PARTS:
+        part = atomic_add(rows.counters, _CLAIMED, 1)
+        if part < _PARTS:
+            first, last = part * words // _PARTS, (part + 1) * words // _PARTS
+            _pass_over(rows, first, last, rows.part_sums[part])
+            atomic_add(rows.counters, _FINISHED, 1)
+
+
+@compiled
+def help_with_passes(rows: Rows) -> None:
+    """Take parts of each pass as it opens, until dismissed."""
+    while not atomic_read(rows.counters, DISMISSED):
+        if atomic_read(rows.counters, _CLAIMED) < _PARTS:
+            _take_parts(rows)
+
+
+@kernel
+def _pass_in_parts(rows: Rows) -> None:
+    atomic_write(rows.counters, _FINISHED, 0)
+    atomic_write(rows.counters, _CLAIMED, 0)
+    _take_parts(rows)
+    while atomic_read(rows.counters, _FINISHED) < _PARTS:
+        pass
+    for index in range(rows.state[0].sums):
+        slot = rows.sum_jobs[index]
+        for which in range(2):
+            rows.sums[slot, which] = 0.0
+            for part in range(_PARTS):
+                rows.sums[slot, which] += rows.part_sums[part, slot, which]
 
 
 @inline
 def run_pass(rows: Rows) -> None:
     """Do the queued work, reading each row from memory once."""
-    state, words = rows.state[0], rows.sets.shape[1]
-    shifting = state.shifts > 0 or rows.shift_jobs[0].shift != 0
-    for start in range(0, words, _TILE):
-        stop = min(start + _TILE, words)
-        if shifting:
-            _shift_tile(rows, start, stop)
-        for index in range(state.sums):
-            _sum_tile(rows, rows.sum_jobs[index], start, stop)
-    state.shifts = state.sums = 0
+    if rows.part_sums.shape[0]:
+        _pass_in_parts(rows)
+    else:
+        _pass_over(rows, 0, rows.sets.shape[1], rows.sums)
+    rows.state[0].shifts = rows.state[0].sums = 0
     rows.shift_jobs[0].shift = 0

@@ -34,7 +34,7 @@ class Surrogate:
         self.chain = chain
         chain.overrelaxation = 0.0  # Its long jumps would be rejected, and its momentum lost.
         self.mean = np.zeros(chain.n_rows)
-        self.probe = np.full(chain.n_rows, 0.1)
+        self.probe = chain.rng.choice([-0.1, 0.1], chain.n_rows)
         self.draws_seen = 0
         self.proposed = self.accepted = 0
         self._variance = self.probe**2
@@ -47,7 +47,8 @@ class Surrogate:
         self.mean += rate * deviation
         self._variance += min(rate, 0.5) * (((1 - rate) * deviation) ** 2 - self._variance)
         # With a real draw's signs, a secant also sees coupled rows the way moves will.
-        self.probe = np.copysign(np.sqrt(self._variance + 1e-12), deviation)
+        signs = deviation - deviation.mean() if np.ptp(deviation) > 1e-9 else self.probe
+        self.probe = np.copysign(np.sqrt(self._variance + 1e-12), signs)
 
     def affordable_sweeps(self, sweeps: int) -> int:
         """Fewer sweeps if blocks turned out small, since each block calls the likelihood."""
@@ -69,6 +70,7 @@ class Surrogate:
                 blocks_left = max(1, round(order.size / max(stride, 1)))
                 length = -(-order.size // blocks_left)
                 block, order = order[:length], order[length:]
+                moves_before = chain.state.tally[:, 1].sum()
                 change = self._propose(block, gradient, q.weight, stride)
                 proposed = loglik(fit + change)
                 pull = q.weight * change
@@ -81,7 +83,7 @@ class Surrogate:
                 else:
                     chain.revert(block)
                 if tune and not cautious:
-                    self._adapt(chance)
+                    self._adapt(chance, chain.state.tally[:, 1].sum() > moves_before)
             chain.update_hyper()
 
     def _propose(self, block: Array, gradient: Array, weight: Array, stride: float) -> Array:
@@ -100,7 +102,8 @@ class Surrogate:
         chain.update(block)
         return chain.change()
 
-    def _adapt(self, chance: float) -> None:
-        gain = 0.5 / (1 + self.draws_seen) ** 0.6
+    def _adapt(self, chance: float, rules_changed: bool) -> None:
+        # Blocks that only redraw leaves pass easily, and must not hide that the others fail.
+        gain = (0.5 if rules_changed else 0.05) / (1 + self.draws_seen) ** 0.6
         log_stride = self._log_stride + gain * (chance - _TARGET_ACCEPTANCE)
         self._log_stride = min(max(log_stride, -25), math.log(4 * self.chain.prior.m))

@@ -1,0 +1,66 @@
+"""R-hat and ESS of the fitted function at 200 held-out rows, with four chains on one core."""
+
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+
+import pymc_bart_tree as pbt
+from benchmarks.data import friedman, real, split
+from benchmarks.harness import Run, mixing, rmse, timed
+from benchmarks.libraries import LIBRARIES, QUIET
+
+
+def friedman_fit(library: str, n: int, seed: int, draws: int) -> dict[str, Any]:
+    """Defaults, except that each chain of bartz runs 40,000 sweeps.
+
+    pymc-bart is diagnosed at training rows, since its predictions do not follow its chains.
+    """
+    (X, _, y), (new, f_new, _) = friedman(n, seed=seed), friedman(200, seed=100 + seed)
+    options = {"thin": 20} if library == "bartz" else {}
+    fit, seconds = timed(LIBRARIES[library], X, y, draws, draws, chains=4, seed=seed, **options)
+    if library == "pymc-bart":
+        return mixing(fit(X)[..., :200], seconds)
+    return mixing(fit(new), seconds) | {"rmse": rmse(fit(new).mean(axis=(0, 1)), f_new)}
+
+
+def real_fit(name: str, draws: int) -> dict[str, Any]:
+    """Our defaults on a raw table."""
+    X, y = real(name)
+    train, test = split(len(y), 0)
+    fit, seconds = timed(LIBRARIES["ours"], X.iloc[train], y[train], draws, draws, chains=4)
+    return {"n": train.size} | mixing(fit(X.iloc[test[:200]]), seconds)
+
+
+def semiparametric(draws: int) -> dict[str, Any]:
+    """800 rows, a treatment that depends on X, 25 random intercepts and a free intercept."""
+    (X, f, y), rng = friedman(800), np.random.default_rng(1)
+    treated = rng.random(800) < 1 / (1 + np.exp(-(f - f.mean()) / f.std()))
+    group = rng.integers(25, size=800)
+    y = y + 2 * treated + rng.normal(size=25)[group]
+    with pm.Model():
+        effects = pm.HalfNormal("group_sd", 2) * pm.Normal("z", shape=25)
+        linear = pm.Normal("intercept", 0, 10) + pm.Normal("treatment", 0, 5) * treated
+        mean = pbt.BART("mu", X, y) + linear + effects[group]
+        pm.Normal("y", mean, pbt.NoisePrior("sigma", X, y), observed=y)
+        idata, seconds = timed(pm.sample, draws, tune=draws, chains=4, random_seed=0, **QUIET)
+    names = ["treatment", "group_sd", "intercept", "sigma"]
+    found = {"rhat": az.rhat(idata, var_names=names), "ess": az.ess(idata, var_names=names)}
+    return {"seconds": seconds} | {
+        f"{name}_{k}": float(v[name]) for name in names for k, v in found.items()
+    }
+
+
+if __name__ == "__main__":
+    run = Run("convergence", __doc__)
+    draws, n = run.pick((1000, 1000), (10, 200))
+    LIBRARIES["ours"](*friedman(100)[::2], 2, 2)  # Compile.
+    for seed in range(run.pick(3, 1)):
+        for library in ("ours", "pymc-bart", "bartz"):
+            run.case(friedman_fit, library=library, n=n, seed=seed, draws=draws)
+    run.case(friedman_fit, library="ours", n=10 * n, seed=0, draws=draws)
+    for name in run.pick(["ISLR/College", "AER/CPS1985", "modeldata/concrete"], ["ISLR/Auto"]):
+        run.case(real_fit, name=name, draws=draws)
+    run.case(semiparametric, draws=draws)
+    run.show()

@@ -1,0 +1,80 @@
+"""Poisson, logit and heteroskedastic models: the default run of pymc-bart, and ours in no more time."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pymc_bart as pmb
+from scipy import special, stats
+
+import pymc_bart_tree as pbt
+from benchmarks.data import friedman
+from benchmarks.harness import Array, Run, coverage, mixing, timed
+from benchmarks.libraries import QUIET, through_set_data
+
+
+def simulate(family: str, n: int, seed: int) -> tuple[Array, Array, Array]:
+    """X, the true function on the scale of the first forest, and y."""
+    (X, f, _), rng = friedman(n, seed=seed), np.random.default_rng(1000 + seed)
+    if family == "poisson":
+        return X, f / 7 - 1, rng.poisson(np.exp(f / 7 - 1))
+    if family == "logit":
+        return X, (f - 14) / 3, (rng.random(n) < special.expit((f - 14) / 3)).astype(int)
+    return X, f, rng.normal(f, np.exp(2 * X[:, 5] - 0.7))
+
+
+def declare(library: str, family: str, X: Array, y: Array) -> list[str]:
+    """Add the model, and return its terms' names. pymc-bart takes Y on the scale of the sum."""
+    x, ours = pm.Data("x", X), library == "ours"
+    if family == "poisson":
+        f = pbt.BART("f", x, y, link="log") if ours else pmb.BART("f", x, np.log(y + 0.5))
+        pm.Poisson("y", pm.math.exp(f), observed=y, shape=f.shape)
+    elif family == "logit":
+        f = pbt.BART("f", x, y, link="logit") if ours else pmb.BART("f", x, y)
+        pm.Bernoulli("y", logit_p=f, observed=y, shape=f.shape)
+    else:
+        f = pbt.BART("f", x, y) if ours else pmb.BART("f", x, y)
+        g = pbt.BART("g", x, m=50) if ours else pmb.BART("g", x, np.log(abs(y - y.mean()) + 0.1))
+        pm.Normal("y", f, pm.math.exp(g), observed=y, shape=f.shape)
+        return ["f", "g"]
+    return ["f"]
+
+
+def fit(library: str, family: str, n: int, draws: int) -> dict[str, Any]:
+    """Held-out log score and coverage; mixing at 200 training rows."""
+    (X, _, y), (new, truth, y_new) = simulate(family, n, 0), simulate(family, 1000, 1)
+    with pm.Model() as model:
+        names = declare(library, family, X, y)
+        idata, seconds = timed(pm.sample, draws, tune=draws, chains=2, random_seed=0, **QUIET)
+    kept = idata.isel(draw=slice(None, None, max(draws // 200, 1)))
+    if library == "ours":
+        f, *g = (pbt.predict(kept, new, name).values for name in names)
+    else:
+        f, *g = through_set_data(model, kept, names, new)
+    if family == "poisson":
+        loglik = stats.poisson.logpmf(y_new, np.exp(f))
+    elif family == "logit":
+        loglik = special.log_expit((2 * y_new - 1) * f)
+    else:
+        loglik = stats.norm.logpdf(y_new, f, np.exp(g[0]))
+    score = special.logsumexp(loglik, axis=(0, 1)).mean() - np.log(f[..., 0].size)
+    found = {"log_score": score, "coverage": coverage(f, truth)}
+    return found | mixing(idata.posterior["f"].values[..., :200], seconds)
+
+
+if __name__ == "__main__":
+    run = Run("likelihoods", __doc__)
+    for n in run.pick([1000, 10_000], [100]):
+        for family in ("poisson", "logit", "heteroskedastic"):
+            draws = run.pick(1000, 10)
+            peer = run.case(fit, library="pymc-bart", family=family, n=n, draws=draws)
+            # Ours must not take longer, so it starts short and is shortened until it does not.
+            draws = run.pick(400, 10)
+            while peer and draws >= 10:
+                seconds = run.case(fit, library="ours", family=family, n=n, draws=draws).get(
+                    "seconds", 0
+                )
+                if seconds <= peer["seconds"]:
+                    break
+                draws = int(0.8 * draws * peer["seconds"] / seconds)
+    run.show()

@@ -1,0 +1,67 @@
+"""The sparse prior among 500 predictors, and the time of BART-cv's 121 fits."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV
+
+import pymc_bart_tree as pbt
+from benchmarks.data import friedman
+from benchmarks.harness import Array, Run, rmse, timed
+from benchmarks.libraries import bartz, ours, stochtree
+
+
+def sparse(seed: int, draws: int) -> dict[str, Any]:
+    """One chain each. bartz gets as many sweeps as fit in our time, compilation apart."""
+    (X, _, y), (new, f, _) = friedman(250, 500, seed), friedman(1000, 500, 100 + seed)
+    fit, seconds = timed(ours, X, y, draws, draws, seed=seed, sparse=True)
+    pace = min(timed(bartz, X, y, 100, 100, thin=2, sparse=True)[1] for _ in range(2)) / 400
+    fits = {"sparse": fit, "default": ours(X, y, draws // 2, draws // 2, seed=seed)}
+    fits["bartz"] = bartz(
+        X, y, 100, 100, thin=int(seconds / pace / 200) + 1, seed=seed, sparse=True
+    )
+    return {"seconds": seconds} | {k: rmse(v(new).mean(axis=(0, 1)), f) for k, v in fits.items()}
+
+
+class Stochtree(RegressorMixin, BaseEstimator):
+    """stochtree with the paper's priors. It standardises y to variance 1."""
+
+    def __init__(
+        self, m: int = 200, k: float = 2, nu: float = 3, q: float = 0.9, draws: int = 1000
+    ):
+        self.m, self.k, self.nu, self.q, self.draws = m, k, nu, q, draws
+
+    def fit(self, X: Array, y: Array) -> "Stochtree":
+        variance = (np.ptp(y) / y.std() / 2 / self.k) ** 2 / self.m
+        unexplained = 1 - LinearRegression().fit(X, y).score(X, y)
+        leaf = {"sample_sigma2_leaf": False, "sigma2_leaf_init": float(variance)}
+        scale = float(unexplained * chdtri(self.nu, self.q) / 2)
+        noise = {"sigma2_global_shape": self.nu / 2, "sigma2_global_scale": scale}
+        self.fit_ = stochtree(X, y, self.draws, self.draws // 5, m=self.m, leaf=leaf, noise=noise)
+        return self
+
+    def predict(self, X: Array) -> Array:
+        return self.fit_(X).mean(axis=(0, 1))
+
+
+def cross_validation(library: str, draws: int) -> dict[str, Any]:
+    """24 settings by 5 folds, and the refit, on 500 rows. Every sweep after burn-in is kept."""
+    (X, _, y), (new, f, _) = friedman(500), friedman(1000, seed=1)
+    model: Any = Stochtree(draws=draws)
+    if library == "ours":
+        model = pbt.BARTRegressor(draws=draws, tune=draws // 5, chains=1, sweeps=1, random_state=0)
+    search, seconds = timed(GridSearchCV(model, pbt.cv_grid(), error_score="raise").fit, X, y)
+    return {"seconds": seconds, "rmse": rmse(search.predict(new), f)}
+
+
+if __name__ == "__main__":
+    run = Run("priors", __doc__)
+    ours(*friedman(100)[::2], 2, 2, sparse=True)  # Compile.
+    for seed in range(run.pick(3, 1)):
+        run.case(sparse, seed=seed, draws=run.pick(500, 10))
+    for library in ("ours", "stochtree"):
+        run.case(cross_validation, library=library, draws=run.pick(1000, 5))
+    run.show()

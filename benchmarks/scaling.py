@@ -1,0 +1,99 @@
+"""A sweep's time against rows and columns, memory at a million rows, and start-up time."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+import pymc_bart_tree as pbt
+from benchmarks.data import friedman
+from benchmarks.harness import Run, timed
+from benchmarks.libraries import PAPER_MOVES
+
+LARGE = """
+import resource, numpy as np, pymc_bart_tree as pbt
+from benchmarks.data import friedman
+from benchmarks.libraries import our_trace
+X, f, y = friedman({n})
+idata = our_trace(X, y, 20, 60)
+parts = [pbt.predict(idata, rows).mean(("chain", "draw")) for rows in np.array_split(X, 20)]
+print(np.std(np.concatenate(parts) - f), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+      len(idata.sample_stats["mu_trees"].values.flat[-1]))
+"""
+START = """
+import numpy as np, pymc as pm
+X = np.random.default_rng(0).normal(size=(1000, 10)); y = X[:, 0] + X[:, 1] ** 2
+with pm.Model():
+    {mean}
+    pm.Normal("y", mu, pm.HalfNormal("sigma"), observed=y)
+    pm.sample(1, tune=0, chains=1, nuts_sampler="pymc", quiet=True, compute_convergence_checks=False)
+"""
+
+
+def python(code: str, **environment: str) -> str:
+    """The output of a new process."""
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, env=os.environ | environment, text=True)
+
+
+def sweep(n: int, p: int, sweeps: int) -> dict[str, Any]:
+    """The step alone, after 200 sweeps; and NumPy's time to rewrite a float32 a row, 200 times."""
+    X, _, y = friedman(n, p)
+    with pm.Model() as model:
+        pm.Normal("y", pbt.BART("mu", X, y), 1.0, observed=y)
+        step, point = pbt.TreeStep(moves=PAPER_MOVES, sweeps=sweeps, rng=0), model.initial_point()
+    step.stop_tuning()
+    for _ in range(-(-200 // sweeps)):
+        step.step(point)
+    times = [timed(step.step, point) for _ in range(3)]
+    stats, seconds = times[-1][0][1][0], min(time for _, time in times) / sweeps
+    rows = np.zeros(n, np.float32)
+    stream = min(timed(lambda: [np.add(rows, rows, rows) for _ in range(200)])[1] for _ in range(5))
+    return {
+        "ms_per_sweep": 1e3 * seconds,
+        "ns_per_row_and_tree": 1e9 * seconds / n / 200,
+        "streaming_passes": seconds / stream,
+        "leaves": stats["mu_mean_leaves"],
+        "bytes_per_draw": len(stats["mu_trees"][0]),
+    }
+
+
+def large(n: int) -> dict[str, Any]:
+    """Fit and predict by the recipe in docs/prediction.md, in a process of its own."""
+    output, seconds = timed(python, LARGE.format(n=n))
+    return dict(
+        zip(("rmse", "peak_gb", "bytes_per_draw"), map(float, output.split()), strict=True),
+        seconds=seconds,
+    )
+
+
+def start(repeats: int) -> dict[str, Any]:
+    """From a new process to the first draw. Cold means that this library's cache is empty."""
+    plain = START.format(mean='mu = X @ pm.Normal("b", shape=10)')
+    trees = START.format(mean='import pymc_bart_tree as pbt; mu = pbt.BART("mu", X, y)')
+    warm = np.min(
+        [[timed(python, code)[1] for code in (plain, trees)] for _ in range(repeats)], axis=0
+    )
+    with tempfile.TemporaryDirectory() as empty:
+        cold = timed(python, trees, NUMBA_CACHE_DIR=empty)[1]
+    return {"plain_seconds": warm[0], "warm_seconds": warm[1], "cold_seconds": cold}
+
+
+if __name__ == "__main__":
+    run = Run("scaling", __doc__)
+    sizes = [
+        (1000, 10, 1000),
+        (10_000, 10, 200),
+        (100_000, 10, 50),
+        (1_000_000, 10, 10),
+        (10_000, 1000, 200),
+    ]
+    for n, p, sweeps in run.pick(sizes, [(500, 10, 50)]):
+        run.case(sweep, n=n, p=p, sweeps=sweeps)
+    run.case(large, n=run.pick(1_000_000, 1000))
+    run.case(start, repeats=run.pick(3, 1))
+    run.show()

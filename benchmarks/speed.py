@@ -1,0 +1,72 @@
+"""Sweeps a second with the paper's moves, held-out error, and prediction, beside the peers."""
+
+from typing import Any
+
+import pymc_bart_tree as pbt
+from benchmarks.data import friedman
+from benchmarks.harness import Run, rmse, timed
+from benchmarks.libraries import LIBRARIES, PAPER_MOVES, our_trace
+
+
+def sweep(library: str, n: int, sweeps: int) -> dict[str, Any]:
+    """Time the same fit twice. The first includes compilation.
+
+    Our time, and pymc-bart's, has all of `pm.sample` in it. Every library keeps 20 draws.
+    """
+    X, _, y = friedman(n)
+    options = {"draws": 20, "tune": 20, "thin": sweeps // 40}
+    options |= {"moves": PAPER_MOVES} if library == "ours" else {}
+    compiles = library != "stochtree"
+    first = timed(LIBRARIES[library], X, y, **options)[1]
+    second = timed(LIBRARIES[library], X, y, **options)[1] if compiles else first
+    return {"ms_per_sweep": 1e3 * second / sweeps, "compile_seconds": max(first - second, 0)}
+
+
+def accuracy(seed: int, draws: int) -> dict[str, Any]:
+    """Held-out RMSE against f, after the same number of sweeps."""
+    (X, _, y), (new, f, _) = friedman(1000, seed=seed), friedman(1000, seed=100 + seed)
+    fits = {
+        "ours": LIBRARIES["ours"](
+            X, y, draws // 10, draws // 10, thin=10, seed=seed, moves=PAPER_MOVES
+        ),
+        "bartz": LIBRARIES["bartz"](X, y, draws // 10, draws // 10, thin=10, seed=seed),
+    }
+    return {name: rmse(fit(new).mean(axis=(0, 1)), f) for name, fit in fits.items()}
+
+
+def prediction(library: str, rows: int, draws: int) -> dict[str, Any]:
+    """The faster of two calls."""
+    X, _, y = friedman(1000)
+    predict, new = LIBRARIES[library](X, y, draws, 200, thin=1), friedman(rows, seed=1)[0]
+    return {"seconds": min(timed(predict, new)[1] for _ in range(2))}
+
+
+def dependence(rows: int, draws: int) -> dict[str, Any]:
+    """Ten features with 25 grid points each. Brute force is timed at 2 points of the 250."""
+    (X, _, y), new = friedman(1000), friedman(rows, seed=1)[0]
+    idata = our_trace(X, y, draws, 200, thin=1)
+    pbt.partial_dependence(idata.isel(draw=[0]), new, 0)
+    seconds = timed(pbt.partial_dependence, idata, new, list(range(10)))[1]
+    brute = min(timed(lambda: pbt.predict(idata, new).mean("row"))[1] for _ in range(2))
+    return {"seconds": seconds, "brute_force_seconds": 250 * brute, "ratio": 250 * brute / seconds}
+
+
+if __name__ == "__main__":
+    run = Run("speed", __doc__)
+    # Runs are long enough that set-up is a small part of each.
+    lengths = {
+        "ours": (60_000, 12_000, 1200),
+        "bartz": (2000, 400, 80),
+        "stochtree": (240, 40, 0),
+        "pymc-bart": (400, 80, 0),
+    }
+    for place, n in enumerate(run.pick([1000, 10_000, 100_000], [200])):
+        for library, sweeps in lengths.items():
+            if sweeps[place]:
+                run.case(sweep, library=library, n=n, sweeps=run.pick(sweeps[place], 40))
+    for seed in range(run.pick(5, 1)):
+        run.case(accuracy, seed=seed, draws=run.pick(1000, 20))
+    for library in LIBRARIES:
+        run.case(prediction, library=library, rows=run.pick(10_000, 50), draws=run.pick(200, 10))
+    run.case(dependence, rows=run.pick(10_000, 50), draws=run.pick(4000, 10))
+    run.show()

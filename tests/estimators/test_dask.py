@@ -1,0 +1,55 @@
+"""A cluster on this machine's loopback gives the results of a local run."""
+
+import os
+
+import joblib
+import numpy as np
+from dask.distributed import Client, LocalCluster
+from sklearn.model_selection import GridSearchCV
+
+import pymc_bart_tree as pbt
+from tests.helpers import friedman
+
+X, _, Y = friedman(60, 5)
+SETTINGS = {"m": 10, "draws": 20, "tune": 10, "sweeps": 2, "random_state": 0}
+
+
+def search(n_jobs):
+    grid = GridSearchCV(pbt.BARTRegressor(chains=1, **SETTINGS), {"k": [1, 3]}, cv=2, n_jobs=n_jobs)
+    return grid.fit(X, Y).cv_results_["mean_test_score"]
+
+
+def chains(n_jobs):
+    return pbt.predict(pbt.BARTRegressor(chains=4, n_jobs=n_jobs, **SETTINGS).fit(X, Y).idata_, X)
+
+
+class LosesItsWorker(pbt.BARTRegressor):
+    """Ends the first worker process that starts to fit it."""
+
+    def fit(self, X, y):
+        try:
+            os.close(os.open(os.environ["LOST_WORKER_MARKER"], os.O_CREAT | os.O_EXCL))
+        except FileExistsError:
+            return super().fit(X, y)
+        os._exit(1)
+
+
+def test_a_cluster_matches_a_local_run_and_survives_a_lost_worker(tmp_path, monkeypatch):
+    monkeypatch.setenv("LOST_WORKER_MARKER", str(tmp_path / "lost"))
+    scores, draws = search(1), chains(1)
+    assert not np.array_equal(draws[0], draws[1])
+    cluster = LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        local_directory=tmp_path,
+    )
+    with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
+        np.testing.assert_array_equal(search(2), scores)
+        np.testing.assert_array_equal(chains(2), draws)
+        fragile = GridSearchCV(
+            LosesItsWorker(chains=1, **SETTINGS), {"k": [1, 3]}, cv=2, n_jobs=2, refit=False
+        )
+        np.testing.assert_array_equal(fragile.fit(X, Y).cv_results_["mean_test_score"], scores)
+    assert (tmp_path / "lost").exists()

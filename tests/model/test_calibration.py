@@ -1,0 +1,83 @@
+"""Simulation-based calibration through pm.sample.
+
+Each output of the term is a replicate with parameters of its own, drawn from the prior
+predictive. The rank of the truth among its draws is then uniform. Replicates are independent, so
+rank moments have plain standard errors. Autocorrelation only pushes ranks outward, so it cannot
+hide a fault.
+"""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_bart_tree as pbt
+from tests.helpers import assert_near_zero, sample
+
+RNG = np.random.default_rng(0)
+X = np.c_[RNG.uniform(size=24), RNG.integers(2, size=24), RNG.integers(3, size=24)]
+Z, GROUP = X[:, 0] + RNG.normal(size=24), np.arange(24) % 4
+R = 40
+
+
+def term(**options):
+    return pbt.BART("f", X, m=4, center=0.3, scale=0.8, categorical=[2], shape=(R, 24), **options)
+
+
+def observed(dtype):
+    return pm.Data("observed", np.zeros((R, 24), dtype))
+
+
+def linear():
+    mean = term() + pm.Normal("b", shape=(R, 1)) * Z
+    pm.Normal("y", mean, pm.Gamma("s", 6, 10, shape=(R, 1)), observed=observed(float))
+
+
+def probit_with_learned_k():
+    p = pm.math.invprobit(term(k="learn") / 3 + pm.Normal("b", 0, 0.5, shape=(R, 1)) * Z)
+    pm.Bernoulli("y", p, observed=observed(int))
+
+
+def sparse():
+    pm.Normal("y", term(sparse=True), 0.6, observed=observed(float))
+
+
+def poisson_with_random_effects():
+    effects = pm.HalfNormal("s", 0.5, shape=(R, 1)) * pm.Normal("b", shape=(R, 4))
+    pm.Poisson("y", pm.math.exp(term() + effects[:, GROUP]), observed=observed(int))
+
+
+def quantities(draws):
+    """(draw, replicate, quantity)"""
+    f = draws["f"].values[0]
+    names = [name for name in ("b", "s", "f_k", "f_concentration", "f_split_prob") if name in draws]
+    others = [draws[name].values[0].reshape(len(f), R, -1)[..., 0] for name in names]
+    return np.stack([f[..., 0], f[..., 7], f.mean(axis=2), f.std(axis=2), *others], axis=-1)
+
+
+@pytest.mark.parametrize(
+    ("declare", "route", "sweeps"),
+    [
+        (linear, "conjugate", 20),
+        (probit_with_learned_k, "probit", 4),
+        (sparse, "conjugate", 8),
+        (poisson_with_random_effects, "general", 2),
+    ],
+)
+def test_ranks_are_uniform(declare, route, sweeps):
+    with pm.Model():
+        declare()
+        prior = pm.sample_prior_predictive(1, random_seed=1)
+        pm.set_data({"observed": prior.prior_predictive["y"].values[0, 0]})
+        idata = sample(
+            80,
+            tune=40,
+            tree={"sweeps": sweeps},
+            nuts={"max_treedepth": 6, "early_max_treedepth": 5},
+        )
+    assert idata.sample_stats["f_route"].values.flat[0] == route
+    draws = quantities(idata.posterior)[::4]
+    noise = np.random.default_rng(0).normal(0, 1e-12, draws.shape)  # Flat forests tie.
+    ranks = (draws + noise < quantities(prior.prior)).sum(axis=0)
+    for power in (1, 2):
+        found, uniform = (ranks - 10.0) ** power, (np.arange(21) - 10.0) ** power
+        assert_near_zero((found.mean(axis=0) - uniform.mean()) / (uniform.std() / R**0.5))

@@ -1,0 +1,170 @@
+"""The step, reading real PyMC graphs, against enumeration and quadrature."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.ops import wrap_py
+from scipy import special, stats
+
+import pymc_bart_tree as pbt
+from tests.helpers import assert_near_zero, frequency_z_scores, z_scores
+from tests.sampler.running import GRID, GRID_TERM, PRIOR, shapes
+
+Y = np.array([-1.2, 0.3, 1.1, 0.8, 0.9, -0.7])
+COUNTS, BINARY = np.array([0, 3, 5, 1, 2, 0]), np.array([0, 1, 1, 1, 1, 0])
+Z = np.array([1, 0, 2, 1, -1, 0.5])
+INDEX = np.array([0, 0, 1, 2, 2, 5])
+
+
+@wrap_py([pt.dvector], [pt.dvector])
+def black_box(f):
+    return -np.abs(Y - f)
+
+
+def by_row(values):
+    return values @ (INDEX[:, None] == np.arange(6))
+
+
+CASES = {
+    "weights, slope and offset": (
+        "conjugate",
+        lambda f: pm.Normal("y", Z * f + 0.4, 1 + Z**2 / 2, observed=Y),
+        lambda f: stats.norm.logpdf(Y, Z * f + 0.4, 1 + Z**2 / 2),
+    ),
+    "repeated rows": (
+        "conjugate",
+        lambda f: pm.Normal("y", f[INDEX], 0.8, observed=Y),
+        lambda f: by_row(stats.norm.logpdf(Y, f, 0.8)),
+    ),
+    "probit": (
+        "probit",
+        lambda f: pm.Bernoulli("y", 1 - pm.math.invprobit(Z * f + 0.3), observed=BINARY),
+        lambda f: stats.bernoulli.logpmf(BINARY, special.ndtr(-Z * f - 0.3)),
+    ),
+    "normal in disguise": (
+        "general",
+        lambda f: pm.Potential("y", -(abs(Y - f) ** 2)),
+        lambda f: -((Y - f) ** 2),
+    ),
+    "logit": (
+        "general",
+        lambda f: pm.Bernoulli("y", logit_p=2 * f, observed=BINARY),
+        lambda f: stats.bernoulli.logpmf(BINARY, special.expit(2 * f)),
+    ),
+    "poisson": (
+        "general",
+        lambda f: pm.Poisson("y", pm.math.exp(f), observed=COUNTS),
+        lambda f: stats.poisson.logpmf(COUNTS, np.exp(f)),
+    ),
+    "student": (
+        "general",
+        lambda f: pm.StudentT("y", nu=2, mu=f, sigma=0.6, observed=Y),
+        lambda f: stats.t.logpdf(Y, 2, f, 0.6),
+    ),
+    "laplace": (
+        "general",
+        lambda f: pm.Laplace("y", f, 0.7, observed=Y),
+        lambda f: stats.laplace.logpdf(Y, f, 0.7),
+    ),
+    "log sd": (
+        "general",
+        lambda f: pm.Normal("y", 0, pm.math.exp(f), observed=Y),
+        lambda f: stats.norm.logpdf(Y, 0, np.exp(f)),
+    ),
+    "no gradient": ("general", lambda f: pm.Potential("y", black_box(f)), lambda f: -abs(Y - f)),
+    "no gradient, summed": (
+        "general",
+        lambda f: pm.Potential("y", black_box(f).sum()),
+        lambda f: -abs(Y - f),
+    ),
+    "bounded": (
+        "general",
+        lambda f: pm.Uniform("y", f - 1.5, f + 1.5, observed=Y),
+        lambda f: stats.uniform.logpdf(Y, f - 1.5, 3),
+    ),
+}
+
+
+def run(model, draws, sweeps, tune=100):
+    step, point = pbt.TreeStep(model=model, sweeps=sweeps, rng=0), model.initial_point()
+    for draw in range(tune + draws):
+        if draw == tune:
+            step.stop_tuning()
+        point, _ = step.step(point)
+        if draw >= tune:
+            yield step, point
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_one_tree_matches_enumeration(name):
+    route, likelihood, loglik = CASES[name]
+    with pm.Model() as model:
+        likelihood(pbt.BART("f", m=1, **PRIOR, **GRID_TERM))
+    keys, fits = [], []
+    for step, point in run(model, 1200, sweeps=4):
+        keys.append(shapes(step._terms[0].chains[0]))
+        fits.append(np.r_[point["f_forest_fit__"][-6:], point["f_forest_fit__"][-6:] ** 2])
+    assert step.routes == {"f": route}
+    probabilities, moments = GRID.one_tree(loglik)
+    assert_near_zero(np.r_[frequency_z_scores(keys, probabilities), z_scores(fits, moments)])
+
+
+def test_coupled_rows_match_enumeration():
+    def loglik(f):
+        error = Y - f
+        return -((error[..., 1:] - 0.7 * error[..., :-1]) ** 2) / 2
+
+    with pm.Model() as model:
+        pm.Potential("y", loglik(pbt.BART("f", m=2, **PRIOR, **GRID_TERM)))
+    draws = list(run(model, 1200, sweeps=2))
+    assert draws[0][0].routes == {"f": "general"}
+    fits = np.array([point["f_forest_fit__"][-6:] for _, point in draws])
+    assert_near_zero(z_scores(np.c_[fits, fits**2], GRID.two_trees(loglik)[1]))
+
+
+def gaussian_evidence(covariance_of_the_rest):
+    """p(Y | tree) p(tree) for every tree, and the covariance of Y."""
+    for tree, prior in GRID.trees.items():
+        members = np.array([[i in rows for i in range(6)] for rows in GRID.leaves(tree)], float)
+        covariance = members.T @ members + covariance_of_the_rest
+        yield prior * stats.multivariate_normal(cov=covariance).pdf(Y), covariance
+
+
+@pytest.mark.parametrize("form", ["sigma", "tau"])
+def test_the_update_of_sigma_between_sweeps_matches_quadrature(form):
+    spread = 1 + Z**2 / 2
+    with pm.Model() as model:
+        s = pm.Gamma("s", 3, 4)
+        noise = {"sigma": s * spread} if form == "sigma" else {"tau": s / spread**2}
+        pm.Normal("y", pbt.BART("f", m=1, **PRIOR, **GRID_TERM), **noise, observed=Y)
+    draws = np.exp([point["s_log__"] for _, point in run(model, 1200, sweeps=6)])
+    grid = np.linspace(0.02, 4, 80)
+    variances = grid**2 if form == "sigma" else 1 / grid
+    evidence = [sum(w for w, _ in gaussian_evidence(np.diag(v * spread**2))) for v in variances]
+    weights = evidence * stats.gamma.pdf(grid, 3, scale=1 / 4)
+    truth = [np.average(grid**power, weights=weights) for power in (1, 2)]
+    assert_near_zero(z_scores(np.c_[draws, draws**2], truth))
+
+
+@pytest.mark.parametrize("form", ["intercept", "second forest"])
+def test_level_moves_match_the_closed_form(form):
+    """The tree step alone moves the intercept here, and only by its level moves."""
+    with pm.Model() as model:
+        f = pbt.BART("f", m=1, **PRIOR, **GRID_TERM)
+        if form == "intercept":
+            a = pm.Normal("a", 0, 2)
+        else:
+            with pytest.warns(UserWarning, match="only an intercept"):
+                a = pbt.BART("a", np.ones(6), m=3, center=0, scale=2)
+        pm.Normal("y", f + a, 0.5, observed=Y)
+    name = "a" if form == "intercept" else "a_forest_fit__"
+    draws = np.array([np.ravel(point[name])[-1] for _, point in run(model, 1200, sweeps=8)])
+    weights, means, squares = [], [], []
+    for weight, covariance in gaussian_evidence(4 + 0.25 * np.eye(6)):
+        gain = np.linalg.solve(covariance, np.full(6, 4.0))
+        weights.append(weight)
+        means.append(gain @ Y)
+        squares.append(4 - 4 * gain.sum() + means[-1] ** 2)
+    truth = np.average([means, squares], axis=1, weights=weights)
+    assert_near_zero(z_scores(np.c_[draws, draws**2], truth))
