@@ -62,9 +62,13 @@ class Run:
         rows = {name: [r for r in self._done.values() if r["case"] == name] for name in names}
         return {name: pd.DataFrame(own).drop(columns="case") for name, own in rows.items()}
 
-    def show(self) -> None:
-        """Print them."""
-        for name, table in self.tables().items():
+    def show(self, *summaries: tuple[str, str, str]) -> None:
+        """Print them. A summary is a function's name, a column to group by, and a statistic."""
+        tables = self.tables()
+        for name, column, statistic in summaries:
+            if name in tables:
+                tables[name] = tables[name].groupby(column, as_index=False).agg(statistic)
+        for name, table in tables.items():
             print(f"\n{name}\n{table.to_string(index=False, float_format='{:.4g}'.format)}")
 
 

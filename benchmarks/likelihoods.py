@@ -1,4 +1,4 @@
-"""Poisson, logit and heteroskedastic models: the default run of pymc-bart, and ours in no more time."""
+"""Poisson, logit and heteroskedastic models: pymc-bart by default, and ours in no more time."""
 
 from typing import Any
 

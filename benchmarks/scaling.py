@@ -30,7 +30,8 @@ X = np.random.default_rng(0).normal(size=(1000, 10)); y = X[:, 0] + X[:, 1] ** 2
 with pm.Model():
     {mean}
     pm.Normal("y", mu, pm.HalfNormal("sigma"), observed=y)
-    pm.sample(1, tune=0, chains=1, nuts_sampler="pymc", quiet=True, compute_convergence_checks=False)
+    pm.sample(1, tune=0, chains=1, nuts_sampler="pymc", quiet=True,
+              compute_convergence_checks=False)
 """
 
 

@@ -15,7 +15,8 @@ import numpy as np
 from pymc_bart_tree._jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 
-_TARGET_ACCEPTANCE = 0.6
+# Damping slows every move, so it is kept for when single trees are mostly rejected.
+_TARGET_ACCEPTANCE, _TARGET_WHEN_DAMPED = 0.5, 0.25
 _BLOCKS_PER_SWEEP = 3  # What a default number of sweeps budgets for.
 
 
@@ -34,7 +35,7 @@ class Surrogate:
         self.chain = chain
         chain.overrelaxation = 0.0  # Its long jumps would be rejected, and its momentum lost.
         self.mean = np.zeros(chain.n_rows)
-        self.probe = chain.rng.choice([-0.1, 0.1], chain.n_rows)
+        self.probe = np.full(chain.n_rows, 0.1)
         self.draws_seen = 0
         self.proposed = self.accepted = 0
         self._variance = self.probe**2
@@ -47,8 +48,7 @@ class Surrogate:
         self.mean += rate * deviation
         self._variance += min(rate, 0.5) * (((1 - rate) * deviation) ** 2 - self._variance)
         # With a real draw's signs, a secant also sees coupled rows the way moves will.
-        signs = deviation - deviation.mean() if np.ptp(deviation) > 1e-9 else self.probe
-        self.probe = np.copysign(np.sqrt(self._variance + 1e-12), signs)
+        self.probe = np.copysign(np.sqrt(self._variance + 1e-12), deviation)
 
     def affordable_sweeps(self, sweeps: int) -> int:
         """Fewer sweeps if blocks turned out small, since each block calls the likelihood."""
@@ -104,6 +104,9 @@ class Surrogate:
 
     def _adapt(self, chance: float, rules_changed: bool) -> None:
         # Blocks that only redraw leaves pass easily, and must not hide that the others fail.
-        gain = (0.5 if rules_changed else 0.05) / (1 + self.draws_seen) ** 0.6
-        log_stride = self._log_stride + gain * (chance - _TARGET_ACCEPTANCE)
+        if not rules_changed and self.chain.prior.n_splittable:
+            return
+        gain = 0.5 / (1 + self.draws_seen) ** 0.6
+        target = _TARGET_ACCEPTANCE if self._log_stride > 0.3 else _TARGET_WHEN_DAMPED
+        log_stride = self._log_stride + gain * (chance - target)
         self._log_stride = min(max(log_stride, -25), math.log(4 * self.chain.prior.m))

@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV
 import pymc_bart_tree as pbt
 from tests.helpers import friedman
 
-X, _, Y = friedman(60, 5)
+X, _, Y = friedman(300, 5)
 SETTINGS = {"m": 10, "draws": 20, "tune": 10, "sweeps": 2, "random_state": 0}
 
 
@@ -21,6 +21,13 @@ def search(n_jobs):
 
 def chains(n_jobs):
     return pbt.predict(pbt.BARTRegressor(chains=4, n_jobs=n_jobs, **SETTINGS).fit(X, Y).idata_, X)
+
+
+class CopyingClient(Client):
+    """The recipe of docs/estimators.md."""
+
+    def scatter(self, data, **options):
+        return super().scatter(data, **options | {"broadcast": True})
 
 
 class LosesItsWorker(pbt.BARTRegressor):
@@ -45,7 +52,8 @@ def test_a_cluster_matches_a_local_run_and_survives_a_lost_worker(tmp_path, monk
         dashboard_address=None,
         local_directory=tmp_path,
     )
-    with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
+    with cluster, CopyingClient(cluster) as client, joblib.parallel_config("dask", client=client):
+        client.amm.stop()
         np.testing.assert_array_equal(search(2), scores)
         np.testing.assert_array_equal(chains(2), draws)
         fragile = GridSearchCV(

@@ -63,17 +63,12 @@ def quantities(draws):
         (poisson_with_random_effects, "general", 2),
     ],
 )
-def test_ranks_are_uniform(declare, route, sweeps):
+def test_ranks_are_uniform(declare, route, sweeps, default_backend):
     with pm.Model():
         declare()
         prior = pm.sample_prior_predictive(1, random_seed=1)
         pm.set_data({"observed": prior.prior_predictive["y"].values[0, 0]})
-        idata = sample(
-            80,
-            tune=40,
-            tree={"sweeps": sweeps},
-            nuts={"max_treedepth": 6, "early_max_treedepth": 5},
-        )
+        idata = sample(80, tune=40, tree={"sweeps": sweeps})
     assert idata.sample_stats["f_route"].values.flat[0] == route
     draws = quantities(idata.posterior)[::4]
     noise = np.random.default_rng(0).normal(0, 1e-12, draws.shape)  # Flat forests tie.

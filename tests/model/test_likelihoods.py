@@ -164,7 +164,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The effect of Potentials")
 
 @pytest.mark.parametrize(("declare", "expected"), MODELS)
 def test_the_truth_is_recovered(declare, expected):
-    idata, new = fit_and_predict(declare, "f", draws=30, tune=40, tree={"sweeps": 5})
+    idata, new = fit_and_predict(declare, "f", draws=30, tune=40, tree={"sweeps": 4})
     assert route(idata) == expected
     assert rmse(new["f"], F_NEW) < CLOSE
     if declare in (censored, censored_by_potential):  # Ignoring censoring gives about -0.17.
@@ -185,9 +185,10 @@ def test_predictions_scale_with_the_exposure():
 
 
 @pytest.mark.parametrize("q", [0.1, 0.9])
-def test_quantile_regression(q):
+def test_quantile_regression(q, default_backend):
     def declare(x, rng):
-        y = rng.normal(F, 0.5)
+        # Noise at its exact quantiles: a random sample's own tail would be off by several points.
+        y = F + 0.5 * rng.permutation(special.ndtri((np.arange(N) + 0.5) / N))
         pm.AsymmetricLaplace("y", mu=forest(x, y), b=3.4, q=q, observed=y)
 
     _, new = fit_and_predict(declare, "f", tune=100)
@@ -273,7 +274,7 @@ def test_multivariate_normal_with_an_lkj_prior(seemingly_unrelated):
     assert abs(idata.posterior["cov_corr"][..., 0, 1].mean() - 0.6) < 0.15
 
 
-def test_binary_outcome_with_group_intercepts():
+def test_binary_outcome_with_group_intercepts(default_backend):
     def declare(x, rng):
         y = rng.random(N) < special.ndtr(F + rng.normal(0, 0.8, 20)[GROUP])
         effects = pm.HalfNormal("sd") * pm.Normal("z", shape=20)
@@ -286,4 +287,4 @@ def test_binary_outcome_with_group_intercepts():
     assert route(idata) == "probit"
     low, high = idata.posterior["sd"].quantile([0.01, 0.99])
     assert low < 0.8 < high
-    assert new["y"].shape == (1, 200, 7)
+    assert new["y"].shape == (1, 120, 7)

@@ -106,7 +106,7 @@ def test_a_free_intercept_mixes():
     X, _, y = friedman(300, 5)
     with pm.Model():
         normal(pbt.BART("f", X, y, m=50) + pm.Normal("a", 0, 10), y=y)
-        idata = sample(400, tune=300)
+        idata = sample(600, tune=200)
     assert az.ess(idata, var_names=["a"])["a"] > 200
     assert idata.sample_stats["tree_depth"].mean() < 3
 

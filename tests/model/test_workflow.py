@@ -256,7 +256,7 @@ def test_the_prior_predictive_is_the_prior_before_and_after_a_fit():
     assert (before.std("mu_dim_0") > 0).all()
 
 
-def test_default_chains_converge_and_a_short_run_is_flagged():
+def test_default_chains_converge_and_a_short_run_is_flagged(default_backend):
     X, f, y = friedman(500, 5)
     with build(X, y, sigma=None, m=200):
         idata = sample(400, tune=200, chains=4)
