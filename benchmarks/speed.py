@@ -55,10 +55,10 @@ if __name__ == "__main__":
     run = Run("speed", __doc__)
     # Runs are long enough that set-up is a small part of each.
     lengths = {
-        "ours": (60_000, 12_000, 1200),
-        "bartz": (2000, 400, 80),
+        "ours": (40_000, 8000, 800),
+        "bartz": (1200, 240, 40),
         "stochtree": (240, 40, 0),
-        "pymc-bart": (400, 80, 0),
+        "pymc-bart": (240, 40, 0),
     }
     for place, n in enumerate(run.pick([1000, 10_000, 100_000], [200])):
         for library, sweeps in lengths.items():

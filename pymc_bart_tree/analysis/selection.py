@@ -1,5 +1,6 @@
 """Variable selection against a permuted response, after Bleich and others (2014)."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -108,8 +109,12 @@ def variable_selection(
     if not 0 < level < 1:
         raise ValueError(f"`level` must be strictly between 0 and 1; got {level!r}.")
     count = permutations if null is None else len(null)
-    if count < 5:
-        raise ValueError(f"At least 5 `permutations` or `null` traces are needed; got {count}.")
+    rank = math.ceil(level * (count + 1) - 1e-9)
+    if rank > count:
+        raise ValueError(
+            f"`level`={level} needs at least {math.ceil(level / (1 - level) - 1e-9)} "
+            f"`permutations` or `null` traces; got {count}."
+        )
     fit, inclusion = open_fit(idata, var_name), variable_inclusion(idata, var_name)
     observed = inclusion.mean(fit.samples.dims)
     if null is None:
@@ -120,12 +125,13 @@ def variable_selection(
     else:
         means = [variable_inclusion(each, var_name).mean(("chain", "draw")) for each in null]
         shuffled = xr.concat([observed, *means], "permutation", join="exact")[1:]
-    mean, sd = shuffled.mean("permutation"), shuffled.std("permutation", ddof=1)
+    # Standardising the real response along with the others keeps them exchangeable.
+    pooled = xr.concat([shuffled, observed.expand_dims("permutation")], "permutation")
+    mean, sd = pooled.mean("permutation"), pooled.std("permutation")
     scores = (shuffled - mean) / sd.where(sd > 0, 1)
     scores = scores.max("feature") if simultaneous else scores
-    threshold = mean + sd * scores.quantile(level, "permutation", method="higher").drop_vars(
-        "quantile"
-    )
+    critical = scores.reduce(lambda x, axis: np.sort(x, axis).take(rank - 1, axis), "permutation")
+    threshold = mean + sd * critical
     return xr.Dataset(
         {
             "inclusion": inclusion,

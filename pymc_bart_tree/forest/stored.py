@@ -36,6 +36,11 @@ def seal(payload: bytes) -> str:
     return _PREFIX + base64.b64encode(_checksum(payload) + payload).decode("ascii")
 
 
+def _axis_type(spec: Spec) -> str:
+    """One byte where that is enough. A leaf is the type's largest value."""
+    return "u1" if spec.schema.axes.cells.size < 256 else "<u2"
+
+
 def _subset_bytes(rule_axes: Array, spec: Spec) -> Array:
     """Which bytes of `subsets[1:]` are stored: each rule's own levels, and the unseen one."""
     axes = spec.schema.axes
@@ -52,7 +57,7 @@ def encode(draw: Draw, spec: Spec) -> str:
         forests.center.astype("<f8"),
         forests.scale.astype("<f8"),
         draw.hyper.astype("<f4"),
-        forests.axis.astype("<u2"),
+        forests.axis.astype(_axis_type(spec)),
         forests.value[leaf].astype("<f4"),
         forests.cut[~leaf],
     ]
@@ -116,7 +121,8 @@ def decode(text: str, spec: Spec) -> Draw:
     nodes = int(reader.take("<u4", 1)[0])
     center, scale = reader.take("<f8", 2 * outputs).reshape(2, outputs)
     hyper = reader.take("<f4", outputs * spec.hyper_size).reshape(outputs, spec.hyper_size)
-    axis = reader.take("<u2", nodes)
+    axis = reader.take(_axis_type(spec), nodes)
+    axis = np.where(axis == np.iinfo(axis.dtype).max, np.uint16(LEAF), axis)
 
     ends = np.concatenate([[0], tree_ends(axis)])
     if ends.size != outputs * spec.m + 1 or ends[-1] != nodes:

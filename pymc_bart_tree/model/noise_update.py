@@ -20,6 +20,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pymc_bart_tree.model.density import Density, Point
 from pymc_bart_tree.sampler.chain import Chain
 
+_MOST_UPDATES_A_DRAW = 32
 _POWERS = {scalar.Identity: 1, scalar.Abs: 1, scalar.Sign: 0, scalar.Sqrt: 0.5, scalar.Sqr: 2}
 
 
@@ -70,7 +71,8 @@ class NoiseUpdate:
         if chain.n_weighted_rows() != self._size:  # Some residuals are not the chain's to see.
             chain.sweep(sweeps)
             return point
-        name, between = self._value.name, 1 + chain.n_rows // 400
+        name = self._value.name
+        between = max(1 + chain.n_rows // 400, sweeps // _MOST_UPDATES_A_DRAW)
         current = self._rest(point)
         while sweeps > between:
             chain.sweep(between)

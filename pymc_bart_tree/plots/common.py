@@ -12,12 +12,9 @@ import xarray as xr
 from pymc_bart_tree._jit import Array
 
 
-def plain(name: Any, width: int = 30, lines: int = 2) -> str:
-    """A name as a label: wrapped, shortened in the middle, and never read as mathematics."""
-    text, room = str(name), (width - 3) * lines
-    if len(text) > room:
-        text = f"{text[: room // 2]}…{text[-(room // 2) :]}"
-    return "\n".join(textwrap.wrap(text, width)).replace("$", r"\$")
+def plain(name: Any, width: int = 34) -> str:
+    """A name as a label: wrapped, never read as mathematics, and whole, so that none look alike."""
+    return "\n".join(textwrap.wrap(str(name), width)).replace("$", r"\$")
 
 
 def expect(result: Any, kind: type, dims: Iterable[str], maker: str) -> None:

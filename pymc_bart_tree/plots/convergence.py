@@ -28,5 +28,5 @@ def plot_convergence_report(result: xr.Dataset, *, ax: Any = None) -> Any:
     sizes.plot(result["draw"], result["mean_leaves"].values.T, linewidth=0.6, alpha=0.7)
     sizes.set(xlabel="draw", ylabel="mean leaves a tree")
     if ax is None:
-        rhat.figure.suptitle(plain(result.attrs["verdict"], 100, 5), fontsize="medium")
+        rhat.figure.suptitle(plain(result.attrs["verdict"], 90), fontsize="medium")
     return returned

@@ -25,7 +25,7 @@ def _lay_out(axis: Any, values: xr.DataArray, dim: str) -> Array:
     crowded = grid.dtype.kind == "M"
     if grid.dtype.kind in "OUT":
         ticks = np.arange(0, grid.size, -(-grid.size // _MOST_TICKS))
-        labels = [plain(level, 20, 1) for level in grid[ticks]]
+        labels = [plain(level, 40) for level in grid[ticks]]
         axis.set_ticks(ticks, labels, fontsize="small" if ticks.size < 15 else "xx-small")
         crowded, grid = sum(map(len, labels)) > 24, np.arange(grid.size)
     if crowded and axis.axis_name == "x":
@@ -75,7 +75,9 @@ def _effects(result: Any, prob: float, ax: Any, maker: str, title: str) -> tuple
     variables = [v.mean("row") if maker == "ice" else v for v in result.data_vars.values()]
     curves = [values for values in variables if len(_grid_dims(values)) == 1]
     surfaces = [part for v in variables if len(_grid_dims(v)) == 2 for part in by_output(v)]
-    axes, returned = panels(len(curves) + 2 * len(surfaces), ax)
+    levels = [x for dim in _grid_dims(result) for x in result[dim].values if isinstance(x, str)]
+    height = 2.7 + 0.05 * min(max(map(len, levels), default=4), 40)
+    axes, returned = panels(len(curves) + 2 * len(surfaces), ax, (3.6, height))
     for own, values in zip(axes, curves, strict=False):
         if ax is None and own is not axes[0]:  # On one scale, weak effects look weak.
             own.sharey(axes[0])

@@ -15,14 +15,16 @@ def _ranking(
     """Intervals along `feature`, largest mean first. Returns the axes and the order."""
     means = values.mean([dim for dim in values.dims if dim != "feature"]).values
     order, parts = np.argsort(-means, kind="stable")[:top], by_output(values)
-    (ax,), _ = panels(1, ax, (7, 1 + order.size * (0.1 + 0.11 * len(parts))))
+    names = [plain(name, 70) for name in values["feature"].values[order]]
+    lines = max(len(parts), *(1.5 * name.count("\n") + 1 for name in names))
+    width = 5.5 + 0.06 * min(max(map(len, names)), 70)
+    (ax,), _ = panels(1, ax, (width, 1 + order.size * (0.1 + 0.11 * lines)))
     for number, (label, part) in enumerate(parts):
         mean, low, high = summarise(part.isel(feature=order), prob)
         y = np.arange(order.size) + 0.7 * (number - (len(parts) - 1) / 2) / len(parts)
         ax.hlines(y, low, high, color=f"C{number}")
         ax.plot(mean, y, "o", color=f"C{number}", markersize=4, label=label)
-    names = values["feature"].values[order]
-    ax.set_yticks(range(order.size), [plain(name, 52, 1) for name in names], fontsize="small")
+    ax.set_yticks(range(order.size), names, fontsize="small")
     shown = f"; top {order.size} of {means.size}" if order.size < means.size else ""
     ax.set(ylim=(order.size - 0.4, -0.6), xlabel=f"{title}\n(mean, {prob:.0%} interval{shown})")
     ax.grid(axis="y", alpha=0.2)
@@ -56,13 +58,13 @@ def plot_interactions(
 ) -> Any:
     """Draw the most frequent pairs of `interactions`, as `plot_variable_inclusion` does."""
     expect(result, xr.DataArray, ["feature", "other"], "interactions")
-    names = [plain(name, 26, 1).replace(r"\$", "$") for name in result["feature"].values]
+    names = result["feature"].values
     first, second = np.triu_indices(len(names), 1)
     if not first.size:
         raise ValueError("There are no pairs to draw: the result has one feature.")
     pairs = xr.DataArray(
         result.transpose(..., "feature", "other").values[..., first, second],
-        {"feature": [f"{names[a]}:{names[b]}" for a, b in zip(first, second, strict=True)]},
+        {"feature": [f"{names[a]} : {names[b]}" for a, b in zip(first, second, strict=True)]},
         [*(dim for dim in result.dims if dim not in ("feature", "other")), "feature"],
     )
     if "output" in result.dims:

@@ -73,8 +73,10 @@ def test_selection_finds_the_signal_and_not_the_noise():
 
 
 def test_selection_against_the_users_own_null_fits(idata):
-    result = pbt.variable_selection(idata, null=[idata] * 5)
+    result = pbt.variable_selection(idata, null=[idata] * 5, level=0.8)
     assert not (result["selected"] & (result["null"].mean("permutation") == 0)).any()
     np.testing.assert_allclose(result["threshold"], result["inclusion"].mean(DRAWS), atol=1e-12)
+    with pytest.raises(ValueError, match="at least 19"):
+        pbt.variable_selection(idata, null=[idata] * 5)
     with pytest.raises(ValueError, match="`null`"):
         pbt.variable_selection(idata)

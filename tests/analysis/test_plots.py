@@ -26,7 +26,7 @@ def close_figures():
 
 @pytest.mark.parametrize("name", RESULTS)
 def test_each_result_is_drawn_on_new_or_given_axes(idata, frame, name):
-    options = {"null": [idata] * 5} if name == "variable_selection" else {}
+    options = {"null": [idata] * 5, "level": 0.8} if name == "variable_selection" else {}
     result = getattr(pbt, name)(idata, *RESULTS[name](idata, frame), **options)
     plot = getattr(pbt, f"plot_{name}")
     axes = np.ravel(plot(result))

@@ -123,6 +123,16 @@ def test_damage_is_an_error_and_never_a_crash(case, data):
             pbt.shap_values(idata, frame[:2])
 
 
+@pytest.mark.parametrize("columns", [255, 256, 257])
+def test_the_last_axis_is_not_taken_for_a_leaf(columns):
+    schema = Schema.learn(read_table(np.eye(columns)))
+    spec = Spec("mu", schema, 20, 0.95, 2.0, np.eye(columns)[-1].tolist())
+    forest, hyper = spec.prior.draw(0.0, 1.0, np.random.default_rng(0))
+    assert columns - 1 in forest.axis
+    again = decode(encode(Draw(forest, hyper[None]), spec), spec).forests
+    np.testing.assert_array_equal(again.axis, forest.axis, strict=True)
+
+
 def test_prior_draws_match_enumeration():
     chain = new_chain(PAPER, m=5000, **GRID_TERM)
     chain.state = chain.state._replace(
