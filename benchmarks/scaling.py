@@ -45,13 +45,15 @@ def sweep(n: int, p: int, sweeps: int) -> dict[str, Any]:
     """The step alone, after 200 sweeps; and NumPy's time to rewrite a float32 a row, 200 times."""
     X, _, y = friedman(n, p)
     with pm.Model() as model:
-        pm.Normal("y", pbt.BART("mu", X, y), 1.0, observed=y)
+        pm.Normal("y", pbt.BART("mu", X, y), pm.HalfFlat("sigma"), observed=y)
         step, point = pbt.TreeStep(moves=PAPER_MOVES, sweeps=sweeps, rng=0), model.initial_point()
     step.stop_tuning()
-    for _ in range(-(-200 // sweeps)):
-        step.step(point)
-    times = [timed(step.step, point) for _ in range(3)]
-    stats, seconds = times[-1][0][1][0], min(time for _, time in times) / sweeps
+    times = []
+    for _ in range(200 // sweeps + 5):
+        point["sigma_log__"] = np.log(np.std(y - point["mu_forest_fit__"][-n:]))
+        (point, (stats,)), seconds = timed(step.step, point)
+        times.append(seconds)
+    seconds = min(times[-5:]) / sweeps
     rows = np.zeros(n, np.float32)
     stream = min(timed(lambda: [np.add(rows, rows, rows) for _ in range(200)])[1] for _ in range(5))
     return {
@@ -86,13 +88,7 @@ def start(repeats: int) -> dict[str, Any]:
 
 if __name__ == "__main__":
     run = Run("scaling", __doc__)
-    sizes = [
-        (1000, 10, 1000),
-        (10_000, 10, 200),
-        (100_000, 10, 50),
-        (1_000_000, 10, 10),
-        (10_000, 1000, 200),
-    ]
+    sizes = [(10_000, 10, 20), (10_000, 1000, 20), (100_000, 10, 20), (1_000_000, 10, 5)]
     for n, p, sweeps in run.pick(sizes, [(500, 10, 50)]):
         run.case(sweep, n=n, p=p, sweeps=sweeps)
     run.case(large, n=run.pick(1_000_000, 1000))

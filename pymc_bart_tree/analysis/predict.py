@@ -22,7 +22,7 @@ T = TypeVar("T")
 def with_progress(items: Iterable[T], total: int, title: str) -> Iterator[T]:
     """Iterate, and show a progress bar once the job has turned out long."""
     started = monotonic()
-    progress = Progress(console=Console(stderr=True), transient=True)
+    progress = Progress(console=Console(stderr=True, force_jupyter=False), transient=True)
     task = progress.add_task(title, total=total)
     try:
         for item in items:

@@ -18,7 +18,7 @@ from pymc_bart_tree.model.noise import NoisePrior
 
 
 class _SigmaStep(BlockedStep):
-    """The inverse gamma draw of equation (12)."""
+    """The inverse gamma draw of equation (11)."""
 
     name = "sigma"
     _state_class = StepMethodState

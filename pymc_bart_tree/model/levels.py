@@ -145,7 +145,8 @@ class LevelMoves:
 
         Later in tuning, each forest's level is held still instead. NUTS then adapts to an
         intercept's spread given the forest, which is what it has to explore, rather than to
-        its spread along the line, which can be a hundred times wider.
+        its spread along the line, which can be a hundred times wider. Non-centred effects are never
+        used for that: near a zero sd they would be thrown far out, and pull the sd down further.
         """
         self._draws += 1
         holding = tune and self._draws > _FREE_TUNING_DRAWS
@@ -155,7 +156,7 @@ class LevelMoves:
         ):
             line = self.lines[index]
             first = next(iter(line.forests))
-            if not (holding and line.shifts):
+            if not (holding and line.shifts and line.shifts[0].log_sd is None):
                 amount = self._draw_amount(line, point)
                 self._travel[index] += abs(amount) * (not holding)
             elif first not in held:

@@ -1,4 +1,4 @@
-"""The draw of sigma between sweeps, equation (12), for any prior on it.
+"""The draw of sigma between sweeps, equation (11), for any prior on it.
 
 With few rows, sigma and the trees hold each other nearly still, so one update of sigma a draw
 would crawl. Where the graph shows a Normal likelihood whose standard deviation is proportional

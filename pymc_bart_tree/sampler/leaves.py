@@ -1,4 +1,4 @@
-"""The conjugate normal leaves: M_j integrated out (equation 15), and drawn (equation 17)."""
+"""The conjugate normal leaves: M_j integrated out (equation 14), and drawn (equation 16)."""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The partial residuals R_j of equation (13), summed within the nodes of tree j."""
+"""The partial residuals R_j of equation (12), summed within the nodes of tree j."""
 
 import numpy as np
 

@@ -29,7 +29,7 @@ class Backfit(NamedTuple):
 
 @inline
 def _log_target(tree: Tree, top: int, model: LeafModel) -> float:
-    """The factors of p(T) p(R | T), equation (15), at and below `top`."""
+    """The factors of p(T) p(R | T), equation (14), at and below `top`."""
     log_prior = 0.0
     for node in range(top, tree.nodes[top].end):
         log_prior += tree.nodes[node].log_prior
@@ -46,7 +46,7 @@ def _accept(log_ratio: float, rng: np.random.Generator) -> bool:
 def _update_tree(
     state: Backfit, tree: Tree, proposal: Proposal, model: LeafModel, rng: np.random.Generator
 ) -> None:
-    """Draw (T_j, M_j) given R_j: equations (16) and (17)."""
+    """Draw (T_j, M_j) given R_j: equations (15) and (16)."""
     rows, draft = state.rows, state.draft
     switch_bank(rows)
     find_rows(tree, 0, state.table, rows)

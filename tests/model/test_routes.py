@@ -111,6 +111,18 @@ def test_a_free_intercept_mixes():
     assert idata.sample_stats["tree_depth"].mean() < 3
 
 
+def test_tuning_does_not_collapse_a_small_group_sd(default_backend):
+    rng, group = np.random.default_rng(0), np.arange(300) % 60
+    x = rng.normal(size=60)[group]
+    y = x + rng.normal(0, 0.1, 60)[group] + rng.normal(size=300)
+    with pm.Model():
+        effects = pm.HalfNormal("sd") * pm.Normal("z", shape=60)
+        normal(pbt.BART("f", x, y, m=20) + effects[group], y=y)
+        posterior = sample(200, tune=300).posterior
+    assert posterior["sd"].mean() > 0.03
+    assert 0.8 < posterior["z"].std(("chain", "draw")).mean() < 1.2
+
+
 @pytest.mark.parametrize("explicit", [False, True])
 def test_a_start_with_no_density_names_the_variable(explicit):
     with pm.Model():

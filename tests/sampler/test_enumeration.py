@@ -1,4 +1,4 @@
-"""The chain against enumerated posteriors (scenarios 13 and 14)."""
+"""The chain against enumerated posteriors."""
 
 from collections import Counter
 from functools import cache

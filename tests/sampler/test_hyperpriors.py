@@ -1,4 +1,4 @@
-"""Scenario 15: with a flat likelihood, k and the sparse prior are recovered."""
+"""With a flat likelihood, k and the sparse prior are recovered."""
 
 import numpy as np
 from scipy import integrate, stats
