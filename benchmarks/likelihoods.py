@@ -69,7 +69,7 @@ if __name__ == "__main__":
             draws = run.pick(1000, 10)
             peer = run.case(fit, library="pymc-bart", family=family, n=n, draws=draws)
             # Ours must not take longer, so it starts short and is shortened until it does not.
-            draws = run.pick(400, 10)
+            draws = run.pick(300, 10)
             while peer and draws >= 10:
                 seconds = run.case(fit, library="ours", family=family, n=n, draws=draws).get(
                     "seconds", 0

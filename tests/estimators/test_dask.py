@@ -4,6 +4,7 @@ import os
 
 import joblib
 import numpy as np
+import pytest
 from dask.distributed import Client, LocalCluster
 from sklearn.model_selection import GridSearchCV
 
@@ -41,6 +42,7 @@ class LosesItsWorker(pbt.BARTRegressor):
         os._exit(1)
 
 
+@pytest.mark.slow
 def test_a_cluster_matches_a_local_run_and_survives_a_lost_worker(tmp_path, monkeypatch):
     monkeypatch.setenv("LOST_WORKER_MARKER", str(tmp_path / "lost"))
     scores, draws = search(1), chains(1)

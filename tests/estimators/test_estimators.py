@@ -27,6 +27,7 @@ EXPECTED_FAILURES = {
     expected_failed_checks=lambda _: EXPECTED_FAILURES,
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_scikit_learn_conventions(estimator, check):
     if check.func.__name__ in EXPECTED_FAILURES:
         pytest.xfail(EXPECTED_FAILURES[check.func.__name__])

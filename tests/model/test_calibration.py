@@ -60,7 +60,7 @@ def quantities(draws):
         (linear, "conjugate", 20),
         (probit_with_learned_k, "probit", 4),
         (sparse, "conjugate", 8),
-        (poisson_with_random_effects, "general", 2),
+        pytest.param(poisson_with_random_effects, "general", 2, marks=pytest.mark.slow),
     ],
 )
 def test_ranks_are_uniform(declare, route, sweeps, default_backend):

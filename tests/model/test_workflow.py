@@ -181,7 +181,9 @@ def test_copies_of_the_model_sample_and_predict(fitted):
         assert rmse(sample().posterior["mu"], F) < 1.2
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn", "forkserver"])
+@pytest.mark.parametrize(
+    "context", ["fork", "spawn", pytest.param("forkserver", marks=pytest.mark.slow)]
+)
 def test_one_seed_gives_the_same_draws_in_any_process(context):
     if context not in multiprocessing.get_all_start_methods():
         pytest.skip(f"no {context} here")
@@ -256,6 +258,7 @@ def test_the_prior_predictive_is_the_prior_before_and_after_a_fit():
     assert (before.std("mu_dim_0") > 0).all()
 
 
+@pytest.mark.slow
 def test_default_chains_converge_and_a_short_run_is_flagged(default_backend):
     X, f, y = friedman(500, 5)
     with build(X, y, sigma=None, m=200):
