@@ -16,7 +16,8 @@ import pymc, pytensor
 pytensor.config.mode = "FAST_COMPILE"
 _sample = pymc.sample
 def _short(*args, **options):
-    short = {"draws": 25, "tune": 10, "chains": 2, "cores": 1, "progressbar": False}
+    short = {"draws": 25, "tune": 10, "cores": 1, "progressbar": False}
+    short["chains"] = min(options.get("chains", 2), 2)
     return _sample(**options | short)
 pymc.sample = _short
 """

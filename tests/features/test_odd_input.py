@@ -67,7 +67,8 @@ def test_all_columns_constant_gives_an_intercept():
 
 
 def test_scattered_gaps_and_an_empty_row_are_kept():
-    gappy = np.where(RNG.random(X.shape) < 0.1, np.nan, X)
+    rng = np.random.default_rng(1)
+    gappy = np.where(rng.random(X.shape) < 0.1, np.nan, X)
     gappy[0] = np.nan
     idata = quick_fit(gappy, Y)
     assert np.isfinite(idata.posterior["mu"]).all()
@@ -88,9 +89,10 @@ def test_a_response_on_any_scale(factor, offset):
 @pytest.mark.filterwarnings("ignore:No column")
 @pytest.mark.parametrize("rows", [20, 2, 1])
 def test_few_rows_and_many_columns(rows):
-    wide = RNG.normal(size=(rows, 100))
+    rng = np.random.default_rng(1)
+    wide = rng.normal(size=(rows, 100))
     idata = quick_fit(wide, Y[:rows], scale=1)
-    spread = pbt.predict(idata, RNG.normal(size=(5, 100))).std(DRAWS)
+    spread = pbt.predict(idata, rng.normal(size=(5, 100))).std(DRAWS)
     assert ((spread > 0.15) & (spread < 2)).all()
     assert pbt.predict(idata, wide[:0]).shape == (1, 30, 0)
 

@@ -134,9 +134,10 @@ def test_frames_go_through_set_data(idata):
 
 
 def test_hundreds_of_levels():
-    level, effects = np.arange(3000) % 300, RNG.normal(size=300)
+    rng = np.random.default_rng(1)
+    level, effects = np.arange(3000) % 300, rng.normal(size=300)
     labels = np.array([f"site {i}" for i in level])
-    fit = quick_fit(labels, RNG.normal(effects[level], 0.3), m=100)
+    fit = quick_fit(labels, rng.normal(effects[level], 0.3), m=100)
     assert rmse(pbt.predict(fit, labels[:300]), effects) < 0.35
     assert_array_equal(pbt.predict(fit, labels), fit.posterior["mu"])
 
@@ -165,7 +166,8 @@ def test_time_zones_are_matched_by_the_instant():
 
 
 def test_the_grid_goes_by_rank_and_isolates_heavy_ties():
-    values = np.r_[np.zeros(5000), RNG.normal(size=1000)]
+    rng = np.random.default_rng(1)
+    values = np.r_[np.zeros(5000), rng.normal(size=1000)]
     cells = [np.searchsorted(cut_grid(x), x) for x in (values, np.exp(values))]
     assert_array_equal(*cells)
     assert 95 <= cells[0].max() <= 100
