@@ -170,7 +170,28 @@ class LevelMoves:
             point = line.move(point, amount)
             for output, sign in line.forests.items():
                 self._chains[output].raise_level(sign * amount / output.scale)
+        return point if tune else self.rescale(point)
+
+    def rescale(self, point: Point) -> Point:
+        """Update the sd of non-centred effects `sd * z` while the effects stay put.
+
+        This is the interweaving of Yu and Meng (2011). Groups with many rows pin their effects
+        down, and NUTS then moves the sd only slowly.
+        """
+        shifts = (shift for line in self.lines for shift in line.shifts)
+        for z, log_sd in dict.fromkeys((s.variable.name, s.log_sd) for s in shifts if s.log_sd):
+            point = self._rescale(point, z, log_sd)
         return point
+
+    def _rescale(self, point: Point, z: str, log_sd: str) -> Point:
+        def moved(amount: float) -> Point:
+            values = {z: point[z] * np.exp(-amount), log_sd: point[log_sd] + amount}
+            return point | {k: np.asarray(v, point[k].dtype) for k, v in values.items()}
+
+        def log_density(amount: float) -> float:
+            return float(self._logp(moved(amount))) - amount * point[z].size  # The Jacobian.
+
+        return moved(slice_step(log_density, 0.0, 0.5, self._rng))
 
     def _draw_amount(self, line: Line, point: Point) -> float:
         slope = curvature = 0.0  # Of the leaves' log prior along the line.

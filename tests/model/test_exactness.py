@@ -168,3 +168,21 @@ def test_level_moves_match_the_closed_form(form):
         squares.append(4 - 4 * gain.sum() + means[-1] ** 2)
     truth = np.average([means, squares], axis=1, weights=weights)
     assert_near_zero(z_scores(np.c_[draws, draws**2], truth))
+
+
+def test_rescaling_non_centred_effects_matches_quadrature():
+    effects = np.array([0.4, -1.0, 0.7])
+    with pm.Model() as model:
+        random = pm.HalfNormal("sd") * pm.Normal("z", shape=3)
+        mean = pbt.BART("f", m=1, **PRIOR, **GRID_TERM) + random[np.arange(6) % 3]
+        pm.Normal("y", mean, observed=Y)
+    step, point = next(run(model, 1, sweeps=1, tune=0))
+    point, draws = point | {"z": effects, "sd_log__": np.array(0.0)}, []
+    for _ in range(1000):
+        point = step._levels.rescale(point)
+        draws.append(np.exp(point["sd_log__"]))
+    np.testing.assert_allclose(draws[-1] * point["z"], effects)
+    grid = np.linspace(0.01, 6, 2000)
+    weights = stats.norm.pdf(grid) * stats.norm.pdf(effects[:, None], 0, grid).prod(axis=0)
+    truth = [np.average(grid**power, weights=weights) for power in (1, 2)]
+    assert_near_zero(z_scores(np.c_[draws, np.square(draws)], truth))
