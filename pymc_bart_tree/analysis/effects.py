@@ -1,6 +1,5 @@
 """How the sum of trees changes with a feature."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_bart_tree._jit import Array
+from pymc_bart_tree._warn import warn
 from pymc_bart_tree.analysis.grids import Grid, feature_groups, make_grid
 from pymc_bart_tree.analysis.predict import blocks
 from pymc_bart_tree.features.columns import UNSEEN
@@ -197,9 +197,7 @@ def accumulated_local_effects(
         rows, steps, weights = _local_steps(request.numbers[own.position], own)
         sizes = np.bincount(steps, minlength=own.numbers.size - 1)
         if not sizes.all():
-            warnings.warn(
-                f"Some steps of the grid of {name!r} hold no rows, and count as 0.", stacklevel=2
-            )
+            warn(f"Some steps of the grid of {name!r} hold no rows, and count as 0.")
         codes = request.codes[:, np.tile(rows, 2)]
         request.recode(codes, own, own.numbers[np.r_[steps + 1, steps]])
         signed = np.r_[1 / sizes[steps], -1 / sizes[steps]]

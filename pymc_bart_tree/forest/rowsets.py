@@ -82,7 +82,7 @@ def contains(bits: Array, index: int) -> bool:
     return (bits[index >> 6] & bit(index)) != 0
 
 
-@inline
+@vectorised
 def count(bits: Array) -> int:
     """The size of a set of rows or of levels."""
     size = 0

@@ -10,8 +10,8 @@ import numpy as np
 
 from pymc_bart_tree._jit import Array, compiled, inline, kernel
 from pymc_bart_tree._limits import MAX_NODES
-from pymc_bart_tree.forest.lanes import LANES, add_where, load, popcount, splat, store, total
-from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros
+from pymc_bart_tree.forest.lanes import LANES, add_where, load, splat, store, total
+from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros, count
 from pymc_bart_tree.sampler.atomics import atomic_add, atomic_read, atomic_write
 
 # Slot 0 holds every row. Then come two banks, so that the last tree's sets outlive its visit.
@@ -104,34 +104,44 @@ def _shift_tile(rows: Rows, start: int, stop: int) -> None:
 
 
 @inline
-def _sum_tile(rows: Rows, slot: int, start: int, stop: int, sums: Array) -> None:
+def _sum_weighted(rows: Rows, slot: int, start: int, stop: int, sums: Array) -> None:
     members = rows.sets[slot]
-    residual = splat(np.float32(0))
-    if rows.state[0].weighted:
-        weight = residual
-        for word in range(np.uint64(start), np.uint64(stop)):
-            residual = add_where(residual, members[word], load(rows.residual, word))
-            weight = add_where(weight, members[word], load(rows.weight, word))
-        sums[slot, 1] += total(weight)
-    else:
-        size = 0
-        for word in range(np.uint64(start), np.uint64(stop)):
-            residual = add_where(residual, members[word], load(rows.residual, word))
-            size += popcount(members[word])
-        sums[slot, 1] += size
+    residual = weight = splat(np.float32(0))
+    for word in range(np.uint64(start), np.uint64(stop)):
+        residual = add_where(residual, members[word], load(rows.residual, word))
+        weight = add_where(weight, members[word], load(rows.weight, word))
     sums[slot, 0] += total(residual)
+    sums[slot, 1] += total(weight)
+
+
+@inline
+def _sum_pair(rows: Rows, one: int, other: int, start: int, stop: int, sums: Array) -> None:
+    """Two sets at a time, since each addition to a sum waits for the last. They may be one."""
+    first = second = splat(np.float32(0))
+    for word in range(np.uint64(start), np.uint64(stop)):
+        residual = load(rows.residual, word)
+        first = add_where(first, rows.sets[one, word], residual)
+        second = add_where(second, rows.sets[other, word], residual)
+    sums[one, 0] += total(first)
+    sums[other, 0] += total(second) * (other != one)
 
 
 @inline
 def _pass_over(rows: Rows, first: int, last: int, sums: Array) -> None:
-    state = rows.state[0]
+    state, jobs = rows.state[0], rows.sum_jobs
     for index in range(state.sums):
-        sums[rows.sum_jobs[index], 0] = sums[rows.sum_jobs[index], 1] = 0.0
+        sums[jobs[index], 0] = 0.0
+        sums[jobs[index], 1] = 0 if state.weighted else count(rows.sets[jobs[index]][first:last])
     for start in range(first, last, _TILE):
         stop = min(start + _TILE, last)
         _shift_tile(rows, start, stop)
-        for index in range(state.sums):
-            _sum_tile(rows, rows.sum_jobs[index], start, stop, sums)
+        if state.weighted:
+            for index in range(state.sums):
+                _sum_weighted(rows, jobs[index], start, stop, sums)
+        else:
+            for index in range(0, state.sums, 2):
+                partner = jobs[min(index + 1, state.sums - 1)]
+                _sum_pair(rows, jobs[index], partner, start, stop, sums)
 
 
 @kernel
