@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 
 import pymc_bart_tree as pbt
-from benchmarks.data import friedman, real, split
+from benchmarks.data import dummies, friedman, real, split
 from benchmarks.harness import Run, mixing, rmse, timed
-from benchmarks.libraries import LIBRARIES, QUIET
+from benchmarks.libraries import LIBRARIES, PAPER_MOVES, QUIET
 
 
 def friedman_fit(library: str, n: int, seed: int, draws: int) -> dict[str, Any]:
@@ -25,11 +25,16 @@ def friedman_fit(library: str, n: int, seed: int, draws: int) -> dict[str, Any]:
     return mixing(fit(new), seconds) | {"rmse": rmse(fit(new).mean(axis=(0, 1)), f_new)}
 
 
-def real_fit(name: str, draws: int) -> dict[str, Any]:
-    """Our defaults on a raw table."""
+def real_fit(name: str, sampler: str, draws: int) -> dict[str, Any]:
+    """Our defaults, ours with the paper's moves, or pymc-bart with dummies and training rows."""
     X, y = real(name)
     train, test = split(len(y), 0)
-    fit, seconds = timed(LIBRARIES["ours"], X.iloc[train], y[train], draws, draws, chains=4)
+    if sampler == "pymc-bart":
+        X = dummies(X, train)[train]
+        fit, seconds = timed(LIBRARIES[sampler], X, y[train], draws, draws, chains=4)
+        return {"n": train.size} | mixing(fit(X)[..., :200], seconds)
+    options = {"chains": 4, "moves": PAPER_MOVES if sampler == "paper" else None}
+    fit, seconds = timed(LIBRARIES["ours"], X.iloc[train], y[train], draws, draws, **options)
     return {"n": train.size} | mixing(fit(X.iloc[test[:200]]), seconds)
 
 
@@ -55,12 +60,15 @@ def semiparametric(draws: int) -> dict[str, Any]:
 if __name__ == "__main__":
     run = Run("convergence", __doc__)
     draws, n = run.pick((1000, 1000), (10, 200))
-    LIBRARIES["ours"](*friedman(100)[::2], 2, 2)  # Compile.
+    for library in ("ours", "pymc-bart"):
+        LIBRARIES[library](*friedman(100)[::2], 2, 2)  # Compile.
     for seed in range(run.pick(3, 1)):
         for library in ("ours", "pymc-bart", "bartz"):
             run.case(friedman_fit, library=library, n=n, seed=seed, draws=draws)
-    run.case(friedman_fit, library="ours", n=10 * n, seed=0, draws=draws)
+    for library in ("ours", "pymc-bart"):
+        run.case(friedman_fit, library=library, n=10 * n, seed=0, draws=draws)
     for name in run.pick(["ISLR/College", "AER/CPS1985", "modeldata/concrete"], ["ISLR/Auto"]):
-        run.case(real_fit, name=name, draws=draws)
+        for sampler in ("ours", "paper", "pymc-bart"):
+            run.case(real_fit, name=name, sampler=sampler, draws=draws)
     run.case(semiparametric, draws=draws)
     run.show()

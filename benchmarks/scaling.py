@@ -24,6 +24,13 @@ parts = [pbt.predict(idata, rows).mean(("chain", "draw")) for rows in np.array_s
 print(np.std(np.concatenate(parts) - f), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
       len(idata.sample_stats["mu_trees"].values.flat[-1]))
 """
+THREADS = """
+import os
+os.environ["NUMBA_NUM_THREADS"] = str(os.cpu_count())
+from benchmarks.scaling import sweep
+os.sched_setaffinity(0, range(os.cpu_count()))
+print(sweep({n}, 10, 5)["ms_per_sweep"])
+"""
 START = """
 import numpy as np, pymc as pm
 X = np.random.default_rng(0).normal(size=(1000, 10)); y = X[:, 0] + X[:, 1] ** 2
@@ -65,6 +72,11 @@ def sweep(n: int, p: int, sweeps: int) -> dict[str, Any]:
     }
 
 
+def threads(n: int) -> dict[str, Any]:
+    """`sweep` again, with every core of the machine."""
+    return {"cores": os.cpu_count(), "ms_per_sweep": float(python(THREADS.format(n=n)))}
+
+
 def large(n: int) -> dict[str, Any]:
     """Fit and predict by the recipe in docs/prediction.md, in a process of its own."""
     output, seconds = timed(python, LARGE.format(n=n))
@@ -91,6 +103,7 @@ if __name__ == "__main__":
     sizes = [(10_000, 10, 20), (10_000, 1000, 20), (100_000, 10, 20), (1_000_000, 10, 5)]
     for n, p, sweeps in run.pick(sizes, [(500, 10, 50)]):
         run.case(sweep, n=n, p=p, sweeps=sweeps)
+    run.case(threads, n=run.pick(1_000_000, 1000))
     run.case(large, n=run.pick(1_000_000, 1000))
     run.case(start, repeats=run.pick(3, 1))
     run.show()

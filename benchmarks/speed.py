@@ -1,6 +1,9 @@
 """Sweeps a second with the paper's moves, held-out error, and prediction, beside the peers."""
 
+import tracemalloc
 from typing import Any
+
+import numpy as np
 
 import pymc_bart_tree as pbt
 from benchmarks.data import friedman
@@ -9,17 +12,23 @@ from benchmarks.libraries import LIBRARIES, PAPER_MOVES, our_trace
 
 
 def sweep(library: str, n: int, sweeps: int) -> dict[str, Any]:
-    """Time the same fit twice. The first includes compilation.
+    """What a fit of `sweeps` costs beyond one a third as long, so that set-up cancels.
 
-    Our time, and pymc-bart's, has all of `pm.sample` in it. Every library keeps 20 draws.
+    Each is the fastest of three. Ours and pymc-bart's go through `pm.sample`.
     """
     X, _, y = friedman(n)
-    options = {"draws": 20, "tune": 20, "thin": sweeps // 40}
-    options |= {"moves": PAPER_MOVES} if library == "ours" else {}
-    compiles = library != "stochtree"
-    first = timed(LIBRARIES[library], X, y, **options)[1]
-    second = timed(LIBRARIES[library], X, y, **options)[1] if compiles else first
-    return {"ms_per_sweep": 1e3 * second / sweeps, "compile_seconds": max(first - second, 0)}
+    options = {"moves": PAPER_MOVES} if library == "ours" else {}
+    short, long = np.transpose(
+        [
+            [
+                timed(LIBRARIES[library], X, y, 10, 10, thin=thin, **options)[1]
+                for thin in (sweeps // 60, sweeps // 20)
+            ]
+            for _ in range(3)
+        ]
+    )
+    pace = (long.min() - short.min()) / (2 * sweeps / 3)
+    return {"ms_per_sweep": 1e3 * pace, "first_set_up_seconds": short[0] - pace * sweeps / 3}
 
 
 def accuracy(seed: int, draws: int) -> dict[str, Any]:
@@ -42,28 +51,31 @@ def prediction(library: str, rows: int, draws: int) -> dict[str, Any]:
 
 
 def dependence(rows: int, draws: int) -> dict[str, Any]:
-    """Ten features with 25 grid points each. Brute force is timed at 2 points of the 250."""
+    """Ten features with 25 grid points each. Brute force is timed at one point of the 250."""
     (X, _, y), new = friedman(1000), friedman(rows, seed=1)[0]
     idata = our_trace(X, y, draws, 200, thin=1)
     pbt.partial_dependence(idata.isel(draw=[0]), new, 0)
     seconds = timed(pbt.partial_dependence, idata, new, list(range(10)))[1]
     brute = min(timed(lambda: pbt.predict(idata, new).mean("row"))[1] for _ in range(2))
-    return {"seconds": seconds, "brute_force_seconds": 250 * brute, "ratio": 250 * brute / seconds}
+    tracemalloc.start()
+    pbt.partial_dependence(idata, new, list(range(10)))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return {"seconds": seconds, "ratio": 250 * brute / seconds, "peak_mb": peak / 2**20}
 
 
 if __name__ == "__main__":
     run = Run("speed", __doc__)
-    # Runs are long enough that set-up is a small part of each.
     lengths = {
-        "ours": (40_000, 8000, 800),
-        "bartz": (1200, 240, 40),
-        "stochtree": (240, 40, 0),
-        "pymc-bart": (240, 40, 0),
+        "ours": (60_000, 12_000, 900),
+        "bartz": (6000, 900, 120),
+        "stochtree": (600, 60, 0),
+        "pymc-bart": (300, 60, 0),
     }
     for place, n in enumerate(run.pick([1000, 10_000, 100_000], [200])):
         for library, sweeps in lengths.items():
             if sweeps[place]:
-                run.case(sweep, library=library, n=n, sweeps=run.pick(sweeps[place], 40))
+                run.case(sweep, library=library, n=n, sweeps=run.pick(sweeps[place], 60))
     for seed in range(run.pick(5, 1)):
         run.case(accuracy, seed=seed, draws=run.pick(1000, 20))
     for library in LIBRARIES:
