@@ -1,5 +1,6 @@
 """Tables in PyMC's data containers, which hold only numbers."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,11 +9,34 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pytensor.graph.basic import Variable
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_bart_tree._jit import Array
 from pymc_bart_tree.features.schema import Schema, column_names
 from pymc_bart_tree.features.tables import Table, read_table
 from pymc_bart_tree.model.arguments import categorical_columns, current_value
+
+
+class _Container(TensorSharedVariable):
+    """Takes only what `encode` made for it.
+
+    `pm.set_data` strips a frame of its names, so one with its columns in another order could
+    not otherwise be told from the right one.
+    """
+
+    def set_value(self, new_value: Any, borrow: bool = False) -> None:
+        if _digest(new_value) not in self.tag.bart_digests:
+            raise ValueError(
+                f"New rows for '{self.name}' must come straight from encode, which matches "
+                f"columns by name: pm.set_data({{'{self.name}': pymc_bart_tree.encode("
+                f"model['{self.name}'], X_new)}})."
+            )
+        super().set_value(new_value, borrow)
+
+
+def _digest(values: Any) -> bytes:
+    values = np.ascontiguousarray(values)
+    return hashlib.sha256(repr(values.shape).encode() + values.tobytes()).digest()
 
 
 def Data(
@@ -32,8 +56,10 @@ def Data(
     """
     table = read_table(X)
     schema = Schema.learn(table, categorical_columns(categorical, column_names(table), {}))
-    container = pm.Data(name, _packed(schema, table), dims=dims)
-    container.tag.bart_schema = schema
+    packed = _packed(schema, table)
+    container = pm.Data(name, packed, dims=dims)
+    container.__class__ = _Container
+    container.tag.bart_schema, container.tag.bart_digests = schema, {_digest(packed)}
     return container
 
 
@@ -52,7 +78,9 @@ def encode(data: Any, X: Any) -> Array:
     schema = getattr(getattr(data, "tag", None), "bart_schema", None)
     if schema is None:
         raise TypeError("The first argument of encode must be what pymc_bart_tree.Data returned.")
-    return _packed(schema, X)
+    packed = _packed(schema, X)
+    data.tag.bart_digests.add(_digest(packed))
+    return packed
 
 
 def _packed(schema: Schema, X: Any) -> Array:

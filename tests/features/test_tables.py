@@ -9,6 +9,7 @@ import polars as pl
 import pymc as pm
 import pytest
 from numpy.testing import assert_array_equal
+from pymc.model.fgraph import clone_model
 
 import pymc_bart_tree as pbt
 from pymc_bart_tree.features.grid import cut_grid
@@ -131,6 +132,19 @@ def test_frames_go_through_set_data(idata):
         with pytest.raises(ValueError, match="Cannot refit: column 'colour'"):
             sample()
     assert_array_equal(pbt.predict(same, FRAME), idata.posterior["mu"])
+
+
+@pytest.mark.parametrize("copy", [lambda model: model, clone_model], ids=["model", "clone"])
+def test_a_frame_that_skips_encode_is_refused(copy):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 2)), columns=["a", "b"])
+    with pm.Model() as model:
+        pbt.BART("mu", pbt.Data("x", frame), m=2)
+    with copy(model) as model:
+        with pytest.raises(ValueError, match="'x' must come straight from encode"):
+            pm.set_data({"x": frame[["b", "a"]]})
+        assert_array_equal(model["x"].get_value(), frame)
+        pm.set_data({"x": pbt.encode(model["x"], frame[["b", "a"]][:4])})
+        assert_array_equal(model["x"].get_value(), frame[:4])
 
 
 def test_hundreds_of_levels():
