@@ -102,7 +102,10 @@ class TreeStep(BlockedStep):
         chosen = chosen if isinstance(chosen, list | tuple) else [chosen]
         if not all(variable is not None and variable in known for variable in chosen):
             names = [node.op.term.spec.name for node in nodes]
-            raise ValueError(f"`vars` must be among the model's BART terms, {names}; got {chosen}.")
+            raise ValueError(
+                f"`vars` must be among the model's BART terms, {names}; got {chosen}. "
+                "To replace a term with pm.do, pass prune_vars=True, which drops its trees."
+            )
         return list(dict.fromkeys(known[variable] for variable in chosen))
 
     def _data_digest(self) -> bytes:

@@ -271,3 +271,14 @@ def test_default_chains_converge_and_a_short_run_is_flagged(default_backend):
     report = pbt.convergence_report(short)
     assert not report.attrs["converged"]
     assert "sweeps" in report.attrs["verdict"]
+
+
+def test_a_term_that_do_replaces_is_sampled_only_without_its_trees():
+    x = np.linspace(0, 1, 30)
+    with pm.Model() as model:
+        pm.Normal("y", pbt.BART("mu", x, x, m=2) + pm.Flat("b"), 0.01, observed=x + 3)
+    options = {"chains": 1, "progressbar": False, "random_seed": 0, "nuts_sampler": "pymc"}
+    with pytest.raises(ValueError, match="prune_vars=True"):
+        pm.sample(50, model=pm.do(model, {"mu": x}), **options)
+    idata = pm.sample(50, model=pm.do(model, {"mu": x}, prune_vars=True), **options)
+    assert abs(idata.posterior["b"].mean() - 3) < 4 * 0.01 / np.sqrt(30)
