@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import pymc_bart_tree as pbt
@@ -29,12 +30,24 @@ def replicate(seed: int, draws: int) -> dict[str, Any]:
 
 
 def sigma_trace(m: int, draws: int) -> dict[str, Any]:
-    """The draws of sigma, whose true value is 1. They are saved for plotting."""
+    """The draws of sigma, whose true value is 1. They are saved for `plot_sigma`."""
     X, _, y = friedman(100)
     sigma = fit(X, y, draws, m=m).posterior["sigma"].values[0]
     RESULTS.mkdir(exist_ok=True)
     np.savetxt(RESULTS / f"sigma-m{m}.txt", sigma)
     return dict(zip(("low", "median", "high"), np.quantile(sigma, [0.05, 0.5, 0.95]), strict=True))
+
+
+def plot_sigma() -> None:
+    """Draw the saved traces to sigma.png."""
+    figure, ax = plt.subplots(figsize=(7, 2.8), layout="constrained")
+    for path in sorted(RESULTS.glob("sigma-m*.txt")):
+        ax.plot(np.loadtxt(path), linewidth=0.6, label=f"m = {path.stem.removeprefix('sigma-m')}")
+    ax.axhline(1, color="black", linewidth=1, label="truth")
+    ax.set(xlabel="draw", ylabel="sigma", ylim=(0, None))
+    figure.legend(loc="outside right upper")
+    RESULTS.mkdir(exist_ok=True)
+    figure.savefig(RESULTS / "sigma.png", dpi=90)
 
 
 def robustness(noise: str, k: int, m: int, draws: int) -> dict[str, Any]:
@@ -70,6 +83,7 @@ if __name__ == "__main__":
         run.case(replicate, seed=seed, draws=draws)
     for m in (1, 200):
         run.case(sigma_trace, m=m, draws=5 * draws)
+    plot_sigma()
     for noise in NOISE_PRIORS:
         for k in run.pick([1, 2, 3], [2]):
             for m in run.pick([10, 50, 200], [50]):

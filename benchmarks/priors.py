@@ -15,15 +15,17 @@ from benchmarks.libraries import bartz, ours, stochtree
 
 
 def sparse(seed: int, draws: int) -> dict[str, Any]:
-    """One chain each. bartz gets as many sweeps as fit in our time, compilation apart."""
+    """One chain each. That of bartz is lengthened until it takes at least our time."""
     (X, _, y), (new, f, _) = friedman(250, 500, seed), friedman(1000, 500, 100 + seed)
     fit, seconds = timed(ours, X, y, draws, draws, seed=seed, sparse=True)
-    pace = min(timed(bartz, X, y, 100, 100, thin=2, sparse=True)[1] for _ in range(2)) / 400
     fits = {"sparse": fit, "default": ours(X, y, draws // 2, draws // 2, seed=seed)}
-    fits["bartz"] = bartz(
-        X, y, 100, 100, thin=int(seconds / pace / 200) + 1, seed=seed, sparse=True
-    )
-    return {"seconds": seconds} | {k: rmse(v(new).mean(axis=(0, 1)), f) for k, v in fits.items()}
+    bartz(X, y, 100, 100, sparse=True)  # Compile.
+    thin, taken = 1, 0.0
+    while taken < seconds:
+        thin = int(1.1 * thin * seconds / taken) + 1 if taken else 2
+        fits["bartz"], taken = timed(bartz, X, y, 100, 100, thin=thin, seed=seed, sparse=True)
+    errors = {name: rmse(fit(new).mean(axis=(0, 1)), f) for name, fit in fits.items()}
+    return {"seconds": seconds, "bartz_seconds": taken, "bartz_sweeps": 200 * thin} | errors
 
 
 class Stochtree(RegressorMixin, BaseEstimator):
