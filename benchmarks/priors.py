@@ -15,13 +15,13 @@ from benchmarks.libraries import bartz, ours, stochtree
 
 
 def sparse(seed: int, draws: int) -> dict[str, Any]:
-    """One chain each. That of bartz is lengthened until it takes at least our time."""
+    """One chain each. That of bartz is lengthened until it takes about our time."""
     (X, _, y), (new, f, _) = friedman(250, 500, seed), friedman(1000, 500, 100 + seed)
     fit, seconds = timed(ours, X, y, draws, draws, seed=seed, sparse=True)
     fits = {"sparse": fit, "default": ours(X, y, draws // 2, draws // 2, seed=seed)}
     thin, taken = 1, 0.0
-    while taken < seconds:
-        thin = int(1.1 * thin * seconds / taken) + 1 if taken else draws // 25 + 1
+    while taken < 0.9 * seconds:
+        thin = int(thin * seconds / taken) + 1 if taken else draws // 100 + 1
         for _ in range(2):  # The first fit of each length compiles.
             fits["bartz"], taken = timed(bartz, X, y, 100, 100, thin=thin, seed=seed, sparse=True)
     errors = {name: rmse(fit(new).mean(axis=(0, 1)), f) for name, fit in fits.items()}
