@@ -10,11 +10,12 @@ from joblib import Parallel, delayed
 from pymc.backends import NDArray
 
 from pymc_bart_tree.forest.fit import group
+from pymc_bart_tree.model.graphs import INTERPRETED
 from pymc_bart_tree.model.step import TreeStep
 
 # The graphs are a few vector operations, so interpreting them costs little, and no fit waits for
 # a compiler. The trees are compiled once, and cached.
-_INTERPRETED = {"mode": "FAST_COMPILE"}
+_INTERPRETED = {"mode": INTERPRETED}
 
 # Declares a model in the current context, and returns the steps for variables other than trees.
 Declare = Callable[[], list[Any]]

@@ -1,12 +1,32 @@
-"""Evaluate a PyTensor graph once, without compiling it."""
+"""Evaluate PyTensor graphs without compiling them."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Constant
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
+
+
+@node_rewriter([pt.add, pt.mul])
+def _in_pairs(fgraph: Any, node: Any) -> list[Any] | None:
+    if len(node.inputs) < 3:
+        return None
+    return [reduce(node.op, node.inputs[1:], node.inputs[0].astype(node.outputs[0].dtype))]
+
+
+# PyTensor's interpreter, with rewrites for what it would do one element at a time: broadcasts,
+# whose rewrite PyTensor 2 and 3 name differently, and sums or products of three or more terms.
+INTERPRETED = (
+    get_mode("FAST_COMPILE")
+    .including("local_fill_to_alloc", "local_second_to_alloc")
+    .register((in2out(_in_pairs), 50))
+)
 
 
 def run_node(node: Any, inputs: Sequence[Any]) -> list[Any]:
