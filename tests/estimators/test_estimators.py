@@ -37,11 +37,17 @@ def test_scikit_learn_conventions(estimator, check):
 def test_a_pipeline_of_raw_frames_gives_intervals_and_pickles():
     X, f, y = friedman(700, 5)
     frame = pd.DataFrame(X, columns=list("abcde")).assign(kind=np.where(X[:, 3] > 0.5, "hi", None))
-    pipeline = make_pipeline(FunctionTransformer(), pbt.BARTRegressor(**SMALL | {"m": 200}))
+    pipeline = make_pipeline(
+        FunctionTransformer(), pbt.BARTRegressor(draws=200, tune=100, random_state=0)
+    )
     model, new = pipeline.fit(frame[:300], y[:300])[-1], frame[300:]
     assert pipeline.score(new, f[300:]) > 0.9
     low, high = model.predict_interval(new).T
     assert 0.82 < np.mean((low < y[300:]) & (y[300:] < high)) < 0.97
+    means, sds = pbt.predict(model.idata_, new).values, model.idata_.posterior["sigma"].values
+    for end, share in ((low, 0.05), (high, 0.95)):
+        below = special.ndtr((end - means) / sds[..., None]).mean(axis=(0, 1))
+        np.testing.assert_allclose(below, share, atol=1e-6)
     assert (np.diff(model.predict_interval(new, noise=False))[:, 0] < high - low).all()
     copy = pickle.loads(pickle.dumps(model))
     np.testing.assert_array_equal(copy.predict(new.iloc[:, ::-1]), model.predict(new))
