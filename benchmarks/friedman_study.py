@@ -1,9 +1,11 @@
 """Section 5.2 of the paper: Friedman's function with 100 rows."""
 
+from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.special import chdtri
 
 import pymc_bart_tree as pbt
 from benchmarks.data import friedman
@@ -13,10 +15,10 @@ from benchmarks.libraries import bartz
 NOISE_PRIORS = {"default": (3, 0.9), "aggressive": (3, 0.99), "conservative": (10, 0.75)}
 
 
-def fit(X: Array, y: Array, draws: int, seed: int = 0, **prior: Any) -> Any:
+def fit(X: Array, y: Array, draws: int, seed: int = 0, **settings: Any) -> Any:
     """One chain of 10 sweeps a draw, after half as many draws of tuning."""
     model = pbt.BARTRegressor(draws=draws, tune=draws // 2, chains=1, sweeps=10, random_state=seed)
-    return model.set_params(**prior).fit(X, y).idata_
+    return model.set_params(**settings).fit(X, y).idata_
 
 
 def replicate(seed: int, draws: int) -> dict[str, Any]:
@@ -76,6 +78,34 @@ def pure_noise(p: int, draws: int) -> dict[str, Any]:
     }
 
 
+def same_prior(library: str, draws: int) -> dict[str, Any]:
+    """Long chains at 1,000 rows, with bartz given our prior: the posteriors should agree."""
+    (X, _, y), (new, f, _) = friedman(1000, seed=1), friedman(200, seed=101)
+    if library == "ours":
+        idata = fit(X, y, draws, sweeps=100)
+        means, sigma = pbt.predict(idata, new).values[0], idata.posterior["sigma"].values
+    else:
+        from bartz import Bart
+        from bartz.prepcovars import UniqueQuantileBinner
+
+        squares = np.linalg.lstsq(np.column_stack([np.ones(len(X)), X]), y)[1][0]
+        peer = Bart(
+            X.T.astype("f4"),
+            y.astype("f4"),
+            n_save=draws,
+            n_burn=12 * draws,
+            n_skip=50,
+            num_chains=None,
+            printevery=None,
+            sigma_scale=float(np.sqrt(squares / (len(X) - 11) * chdtri(3, 0.9) / 3)),
+            binner=partial(UniqueQuantileBinner, max_bins=101),
+            init_kw={"min_points_per_leaf": None, "min_points_per_decision_node": None},
+        )
+        means = np.asarray(peer.predict(new.T.astype("f4"), kind="mean_samples"))
+        sigma = np.asarray(peer.get_error_sdev())
+    return {"rmse": rmse(means.mean(0), f), "sd": means.std(0).mean(), "sigma": sigma.mean()}
+
+
 if __name__ == "__main__":
     run = Run("friedman_study", __doc__)
     draws = run.pick(200, 10)
@@ -92,4 +122,6 @@ if __name__ == "__main__":
         run.case(pure_noise, p=p, draws=draws)
         for seed in range(run.pick(5, 1)):
             run.case(dimension, p=p, seed=seed, draws=draws)
+    for library in ("ours", "bartz"):
+        run.case(same_prior, library=library, draws=run.pick(500, 4))
     run.show(("replicate", "draws", "mean"), ("dimension", "p", "median"))
