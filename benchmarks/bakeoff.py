@@ -15,7 +15,7 @@ from benchmarks.harness import Run, rmse
 from benchmarks.libraries import bartz, pymc_bart
 
 METHODS = ["BART-default", "pymc-bart", "bartz", "lasso", "boosting", "forest", "net", "BART-cv"]
-SPLITS, MOST_ROWS, MOST_COLUMNS = 1, 600, 30
+SPLITS, MOST_ROWS, MOST_COLUMNS = 3, 600, 30
 
 
 def tuned(method: str, columns: int, draws: int) -> Any:

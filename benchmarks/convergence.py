@@ -38,9 +38,9 @@ def real_fit(name: str, sampler: str, draws: int) -> dict[str, Any]:
     return {"n": train.size} | mixing(fit(X.iloc[test[:200]]), seconds)
 
 
-def semiparametric(draws: int) -> dict[str, Any]:
+def semiparametric(seed: int, draws: int) -> dict[str, Any]:
     """800 rows, a treatment that depends on X, 25 random intercepts and a free intercept."""
-    (X, f, y), rng = friedman(800), np.random.default_rng(1)
+    (X, f, y), rng = friedman(800, seed=seed), np.random.default_rng(100 + seed)
     treated = rng.random(800) < 1 / (1 + np.exp(-(f - f.mean()) / f.std()))
     group = rng.integers(25, size=800)
     y = y + 2 * treated + rng.normal(size=25)[group]
@@ -49,12 +49,10 @@ def semiparametric(draws: int) -> dict[str, Any]:
         linear = pm.Normal("intercept", 0, 10) + pm.Normal("treatment", 0, 5) * treated
         mean = pbt.BART("mu", X, y) + linear + effects[group]
         pm.Normal("y", mean, pbt.NoisePrior("sigma", X, y), observed=y)
-        idata, seconds = timed(pm.sample, draws, tune=draws, chains=4, random_seed=0, **QUIET)
+        idata = pm.sample(draws, tune=draws, chains=4, random_seed=seed, **QUIET)
     names = ["treatment", "group_sd", "intercept", "sigma"]
     found = {"rhat": az.rhat(idata, var_names=names), "ess": az.ess(idata, var_names=names)}
-    return {"seconds": seconds} | {
-        f"{name}_{k}": float(v[name]) for name in names for k, v in found.items()
-    }
+    return {f"{name}_{k}": float(v[name]) for name in names for k, v in found.items()}
 
 
 if __name__ == "__main__":
@@ -70,5 +68,6 @@ if __name__ == "__main__":
     for name in run.pick(["ISLR/College", "AER/CPS1985", "modeldata/concrete"], ["ISLR/Auto"]):
         for sampler in ("ours", "paper", "pymc-bart"):
             run.case(real_fit, name=name, sampler=sampler, draws=draws)
-    run.case(semiparametric, draws=draws)
+    for seed in range(run.pick(5, 1)):
+        run.case(semiparametric, seed=seed, draws=draws)
     run.show()

@@ -32,7 +32,7 @@ def compare(name: str, seed: int, draws: int) -> dict[str, Any]:
 
 if __name__ == "__main__":
     run = Run("tables", __doc__)
-    for seed in range(run.pick(3, 1)):
+    for seed in range(run.pick(10, 1)):
         for name in NAMES:
             run.case(compare, name=name, seed=seed, draws=run.pick(120, 5))
     means = run.tables()["compare"].groupby("name")[["raw", "dummies"]].mean()
