@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pymc_bart_tree.analysis.shap import shap_values
     from pymc_bart_tree.analysis.trees import tree_table, tree_text
     from pymc_bart_tree.estimators.classifier import BARTClassifier
-    from pymc_bart_tree.estimators.grids import cv_grid
+    from pymc_bart_tree.estimators.cross_validation import cv_grid
     from pymc_bart_tree.estimators.regressor import BARTRegressor
     from pymc_bart_tree.model.bart import BART
     from pymc_bart_tree.model.data import Data, encode
@@ -66,7 +66,7 @@ _MODULES = {
     "plot_convergence_report": "plots.convergence",
     "BARTRegressor": "estimators.regressor",
     "BARTClassifier": "estimators.classifier",
-    "cv_grid": "estimators.grids",
+    "cv_grid": "estimators.cross_validation",
 }
 
 __all__ = list(_MODULES)

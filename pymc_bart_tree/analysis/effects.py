@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree._warn import warn
-from pymc_bart_tree.analysis.grids import Grid, feature_groups, make_grid
+from pymc_bart_tree.analysis.feature_grids import Grid, feature_groups, make_grid
+from pymc_bart_tree.analysis.kernels.walks import cross
 from pymc_bart_tree.analysis.predict import blocks
 from pymc_bart_tree.features.columns import UNSEEN
 from pymc_bart_tree.forest.fit import Fit, open_fit
 from pymc_bart_tree.forest.flat import Forests, evaluate, take
 from pymc_bart_tree.forest.rowsets import RowSets, tabulate
-from pymc_bart_tree.forest.walks import cross
+from pymc_bart_tree.kernels.jit import Array
 
 Func = Callable[[Array], Array] | None
 _PAIRS_AT_ONCE = 2**21  # Of a grid point and a row.

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_bart_tree._jit import Array
-from pymc_bart_tree.analysis.grids import feature_groups
+from pymc_bart_tree.analysis.feature_grids import feature_groups
+from pymc_bart_tree.analysis.kernels.walks import parents, rows_in_nodes
+from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.flat import Forests
-from pymc_bart_tree.forest.rowsets import Axes, tabulate
+from pymc_bart_tree.forest.rowsets import tabulate
 from pymc_bart_tree.forest.tree import LEAF
-from pymc_bart_tree.forest.walks import parents, rows_in_nodes
+from pymc_bart_tree.kernels.jit import Array
 
 _MAX_ENTRIES = 2**29
 

@@ -9,10 +9,10 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import Progress
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree.forest.fit import Fit, open_fit
 from pymc_bart_tree.forest.flat import Forests, evaluate
 from pymc_bart_tree.forest.rowsets import RowSets, tabulate
+from pymc_bart_tree.kernels.jit import Array
 
 _CHUNK_BYTES = 2**26
 _QUIET_SECONDS = 3.0

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtri
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree.analysis.importance import rule_shares, variable_inclusion
 from pymc_bart_tree.analysis.predict import with_progress
 from pymc_bart_tree.forest.fit import Fit, group, open_fit
 from pymc_bart_tree.forest.rowsets import RowSets, tabulate
 from pymc_bart_tree.forest.stored import decode
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain
 
 _BURN_IN, _DRAWS, _SWEEPS = 50, 200, 5

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree.analysis.kernels.shapley import add_shapley
+from pymc_bart_tree.analysis.kernels.walks import parents
 from pymc_bart_tree.analysis.predict import blocks
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.flat import evaluate
 from pymc_bart_tree.forest.rowsets import tabulate
-from pymc_bart_tree.forest.shapley import add_shapley
-from pymc_bart_tree.forest.walks import parents
 
 
 def shap_values(

@@ -9,10 +9,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import _safe_indexing, check_consistent_length, check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree.analysis.predict import predict_cells
 from pymc_bart_tree.estimators.sampling import Declare, sample_chains
 from pymc_bart_tree.forest.fit import open_fit
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import whole_number
 
 _VALUES_AT_ONCE = 2**24

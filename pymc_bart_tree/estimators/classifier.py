@@ -10,8 +10,8 @@ from scipy.special import ndtr, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree.estimators.base import BaseBART
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.bart import BART
 
 

@@ -9,8 +9,8 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from scipy.special import ndtr, ndtri
 from sklearn.base import RegressorMixin
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree.estimators.base import BaseBART
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import real_number
 from pymc_bart_tree.model.bart import BART
 from pymc_bart_tree.model.graphs import run_graph

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree._limits import MAX_CUTS, MAX_LEVELS
 from pymc_bart_tree._warn import some, warn
-from pymc_bart_tree.features.grid import cut_grid
+from pymc_bart_tree.features.cuts import cut_grid
 from pymc_bart_tree.features.tables import NUMBER, ORDERED, UNORDERED, RawColumn
+from pymc_bart_tree.kernels.jit import Array
 
 # A PyMC data container holds neither labels nor NaN, so `pack` writes numbers for them that no
 # real column holds and that float32 keeps exactly.

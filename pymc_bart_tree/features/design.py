@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.features.tables import UNORDERED, Table
+from pymc_bart_tree.kernels.jit import Array
 
 _MAX_ENTRIES = 20_000_000
 

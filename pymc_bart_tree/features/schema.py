@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree._limits import MAX_COLUMNS
 from pymc_bart_tree._warn import some
+from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.features.columns import Column, without_gap_marks
 from pymc_bart_tree.features.suspicions import warn_about_levels
 from pymc_bart_tree.features.tables import UNORDERED, RawColumn, Table, read_table
-from pymc_bart_tree.forest.rowsets import Axes
+from pymc_bart_tree.kernels.jit import Array
 
 
 def find_column(names: Sequence[str], key: Any, argument: str) -> int:

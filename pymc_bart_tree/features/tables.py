@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree._limits import MAX_COLUMNS, MAX_ROWS
 from pymc_bart_tree._warn import some
+from pymc_bart_tree.kernels.jit import Array
 
 NUMBER, DATETIME, ZONED, DURATION = "number", "datetime", "datetime with a time zone", "duration"
 UNORDERED, ORDERED = "unordered", "ordered"

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree.forest.flat import Forests, concatenate
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import decode, forest_id
+from pymc_bart_tree.kernels.jit import Array
 
 _DRAWS_AT_ONCE = 200
 

@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array, compiled, inline, kernel
 from pymc_bart_tree._limits import MAX_LEAVES
-from pymc_bart_tree.forest.lanes import LANES, add_where, load, splat, store
+from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.rowsets import (
-    Axes,
     RowSets,
     aligned_zeros,
     bit,
@@ -18,6 +16,8 @@ from pymc_bart_tree.forest.rowsets import (
     split_rows,
 )
 from pymc_bart_tree.forest.tree import LEAF, Tree
+from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
+from pymc_bart_tree.kernels.lanes import LANES, add_where, load, splat, store
 
 _TILE = 32  # Words whose float64 sums fit in half of the L1 cache.
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array
+from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.prior import TreePrior, score_all, tree_prior
 from pymc_bart_tree.forest.prior_draws import draw_trees
-from pymc_bart_tree.forest.rowsets import Axes
 from pymc_bart_tree.forest.tree import Tree, new_trees
+from pymc_bart_tree.kernels.jit import Array
 
 # With k="learn", k^2 ~ BASE_K^2 chi^2_K_DEGREES / K_DEGREES, and `scale` is the sd at BASE_K.
 BASE_K = 2.0

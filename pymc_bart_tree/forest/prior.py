@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from pymc_bart_tree._jit import Array, compiled, inline, kernel
 from pymc_bart_tree._limits import MAX_LEAVES, MAX_LEVELS
-from pymc_bart_tree.forest.rowsets import Axes, bit, contains, count
+from pymc_bart_tree.features.axes import Axes
+from pymc_bart_tree.forest.rowsets import bit, contains, count
 from pymc_bart_tree.forest.tree import Tree, is_leaf, right_child, tree_at
+from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
 
 LOG = np.log(np.maximum(np.arange(MAX_LEVELS + 2), 1))
 _LOG_FACTORIAL = gammaln(np.arange(MAX_LEVELS + 2) + 1.0)

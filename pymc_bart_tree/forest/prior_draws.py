@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pymc_bart_tree._jit import compiled, kernel
 from pymc_bart_tree._limits import MAX_NODES
 from pymc_bart_tree.forest.prior import TreePrior, draw_rule, is_open, score
 from pymc_bart_tree.forest.tree import Tree, copy_resized, copy_tree, size, tree_at
+from pymc_bart_tree.kernels.jit import compiled, kernel
 
 
 @kernel

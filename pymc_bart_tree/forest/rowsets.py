@@ -9,22 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array, compiled, inline, vectorised
-from pymc_bart_tree.forest.lanes import LANES, popcount
-
-
-class Axes(NamedTuple):
-    """The directions that rules can split on."""
-
-    cells: Array  # int64 (axis,). An unordered axis has one more code, `cells`, for unseen levels.
-    unordered: Array  # bool (axis,)
-    column: Array  # int64 (axis,): the user's column. One with gaps gives up to three axes.
-    twin: Array  # int64 (axis,): the axis with the same cuts and gaps on the other side, or -1.
-
-    @property
-    def subset_words(self) -> int:
-        """Words in a subset of the widest unordered axis, with its bit for unseen levels."""
-        return int((self.cells[self.unordered] // LANES + 1).max(initial=0))
+from pymc_bart_tree.features.axes import Axes
+from pymc_bart_tree.kernels.jit import Array, compiled, inline, vectorised
+from pymc_bart_tree.kernels.lanes import LANES, popcount
 
 
 class RowSets(NamedTuple):

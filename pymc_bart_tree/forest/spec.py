@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree._limits import MAX_OUTPUTS, MAX_TREES
 from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
+from pymc_bart_tree.kernels.jit import Array
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 2**29

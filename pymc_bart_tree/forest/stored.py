@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree._limits import MAX_NODES
 from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.forest.spec import FORMAT_VERSION, Spec, check_version
 from pymc_bart_tree.forest.tree import LEAF
+from pymc_bart_tree.kernels.jit import Array
 
 _PREFIX = f"pbt{FORMAT_VERSION}:"
 _CHECKSUM = 9  # Bytes: a whole number of base64 characters, so an id is read without the rest.

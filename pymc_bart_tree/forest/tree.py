@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array, inline, view
 from pymc_bart_tree._limits import MAX_NODES
 from pymc_bart_tree.forest.rowsets import aligned_zeros, copy_bits
+from pymc_bart_tree.kernels.jit import Array, inline, view
 
 LEAF = 0xFFFF
 

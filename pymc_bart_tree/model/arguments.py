@@ -10,9 +10,9 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree._limits import MAX_LEAVES
 from pymc_bart_tree.features.schema import Schema, find_column
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import run_graph
 
 _ORDERED_RULES = ("ContinuousSplit", "ContinuousSplitRule")

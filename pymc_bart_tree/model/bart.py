@@ -9,17 +9,18 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_bart_tree._jit import Array
-from pymc_bart_tree._limits import MAX_OUTPUTS, MAX_TREES
+from pymc_bart_tree._limits import MAX_TREES
 from pymc_bart_tree._warn import warn
 from pymc_bart_tree.features.schema import Schema, column_names
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.forest.spec import Spec
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model import arguments
 from pymc_bart_tree.model.calibration import LINKS, center_and_reach
 from pymc_bart_tree.model.data import open_predictors
 from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, WithFit, new_forest
+from pymc_bart_tree.model.shapes import count_outputs, plain_labels
 from pymc_bart_tree.model.term import Term
 
 
@@ -97,7 +98,7 @@ def BART(
     names = known.names if known else column_names(table)
     unordered = arguments.categorical_columns(categorical, names, pymc_bart_options)
     dims = (dims,) if isinstance(dims, str) else None if dims is None else tuple(dims)
-    outputs = _count_outputs(model, shape, dims, table.n_rows)
+    outputs = count_outputs(model, shape, dims, table.n_rows)
     y = None if Y is None else arguments.read_response(Y, table.n_rows, outputs or 1)
     k = BASE_K if learn_k else arguments.real_number(k, "k")
     center, scale = _leaf_prior(y, link, k, center, scale, outputs or 1)
@@ -117,53 +118,13 @@ def BART(
         beta=beta,
         split_prior=split_prior.tolist(),
         outputs=outputs,
-        output_labels=_plain(labels),
+        output_labels=plain_labels(labels),
         learn_k=learn_k,
         sparse=bool(sparse),
     )
     counts = y is not None and link is None and np.nanmax(y) > 1 and not np.any(y % 1 > 0)
     term = Term(spec, center, scale, bool(counts))
     return _register(model, name, term, X if isinstance(X, Variable) else table, dims)
-
-
-def _plain(labels: Sequence[Any] | None) -> list[Any] | None:
-    if labels is None:
-        return None
-    values = [label.item() if isinstance(label, np.generic) else label for label in labels]
-    return [value if isinstance(value, int | float) else str(value) for value in values]
-
-
-def _count_outputs(model: Any, shape: Any, dims: tuple[Any, ...] | None, rows: int) -> int | None:
-    """The k of a term of shape (k, n), or None for one of shape (n,)."""
-    sizes = None
-    if shape is not None:
-        parts = shape if isinstance(shape, tuple | list) else [shape]
-        sizes = [n for part in parts for n in np.ravel(arguments.current_value(part, "shape"))]
-        if len(sizes) not in (1, 2) or sizes[-1] != rows:
-            raise ValueError(
-                f"`shape` must be ({rows},), or (k, {rows}) for k outputs, since X has {rows} "
-                f"rows; got {tuple(np.array(sizes).tolist())}."
-            )
-    if dims is not None:
-        if len(dims) not in (1, 2) or (sizes and len(sizes) != len(dims)):
-            raise ValueError(
-                f"`dims` must be (rows,) or (outputs, rows), like `shape`; got {dims}."
-            )
-        sizes = sizes or [None, rows][-len(dims) :]
-        for position, dim in enumerate(dims):
-            if dim in model.dim_lengths:
-                length = int(model.dim_lengths[dim].eval(mode="FAST_COMPILE"))
-                if sizes[position] not in (None, length):
-                    raise ValueError(
-                        f"In `dims`, '{dim}' has length {length}, and must have {sizes[position]}: "
-                        "the order is (outputs, rows of X)."
-                    )
-                sizes[position] = length
-            elif sizes[position] is None:
-                raise ValueError(f"In `dims`, '{dim}' has no coords. Add them, or pass `shape`.")
-    if sizes is None or len(sizes) == 1:
-        return None
-    return arguments.whole_number(sizes[0], "shape[0]", MAX_OUTPUTS)
 
 
 def _leaf_prior(

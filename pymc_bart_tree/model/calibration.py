@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logit, ndtri
 
-from pymc_bart_tree._jit import Array
+from pymc_bart_tree.kernels.jit import Array
 
 LINKS = ("identity", "probit", "logit", "log")
 _PROBIT_REACH = 3.0

@@ -11,9 +11,9 @@ import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree.features.schema import Schema, column_names
 from pymc_bart_tree.features.tables import Table, read_table
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import categorical_columns, current_value
 
 

@@ -12,7 +12,7 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import applys_between
 
-from pymc_bart_tree._jit import Array
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import run_graph
 from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, state_behind
 

@@ -20,7 +20,7 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from pymc_bart_tree._jit import Array
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import run_node
 
 CONSTANT = -1.0  # Free of the fit.

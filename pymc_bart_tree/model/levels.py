@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymc.logprob.transforms import LogTransform
 
-from pymc_bart_tree._jit import Array
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.density import Density, Point
 from pymc_bart_tree.model.ops import ForestRV
 from pymc_bart_tree.model.output import Output

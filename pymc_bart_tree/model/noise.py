@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from pymc.pytensorf import floatX
 from scipy.special import chdtri
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree.features.design import linear_design
 from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.features.tables import Table
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import read_response, real_number
 from pymc_bart_tree.model.data import open_predictors
 

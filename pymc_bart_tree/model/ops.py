@@ -31,7 +31,7 @@ from pytensor.tensor.rewriting.basic import (
     register_useless,
 )
 
-from pymc_bart_tree._jit import Array
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.term import HEADER, Term
 
 _ONLY_TREE_STEP = (

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.density import Point
 from pymc_bart_tree.model.term import Term
 

@@ -8,8 +8,8 @@ from pytensor import scalar
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, graph_inputs
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree._warn import warn
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.density import Density, Point, with_fits_from_state
 from pymc_bart_tree.model.dependence import CONSTANT, OTHER, trace_dependence
 from pymc_bart_tree.model.graphs import run_graph

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
 from pytensor.gradient import NullTypeGradError
 
-from pymc_bart_tree._jit import Array
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.density import Compiled, Density, Point
 from pymc_bart_tree.model.noise_update import NoiseUpdate
 from pymc_bart_tree.model.output import Output

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree.forest.flat import concatenate, evaluate
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.forest.rowsets import RowSets, tabulate
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import Draw, decode
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.store import Store
 
 # The value variable is [id, id again, hyperparameters, fit], each flattened over the outputs.

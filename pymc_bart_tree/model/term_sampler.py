@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.features.columns import UNSEEN
 from pymc_bart_tree.forest.flat import Forests, concatenate
 from pymc_bart_tree.forest.stored import Draw, encode, forest_id
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.density import Density, Point
 from pymc_bart_tree.model.levels import LevelMoves
 from pymc_bart_tree.model.output import Output

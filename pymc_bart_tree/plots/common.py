@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-from pymc_bart_tree._jit import Array
+from pymc_bart_tree.kernels.jit import Array
 
 
 def plain(name: Any, width: int = 34) -> str:

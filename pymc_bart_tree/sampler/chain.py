@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree.forest.flat import Forests, evaluate, flatten
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.forest.prior import score_all
 from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, new_trees
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.edits import add_to_leaves, copy_trees, leaf_moments
 from pymc_bart_tree.sampler.hyper import draw_k, draw_sparse
 from pymc_bart_tree.sampler.leaves import LeafModel

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array, compiled
 from pymc_bart_tree.forest.tree import Tree, copy_tree, is_leaf, size, tree_at
+from pymc_bart_tree.kernels.jit import Array, compiled
 
 
 @compiled

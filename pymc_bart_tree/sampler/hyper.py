@@ -5,7 +5,6 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
-from pymc_bart_tree._jit import Array, compiled
 from pymc_bart_tree.forest.hyperpriors import (
     BASE_K,
     CONCENTRATION_SHAPE,
@@ -17,6 +16,7 @@ from pymc_bart_tree.forest.hyperpriors import (
 )
 from pymc_bart_tree.forest.prior import TreePrior, is_open
 from pymc_bart_tree.forest.tree import Tree, is_leaf, size, tree_at
+from pymc_bart_tree.kernels.jit import Array, compiled
 from pymc_bart_tree.sampler.slice import slice_step
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._jit import inline
 from pymc_bart_tree.forest.tree import Tree, is_leaf, size
+from pymc_bart_tree.kernels.jit import inline
 
 
 class LeafModel(NamedTuple):

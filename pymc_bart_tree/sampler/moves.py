@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array, inline
 from pymc_bart_tree._limits import MAX_NODES
 from pymc_bart_tree.forest.prior import LOG, TreePrior, below, draw_rule, log_rule_given_axis
 from pymc_bart_tree.forest.rowsets import bit
@@ -22,6 +21,7 @@ from pymc_bart_tree.forest.tree import (
     same_rule,
     size,
 )
+from pymc_bart_tree.kernels.jit import Array, inline
 
 MOVES = ("grow", "prune", "change", "swap", "shift")
 GROW, PRUNE, CHANGE, SWAP, SHIFT = range(len(MOVES))

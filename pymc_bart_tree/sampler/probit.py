@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array, inline, kernel
+from pymc_bart_tree.kernels.jit import Array, inline, kernel
 
 
 class Probit(NamedTuple):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_bart_tree._jit import inline
 from pymc_bart_tree.forest.rowsets import RowSets, split_rows
 from pymc_bart_tree.forest.tree import Tree, is_leaf, right_child, size
+from pymc_bart_tree.kernels.jit import inline
 from pymc_bart_tree.sampler.rows import Rows, queue_shift, queue_sum
 
 

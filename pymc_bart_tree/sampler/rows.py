@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array, compiled, inline, kernel
 from pymc_bart_tree._limits import MAX_NODES
-from pymc_bart_tree.forest.lanes import LANES, add_where, load, splat, store, total
 from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros, count
-from pymc_bart_tree.sampler.atomics import atomic_add, atomic_read, atomic_write
+from pymc_bart_tree.kernels.atomics import atomic_add, atomic_read, atomic_write
+from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
+from pymc_bart_tree.kernels.lanes import LANES, add_where, load, splat, store, total
 
 # Slot 0 holds every row. Then come two banks, so that the last tree's sets outlive its visit.
 # Each has room for a tree and a proposal.

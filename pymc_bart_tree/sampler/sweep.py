@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array, compiled, inline, kernel
 from pymc_bart_tree.forest.prior import TreePrior, score
 from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, copy_tree, tree_at
+from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
 from pymc_bart_tree.sampler.leaves import LeafModel, carry_leaves, draw_leaves, leaf_marginal_loglik
 from pymc_bart_tree.sampler.moves import IMPOSSIBLE, Proposal, propose
 from pymc_bart_tree.sampler.probit import Probit, draw_latents

@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array, compiled, kernel
 from pymc_bart_tree._limits import MAX_LEAVES
 from pymc_bart_tree.forest.flat import Forests, split_at
 from pymc_bart_tree.forest.rowsets import RowSets, contains, copy_bits
 from pymc_bart_tree.forest.tree import LEAF
+from pymc_bart_tree.kernels.jit import Array, compiled, kernel
 
 _GROUP, _EXAMPLE, _SIZE, _SCRATCH = range(4)  # Lines of a grouping.
 

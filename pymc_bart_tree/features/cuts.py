@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree._limits import MAX_CUTS
+from pymc_bart_tree.kernels.jit import Array
 
 
 def cut_grid(present: Array) -> Array:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_bart_tree._jit import Array
 from pymc_bart_tree._warn import some
 from pymc_bart_tree.features.columns import UNSEEN, Column
 from pymc_bart_tree.features.schema import Schema, find_column
 from pymc_bart_tree.features.tables import DURATION, NUMBER, read_table
+from pymc_bart_tree.kernels.jit import Array
 
 _POINTS = 25
 

@@ -18,7 +18,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _digest_of_compiled_sources() -> str:
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     digest = hashlib.blake2b(digest_size=4)
     for path in sorted(package.rglob("*.py")):
         source = path.read_bytes()

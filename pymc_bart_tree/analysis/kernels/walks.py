@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pymc_bart_tree._jit import Array, compiled, kernel
 from pymc_bart_tree._limits import MAX_LEAVES, MAX_NODES
 from pymc_bart_tree.forest.flat import Forests, add_to_rows, split_at
-from pymc_bart_tree.forest.lanes import LANES
 from pymc_bart_tree.forest.rowsets import RowSets, contains, copy_bits, count
 from pymc_bart_tree.forest.tree import LEAF
+from pymc_bart_tree.kernels.jit import Array, compiled, kernel
+from pymc_bart_tree.kernels.lanes import LANES
 
 
 @compiled

@@ -1,0 +1,1 @@
+"""The compiled walks of finished forests that the analyses use."""

@@ -1,0 +1,20 @@
+"""What the trees see of a table: its columns, binned to cells on axes."""
+
+from typing import NamedTuple
+
+from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.kernels.lanes import LANES
+
+
+class Axes(NamedTuple):
+    """The directions that rules can split on."""
+
+    cells: Array  # int64 (axis,). An unordered axis has one more code, `cells`, for unseen levels.
+    unordered: Array  # bool (axis,)
+    column: Array  # int64 (axis,): the user's column. One with gaps gives up to three axes.
+    twin: Array  # int64 (axis,): the axis with the same cuts and gaps on the other side, or -1.
+
+    @property
+    def subset_words(self) -> int:
+        """Words in a subset of the widest unordered axis, with its bit for unseen levels."""
+        return int((self.cells[self.unordered] // LANES + 1).max(initial=0))

@@ -1,0 +1,1 @@
+"""Compiling, vector lanes and atomics. Nothing here knows about trees."""
