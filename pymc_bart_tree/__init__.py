@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from pymc_bart_tree.model.data import Data, encode
     from pymc_bart_tree.model.noise import NoisePrior
     from pymc_bart_tree.model.restore import restore
-    from pymc_bart_tree.model.step import TreeStep
     from pymc_bart_tree.plots.convergence import plot_convergence_report
     from pymc_bart_tree.plots.effects import (
         plot_accumulated_local_effects,
@@ -34,6 +33,7 @@ if TYPE_CHECKING:
         plot_variable_inclusion,
         plot_variable_selection,
     )
+    from pymc_bart_tree.step.tree_step import TreeStep
 
 __version__ = "0.1.0"
 
@@ -42,7 +42,7 @@ _MODULES = {
     "BART": "model.bart",
     "Data": "model.data",
     "NoisePrior": "model.noise",
-    "TreeStep": "model.step",
+    "TreeStep": "step.tree_step",
     "encode": "model.data",
     "predict": "analysis.predict",
     "restore": "model.restore",

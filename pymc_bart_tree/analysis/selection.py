@@ -31,10 +31,10 @@ def _null_inclusion(
     prior_squares = y.var() * chdtri(_NU, _Q)
     for _ in range(_BURN_IN + _DRAWS):
         if probit:
-            chain.face_probit((2 * y - 1) * values, (2 * y - 1) * scale)
+            chain.set_probit_likelihood((2 * y - 1) * values, (2 * y - 1) * scale)
         else:
             precision = rng.chisquare(_NU + y.size) / (prior_squares + ((y - values) ** 2).sum())
-            chain.face_gaussian(
+            chain.set_gaussian_likelihood(
                 precision * scale * (y - values), np.full(y.size, precision * scale**2)
             )
         chain.sweep(_SWEEPS)

@@ -11,7 +11,7 @@ from pymc.backends import NDArray
 
 from pymc_bart_tree.forest.fit import group
 from pymc_bart_tree.model.graphs import INTERPRETED
-from pymc_bart_tree.model.step import TreeStep
+from pymc_bart_tree.step.tree_step import TreeStep
 
 # The graphs are a few vector operations, so interpreting them costs little, and no fit waits for
 # a compiler. The trees are compiled once, and cached.

@@ -1,8 +1,5 @@
-"""Everything that knows PyMC and PyTensor."""
+"""Declaring a term: BART, its data, its operations in the graph, and `restore`."""
 
-from pymc.step_methods import STEP_METHODS
-
-from pymc_bart_tree.model.step import TreeStep
-
-# The list is PyMC's documented way to offer a step method for automatic assignment.
-STEP_METHODS.append(TreeStep)
+# The one import that points upward, and it takes no name. However a term comes to exist, even by
+# unpickling a model, pm.sample must already have been offered the step that can move it.
+import pymc_bart_tree.step  # noqa: F401

@@ -22,6 +22,7 @@ from pytensor.gradient import grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.traversal import applys_between
 from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.raise_op import Assert
 from pytensor.tensor.random.basic import UniformRV
@@ -226,6 +227,13 @@ class WithFit(Transform):
 
     def log_jac_det(self, value: Any, *_: Any) -> Any:
         return pt.switch(_is_intact(value), 0.0, -np.inf)  # JAX ignores assertions.
+
+
+def term_nodes(model: Any) -> dict[str, Any]:
+    """The node of each sum of trees in a model, by the term's name."""
+    graphs = [*model.deterministics, *model.basic_RVs, *model.potentials]
+    nodes = (node for node in applys_between([], graphs) if isinstance(node.op, SumOfTrees))
+    return {node.op.term.spec.name: node for node in nodes}
 
 
 def state_behind(node: Any) -> Any:

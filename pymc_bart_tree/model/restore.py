@@ -7,7 +7,7 @@ import pymc as pm
 from pymc_bart_tree._warn import some
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.stored import decode, forest_id
-from pymc_bart_tree.model.step import term_nodes
+from pymc_bart_tree.model.ops import term_nodes
 
 
 def restore(idata: Any, model: Any = None) -> None:

@@ -38,7 +38,7 @@ def deliver(address: str, text: str) -> str:
     return text
 
 
-class Parcel(str):
+class TextFromWorker(str):
     """A draw made in a worker. Unpickling it in the parent files it there, as plain text."""
 
     address: str

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from pymc_bart_tree.forest.prior import score_all
 from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, new_trees
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.sampler.edits import add_to_leaves, copy_trees, leaf_moments
+from pymc_bart_tree.sampler.edits import add_to_leaves, leaf_moments
 from pymc_bart_tree.sampler.hyper import draw_k, draw_sparse
 from pymc_bart_tree.sampler.leaves import LeafModel
 from pymc_bart_tree.sampler.moves import GROW, MOVES, PRUNE, Proposal
@@ -38,7 +37,7 @@ class LeafMoments(NamedTuple):
 
 
 class Chain:
-    """The trees, their hyperparameters, and the Gaussian likelihood that they now face."""
+    """The trees, their hyperparameters, and the Gaussian likelihood that they are now given."""
 
     def __init__(
         self,
@@ -80,7 +79,7 @@ class Chain:
                 reach=_REACH,
             )
 
-    def face_gaussian(self, gradient: Array, weight: Array, track: bool = False) -> None:
+    def set_gaussian_likelihood(self, gradient: Array, weight: Array, track: bool = False) -> None:
         """Take as log likelihood `gradient @ d - weight @ d**2 / 2`, for a change d in the fit.
 
         With `track`, `change()` gives d afterwards.
@@ -97,9 +96,9 @@ class Chain:
             rows.weight[:n] = weight / self._precision
             rows.removed[:] = 0
 
-    def face_probit(self, mean: Array, slope: Array) -> None:
+    def set_probit_likelihood(self, mean: Array, slope: Array) -> None:
         """Take as likelihood the product of Phi(mean + slope * d)."""
-        self.face_gaussian(np.zeros(self.n_rows), slope**2)
+        self.set_gaussian_likelihood(np.zeros(self.n_rows), slope**2)
         self._probit = Probit(np.array(mean, float), slope / self._precision)
 
     def n_weighted_rows(self) -> int:
@@ -120,7 +119,7 @@ class Chain:
         self._precision *= factor
 
     def change(self) -> Array:
-        """The change in the fit since `face_gaussian(..., track=True)`."""
+        """The change in the fit since `set_gaussian_likelihood(..., track=True)`."""
         return -self.state.rows.removed[: self.n_rows].astype(float)
 
     def update(self, order: Array, sweeps: int = 1) -> None:
@@ -154,18 +153,6 @@ class Chain:
             # A little of the base measure lets a tree split once its favourite has run out.
             base = np.exp(self.prior.log_axis(self.prior.initial_hyper()))
             self.propose_axes(0.9 * np.exp(tables.log_axis) + 0.1 * base)
-
-    @cached_property
-    def _saved(self) -> Tree:
-        return new_trees(self.prior.m, self.prior.axes.subset_words)
-
-    def save(self, chosen: Array) -> None:
-        """Keep a copy of some trees."""
-        copy_trees(self.state.trees, self._saved, chosen)
-
-    def revert(self, chosen: Array) -> None:
-        """Put back the trees that `save` kept."""
-        copy_trees(self._saved, self.state.trees, chosen)
 
     def moments(self) -> LeafMoments:
         """Summarise the leaves."""

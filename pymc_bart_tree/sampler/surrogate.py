@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_bart_tree.forest.tree import new_trees
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.sampler.edits import copy_trees
 
 # Damping slows every move, so it is kept for when single trees are mostly rejected.
 _TARGET_ACCEPTANCE, _TARGET_WHEN_DAMPED = 0.5, 0.25
@@ -34,6 +36,7 @@ class Surrogate:
     def __init__(self, chain: Chain) -> None:
         self.chain = chain
         chain.overrelaxation = 0.0  # Its long jumps would be rejected, and its momentum lost.
+        self._before = new_trees(chain.prior.m, chain.prior.axes.subset_words)  # To undo a block.
         self.mean = np.zeros(chain.n_rows)
         self.probe = np.full(chain.n_rows, 0.1)
         self.draws_seen = 0
@@ -81,7 +84,7 @@ class Surrogate:
                     self.accepted += 1
                     fit, current, gradient = fit + change, proposed, gradient - pull
                 else:
-                    chain.revert(block)
+                    copy_trees(self._before, chain.state.trees, block)
                 if tune and not cautious:
                     self._adapt(chance, chain.state.tally[:, 1].sum() > moves_before)
             chain.update_hyper()
@@ -97,8 +100,8 @@ class Surrogate:
             damping = (1 / stride - 1) * (weight.mean() + chain.prior.m / chain.n_rows)
             gradient = gradient + math.sqrt(damping) * chain.rng.standard_normal(chain.n_rows)
             weight = weight + damping
-        chain.save(block)
-        chain.face_gaussian(gradient, weight, track=True)
+        copy_trees(chain.state.trees, self._before, block)
+        chain.set_gaussian_likelihood(gradient, weight, track=True)
         chain.update(block)
         return chain.change()
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree.model.step import term_nodes
+from pymc_bart_tree.model.ops import term_nodes
 from tests.helpers import assert_near_zero, friedman, sample
 
 X, _, Y = friedman(30, 5)

@@ -41,9 +41,9 @@ def advancer(chain, likelihood, sweeps=25):
 
     def advance(fit):
         if likelihood == "probit":
-            chain.face_probit(OFFSET + SLOPE * fit, SLOPE)
+            chain.set_probit_likelihood(OFFSET + SLOPE * fit, SLOPE)
         else:
-            chain.face_gaussian(WEIGHTS[likelihood] * (Y - fit), WEIGHTS[likelihood])
+            chain.set_gaussian_likelihood(WEIGHTS[likelihood] * (Y - fit), WEIGHTS[likelihood])
         chain.sweep(sweeps)
 
     return advance
@@ -147,7 +147,7 @@ def test_a_swap_moves_both_children_when_they_share_a_rule():
     chain = new_chain(
         {"grow": 0.25, "prune": 0.25, "swap": 0.5}, m=1, X=[[0, 0], [0, 1], [1, 0], [1, 1]]
     )
-    chain.face_gaussian(np.zeros(4), np.zeros(4))
+    chain.set_gaussian_likelihood(np.zeros(4), np.zeros(4))
     visited = []
     for _ in range(5000):
         chain.sweep(1)
@@ -166,7 +166,7 @@ def test_a_flat_likelihood_recovers_the_prior_of_tree_sizes(moves):
     expected = np.r_[sizes(0)[1:5], 1 - sizes(0)[1:5].sum()]
     np.testing.assert_allclose(expected, [0.05, 0.55, 0.28, 0.09, 0.03], atol=0.006)
     chain = new_chain(moves, X=np.random.default_rng(0).normal(size=(200, 5)), m=50, beta=2.0)
-    chain.face_gaussian(np.zeros(200), np.zeros(200))
+    chain.set_gaussian_likelihood(np.zeros(200), np.zeros(200))
     draws = []
     for _ in range(2100):
         chain.sweep(5)

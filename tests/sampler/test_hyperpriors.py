@@ -32,7 +32,7 @@ def statistics(hyper, k, concentration):
 
 def test_the_chain_recovers_both_hyperpriors():
     chain = new_chain(DEFAULT_MOVES, X=X, m=2, k="learn", sparse=True, split_prior=WEIGHTS)
-    chain.face_gaussian(np.zeros(40), np.zeros(40))
+    chain.set_gaussian_likelihood(np.zeros(40), np.zeros(40))
     k, concentration, truth = expected()
     draws = []
     for _ in range(8000):

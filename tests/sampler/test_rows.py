@@ -19,7 +19,7 @@ def test_the_running_residual_is_the_data_less_the_trees(n, weighted):
     X, _, y = friedman(n)
     y, weight = y / 10, 50 * np.random.default_rng(0).uniform(size=n) ** (8 * weighted)
     chain = new_chain(DEFAULT_MOVES, X=X, m=20, beta=2.0)
-    chain.face_gaussian(weight * y, weight, track=weighted)
+    chain.set_gaussian_likelihood(weight * y, weight, track=weighted)
     chain.sweep(50)
     fit = chain.freeze(0.0, 1.0)[1]
     assert chain.sum_of_squares() == pytest.approx(weight @ (y - fit) ** 2, rel=1e-3)
@@ -32,7 +32,7 @@ def test_the_running_residual_is_the_data_less_the_trees(n, weighted):
 def test_a_tree_stops_at_the_cap_on_leaves():
     X = np.random.default_rng(0).normal(size=(3000, 4))
     chain = new_chain({"grow": 0.9, "prune": 0.1}, X=X, m=1, beta=0.0)
-    chain.face_gaussian(1e4 * X.sum(axis=1), np.full(3000, 1e4))
+    chain.set_gaussian_likelihood(1e4 * X.sum(axis=1), np.full(3000, 1e4))
     chain.sweep(20_000)
     assert 500 < chain.moments().leaves <= 512
     assert np.std(chain.freeze(0.0, 1.0)[1] - X.sum(axis=1)) < 1
@@ -52,7 +52,7 @@ def test_threads_change_nothing_and_do_not_outlive_a_call(monkeypatch):
     for spare in (0, 2):
         monkeypatch.setattr("pymc_bart_tree.sampler.threads.spare_cores", lambda spare=spare: spare)
         chain = new_chain(DEFAULT_MOVES, X=X, m=20, beta=2.0)
-        chain.face_gaussian(10 * y, np.full(y.size, 100.0))
+        chain.set_gaussian_likelihood(10 * y, np.full(y.size, 100.0))
         chain.sweep(20)
         fits.append(chain.freeze(0.0, 1.0)[1])
         assert chain.sum_of_squares() == pytest.approx(((y - 10 * fits[-1]) ** 2).sum(), rel=1e-4)

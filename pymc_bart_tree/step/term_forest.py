@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.density import Point
 from pymc_bart_tree.model.term import Term
+from pymc_bart_tree.step.density import Point
 
 
 @dataclass(frozen=True, eq=False)
-class Output:
+class TermForest:
     """Forest `index` of a term whose value variable is `state`."""
 
     term: Term

@@ -9,22 +9,14 @@ import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator
-from pytensor.graph.traversal import applys_between
 
 from pymc_bart_tree.model import arguments
-from pymc_bart_tree.model.density import Density, Point
-from pymc_bart_tree.model.levels import LevelMoves
-from pymc_bart_tree.model.ops import ForestRV, SumOfTrees
-from pymc_bart_tree.model.term_sampler import STATS, TermSampler, check_training_rows
+from pymc_bart_tree.model.ops import ForestRV, term_nodes
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
 from pymc_bart_tree.sampler.moves import MOVES
-
-
-def term_nodes(model: Any) -> dict[str, Any]:
-    """The node of each sum of trees in a model, by the term's name."""
-    graphs = [*model.deterministics, *model.basic_RVs, *model.potentials]
-    nodes = (node for node in applys_between([], graphs) if isinstance(node.op, SumOfTrees))
-    return {node.op.term.spec.name: node for node in nodes}
+from pymc_bart_tree.step.density import Density, Point
+from pymc_bart_tree.step.joint.level import LevelMoves
+from pymc_bart_tree.step.term_sampler import STATS, TermSampler, check_training_rows
 
 
 def _check_moves(moves: Mapping[str, float] | None) -> dict[str, float]:
@@ -167,7 +159,7 @@ class TreeStep(BlockedStep):
         if not self._started:
             self._start(point)
         for term in self._terms:
-            point = term.own_fit(point)
+            point = term.with_current_fit(point)
         point = self._levels.update(point, self.tune)
         stats: dict[str, Any] = {"warning": None}
         for term in self._terms:

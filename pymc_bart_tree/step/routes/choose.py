@@ -10,12 +10,16 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_bart_tree._warn import warn
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.density import Density, Point, with_fits_from_state
-from pymc_bart_tree.model.dependence import CONSTANT, OTHER, trace_dependence
 from pymc_bart_tree.model.graphs import run_graph
-from pymc_bart_tree.model.noise_update import NoiseUpdate
-from pymc_bart_tree.model.output import Output
-from pymc_bart_tree.model.routes import Conjugate, General, Latent, Route
+from pymc_bart_tree.step.density import Density, Point, with_fits_from_state
+from pymc_bart_tree.step.dependence import CONSTANT, OTHER, trace_dependence
+from pymc_bart_tree.step.joint.sigma import SigmaMove
+from pymc_bart_tree.step.routes.conjugate import ConjugateRoute
+from pymc_bart_tree.step.routes.general import GeneralRoute
+from pymc_bart_tree.step.routes.probit import ProbitRoute
+from pymc_bart_tree.step.term_forest import TermForest
+
+Route = ConjugateRoute | ProbitRoute | GeneralRoute
 
 _INVERSE_LINKS = {scalar.Exp: "log", scalar.Sigmoid: "logit", scalar.Erfc: "probit"}
 _WIDEST_SD_UNDER_A_LINK = 8.0
@@ -26,7 +30,7 @@ def _scalar_op(variable: Any) -> Any:
 
 
 def _trace(
-    density: Density, graphs: list[Any], output: Output, point: Point
+    density: Density, graphs: list[Any], output: TermForest, point: Point
 ) -> tuple[dict[Any, Array], dict[Any, Any]]:
     """The dependence codes and the values of everything in some graphs."""
     source = np.full(point[output.state.name].shape, CONSTANT)
@@ -37,14 +41,14 @@ def _trace(
     ), values
 
 
-def choose_route(density: Density, output: Output, point: Point) -> Route:
+def choose_route(density: Density, output: TermForest, point: Point) -> Route:
     """The fastest route that the graph proves right."""
     codes, values = _trace(density, density.factors, output, point)
     factors = [index for index, factor in enumerate(density.factors) if factor in codes]
     _warn_about_links(density, output, point, codes)
     if not any((codes[density.factors[index]] == OTHER).any() for index in factors):
         gradient = density.compiled_gradient(factors, output.state)
-        route = Conjugate(output, gradient, _noise_update(density, factors, output, point))
+        route = ConjugateRoute(output, gradient, _noise_update(density, factors, output, point))
         if route.expand(point) is not None:
             return route
     if len(factors) == 1:
@@ -52,7 +56,7 @@ def choose_route(density: Density, output: Output, point: Point) -> Route:
         if latent is not None:
             return latent
     by_row = all(np.shape(values[density.factors[i]]) == (output.n_rows,) for i in factors)
-    return General(output, density, factors, by_row)
+    return GeneralRoute(output, density, factors, by_row)
 
 
 def _first_parameter(density: Density, owner: Any) -> Any:
@@ -61,8 +65,8 @@ def _first_parameter(density: Density, owner: Any) -> Any:
 
 
 def _noise_update(
-    density: Density, factors: list[int], output: Output, point: Point
-) -> NoiseUpdate | None:
+    density: Density, factors: list[int], output: TermForest, point: Point
+) -> SigmaMove | None:
     owner: Any = density.owners[factors[0]] if len(factors) == 1 else None
     if owner not in density.model.observed_RVs or not isinstance(owner.owner.op, pm.Normal):
         return None
@@ -71,10 +75,12 @@ def _noise_update(
     rows = np.broadcast_to(codes.get(mean, CONSTANT), values[factor].shape).astype(int).ravel()
     if rows.min() < 0 or np.bincount(rows).max() > 1:
         return None
-    return NoiseUpdate.find(density, factors[0], rows.size)
+    return SigmaMove.find(density, factors[0], rows.size)
 
 
-def _probit_route(density: Density, owner: Any, output: Output, point: Point) -> Latent | None:
+def _probit_route(
+    density: Density, owner: Any, output: TermForest, point: Point
+) -> ProbitRoute | None:
     model = density.model
     if owner not in model.observed_RVs or not isinstance(owner.owner.op, pm.Bernoulli):
         return None
@@ -89,7 +95,7 @@ def _probit_route(density: Density, owner: Any, output: Output, point: Point) ->
     if (rows < CONSTANT).any() or np.bincount(rows[rows >= 0]).max() > 1:
         return None
     argument = (2 * observed - 1) * (sign * np.sqrt(2) * inner)
-    return Latent(output, density.compile(argument.ravel()), rows)
+    return ProbitRoute(output, density.compile(argument.ravel()), rows)
 
 
 def _sign_of_phi(p: Any, erf: Any, values: dict[Any, Any]) -> int:
@@ -108,7 +114,7 @@ def _sign_of_phi(p: Any, erf: Any, values: dict[Any, Any]) -> int:
 
 
 def _warn_about_links(
-    density: Density, output: Output, point: Point, codes: dict[Any, Array]
+    density: Density, output: TermForest, point: Point, codes: dict[Any, Array]
 ) -> None:
     """Warn if a prior made for a raw response goes through an inverse link."""
     model, term = density.model, output.term

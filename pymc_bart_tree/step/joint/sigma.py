@@ -17,8 +17,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import get_underlying_scalar_constant_value
 from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_bart_tree.model.density import Density, Point
 from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.step.density import Density, Point
 
 _MOST_UPDATES_A_DRAW = 32
 _POWERS = {scalar.Identity: 1, scalar.Abs: 1, scalar.Sign: 0, scalar.Sqrt: 0.5, scalar.Sqr: 2}
@@ -44,7 +44,7 @@ def _power(graph: Any, base: Any, others: list[Any]) -> float:
     return powers[0] * _POWERS.get(type(op), math.nan)
 
 
-class NoiseUpdate:
+class SigmaMove:
     """Proposes the scalar from the likelihood alone, and accepts by the rest of the density."""
 
     def __init__(self, density: Density, factor: int, value: Any, power: float, size: int) -> None:
@@ -53,7 +53,7 @@ class NoiseUpdate:
         self._rest = density.compiled_sum(rest)
 
     @classmethod
-    def find(cls, density: Density, factor: int, size: int) -> "NoiseUpdate | None":
+    def find(cls, density: Density, factor: int, size: int) -> "SigmaMove | None":
         """For a forest whose only factor is an observed Normal of `size` distinct rows."""
         model, owner = density.model, density.owners[factor]
         mean, sd = owner.owner.op.dist_params(owner.owner)

@@ -11,16 +11,17 @@ from pymc_bart_tree.features.columns import UNSEEN
 from pymc_bart_tree.forest.flat import Forests, concatenate
 from pymc_bart_tree.forest.stored import Draw, encode, forest_id
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.density import Density, Point
-from pymc_bart_tree.model.levels import LevelMoves
-from pymc_bart_tree.model.output import Output
-from pymc_bart_tree.model.recognise import choose_route
-from pymc_bart_tree.model.routes import Effort, General
-from pymc_bart_tree.model.store import Parcel, deliver
+from pymc_bart_tree.model.store import TextFromWorker, deliver
 from pymc_bart_tree.model.term import HEADER, Term
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.sampler.schedule import default_sweeps
+from pymc_bart_tree.step.density import Density, Point
+from pymc_bart_tree.step.joint.level import LevelMoves
+from pymc_bart_tree.step.routes.base import DrawPlan
+from pymc_bart_tree.step.routes.choose import choose_route
+from pymc_bart_tree.step.routes.general import GeneralRoute
+from pymc_bart_tree.step.term_forest import TermForest
 
 STATS: dict[str, type] = {
     "trees": object,
@@ -62,10 +63,12 @@ class TermSampler:
 
     def __init__(self, term: Term, state: Any, X: Array, density: Density, point: Point) -> None:
         self.term, self.name, self._X, self._home = term, term.spec.name, X, os.getpid()
-        self.outputs = [Output(term, i, state, len(X)) for i in range(term.spec.n_outputs)]
+        self.outputs = [TermForest(term, i, state, len(X)) for i in range(term.spec.n_outputs)]
         self.routes = [choose_route(density, output, point) for output in self.outputs]
 
-    def start(self, moves: Mapping[str, float], rng: np.random.Generator) -> dict[Output, Chain]:
+    def start(
+        self, moves: Mapping[str, float], rng: np.random.Generator
+    ) -> dict[TermForest, Chain]:
         """Begin new chains, from trees of one leaf."""
         table, self._rng = self.term.table(self._X), rng
         self.chains = [Chain(self.term.prior, table, len(self._X), moves, rng) for _ in self.routes]
@@ -74,7 +77,7 @@ class TermSampler:
         self._fits = [np.full(len(self._X), output.center) for output in self.outputs]
         return dict(zip(self.outputs, self.chains, strict=True))
 
-    def own_fit(self, point: Point) -> Point:
+    def with_current_fit(self, point: Point) -> Point:
         """The point with the fit of the trees held here, whatever it came with."""
         for output, fit in zip(self.outputs, self._fits, strict=True):
             point = output.with_fit(point, fit)
@@ -86,10 +89,12 @@ class TermSampler:
         """Make one draw."""
         forests, made = [], []
         for index, (output, route) in enumerate(zip(self.outputs, self.routes, strict=True)):
-            general = isinstance(route, General)
+            general = isinstance(route, GeneralRoute)
             count = sweeps or default_sweeps(output.n_rows, self.term.prior.m, general, tune)
-            anchor = levels.anchor(output, point) if general else 0.0
-            point, count = route.update(point, Effort(count, sweeps is not None, tune, anchor))
+            level_offset = levels.level_offset(output, point) if general else 0.0
+            point, count = route.update(
+                point, DrawPlan(count, sweeps is not None, tune, level_offset)
+            )
             made.append(count)
             forest, self._fits[index] = route.chain.freeze(output.center, output.scale)
             if not np.isfinite(self._fits[index].sum()):
@@ -115,9 +120,9 @@ class TermSampler:
         text = deliver(address, encode(Draw(concatenate(forests), hyper), self.term.spec))
         if os.getpid() == self._home:
             return text
-        parcel = Parcel(text)
-        parcel.address = address
-        return parcel
+        sent = TextFromWorker(text)
+        sent.address = address
+        return sent
 
     def _statistics(self) -> dict[str, Any]:
         """Averages over the outputs, since the last draw."""
@@ -126,7 +131,7 @@ class TermSampler:
         for route in self.routes:
             tally[:-1] += route.chain.state.tally
             route.chain.state.tally[:] = 0
-            if isinstance(route, General):
+            if isinstance(route, GeneralRoute):
                 tally[-1] += route.surrogate.proposed, route.surrogate.accepted
                 route.surrogate.proposed = route.surrogate.accepted = 0
         rates = zip((*MOVES, "block"), tally.tolist(), strict=True)

@@ -14,11 +14,11 @@ import numpy as np
 from pymc.logprob.transforms import LogTransform
 
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.density import Density, Point
 from pymc_bart_tree.model.ops import ForestRV
-from pymc_bart_tree.model.output import Output
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.slice import slice_step
+from pymc_bart_tree.step.density import Density, Point
+from pymc_bart_tree.step.term_forest import TermForest
 
 _FREE_TUNING_DRAWS = 30
 _MOST_ELEMENTS_TRIED = 12
@@ -36,10 +36,10 @@ class Shift(NamedTuple):
         return self.pattern * np.exp(-point[self.log_sd]) if self.log_sd else self.pattern
 
 
-class Line(NamedTuple):
+class FlatDirection(NamedTuple):
     """Forests that rise or fall by one unit, and variables that make up for it."""
 
-    forests: Mapping[Output, float]
+    forests: Mapping[TermForest, float]
     shifts: tuple[Shift, ...] = ()
 
     def move(self, point: Point, amount: float) -> Point:
@@ -70,7 +70,9 @@ def _candidates(model: Any, point: Point) -> Iterator[Shift]:
                 yield Shift(variable, ones * (np.arange(ones.size) == element).reshape(ones.shape))
 
 
-def find_lines(density: Density, outputs: Sequence[Output], point: Point) -> list[Line]:
+def find_lines(
+    density: Density, outputs: Sequence[TermForest], point: Point
+) -> list[FlatDirection]:
     """Lines along which nothing changes but the priors of what moves."""
     model, rng = density.model, np.random.default_rng(0)
     candidates = list(_candidates(model, point))
@@ -84,7 +86,7 @@ def find_lines(density: Density, outputs: Sequence[Output], point: Point) -> lis
 
     start = factors(point)
 
-    def disturbance(line: Line) -> float:
+    def disturbance(line: FlatDirection) -> float:
         excused = model.values_to_rvs[line.shifts[-1].variable] if line.shifts else None
         moved = factors(line.move(point, 0.1 * next(iter(line.forests)).scale))
         changes = zip(density.owners, start, moved, strict=True)
@@ -93,21 +95,27 @@ def find_lines(density: Density, outputs: Sequence[Output], point: Point) -> lis
 
     lines = []
     for position, output in enumerate(outputs):
-        tolerance = 1e-4 * disturbance(Line({output: 1.0}))
+        tolerance = 1e-4 * disturbance(FlatDirection({output: 1.0}))
         if not 0 < tolerance < np.inf:
             continue
-        trials = [Line({output: 1.0}, (shift,)) for shift in candidates]
+        trials = [FlatDirection({output: 1.0}, (shift,)) for shift in candidates]
         later = outputs[position + 1 :] if len(outputs) <= _MOST_ELEMENTS_TRIED else ()
         for other, sign in itertools.product(later, (-1.0, 1.0)):
-            trials.append(Line({output: 1.0, other: sign}))
+            trials.append(FlatDirection({output: 1.0, other: sign}))
         if output.index == 0 and output.term.spec.n_outputs > 2:  # As under a softmax.
-            trials.append(Line({other: 1.0 for other in outputs if other.term is output.term}))
+            trials.append(
+                FlatDirection({other: 1.0 for other in outputs if other.term is output.term})
+            )
         for line in trials:
             if disturbance(line) < tolerance:
                 lines.append(line)
                 if line.shifts and line.shifts[0].log_sd is None:  # Group means, and their mean.
                     others = (s for s in candidates if s.variable is not line.shifts[0].variable)
-                    longer = (Line(line.forests, (*line.shifts, s)) for s in others if not s.log_sd)
+                    longer = (
+                        FlatDirection(line.forests, (*line.shifts, s))
+                        for s in others
+                        if not s.log_sd
+                    )
                     lines += [each for each in longer if disturbance(each) < tolerance]
     return lines
 
@@ -115,18 +123,18 @@ def find_lines(density: Density, outputs: Sequence[Output], point: Point) -> lis
 class LevelMoves:
     """Moves along all of a model's lines."""
 
-    def __init__(self, density: Density, outputs: Sequence[Output], point: Point) -> None:
+    def __init__(self, density: Density, outputs: Sequence[TermForest], point: Point) -> None:
         self.lines = find_lines(density, outputs, point)
         if self.lines:
             self._logp = density.compiled_sum(range(len(density.factors)))
 
-    def start(self, chains: Mapping[Output, Chain], rng: np.random.Generator) -> None:
+    def start(self, chains: Mapping[TermForest, Chain], rng: np.random.Generator) -> None:
         """Take up a new chain."""
         self._chains, self._rng, self._draws = chains, rng, 0
         self._travel = np.zeros(len(self.lines))
-        self._held: dict[Output, float] = {}
+        self._held: dict[TermForest, float] = {}
 
-    def anchor(self, output: Output, point: Point) -> float:
+    def level_offset(self, output: TermForest, point: Point) -> float:
         """The part of a forest's level that only offsets others. It does not read the forest."""
         total = 0.0
         for line in self.lines:
@@ -193,7 +201,7 @@ class LevelMoves:
 
         return moved(slice_step(log_density, 0.0, 0.5, self._rng))
 
-    def _draw_amount(self, line: Line, point: Point) -> float:
+    def _draw_amount(self, line: FlatDirection, point: Point) -> float:
         slope = curvature = 0.0  # Of the leaves' log prior along the line.
         for output, sign in line.forests.items():
             chain = self._chains[output]

@@ -1,0 +1,1 @@
+"""The three ways in which a forest meets its likelihood, and the choice among them."""
