@@ -59,6 +59,17 @@ def tree_at(trees: Tree, index: int) -> Tree:
 
 
 @inline
+def on_grid(value: float) -> float:
+    """Round a leaf's value to a multiple of 2**-40, which float32 mostly does by itself.
+
+    Sums of such values up to 2**13 are exact in float64, in any order. A fit that is kept up by
+    adding and removing trees is then the very fit that the trees give, and rows that share all
+    their leaves stay equal to the last bit.
+    """
+    return (value + 6144.0) - 6144.0
+
+
+@inline
 def size(tree: Tree) -> int:
     """The number of nodes."""
     return np.int64(tree.nodes[0].end)  # type: ignore[return-value]

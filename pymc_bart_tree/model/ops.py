@@ -18,13 +18,13 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
-from pytensor.gradient import grad_undefined
+from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import applys_between
 from pytensor.link.numba.dispatch.basic import numba_funcify
-from pytensor.raise_op import Assert
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.basic import UniformRV
 from pytensor.tensor.rewriting.basic import (
     register_canonicalize,
@@ -37,9 +37,20 @@ from pymc_bart_tree.model.term import HEADER, Term
 
 _ONLY_TREE_STEP = (
     "Only TreeStep can sample a BART term. Let pm.sample() assign the steps, or give other step "
-    "methods only the other variables. nutpie, NumPyro, BlackJAX, SMC and variational inference "
-    "cannot move trees."
+    "methods only the other variables. nutpie, NumPyro, BlackJAX, SMC, variational inference and "
+    "optimisers, such as find_MAP or a Laplace fit, cannot move trees."
 )
+
+
+def _called_from(*functions: str) -> bool:
+    """Whether one of these functions of PyMC or pymc-extras is running."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        in_pymc = frame.f_globals.get("__name__", "").startswith(("pymc.", "pymc_extras."))
+        if in_pymc and frame.f_code.co_name in functions:
+            return True
+        frame = frame.f_back
+    return False
 
 
 class ForestRV(UniformRV):
@@ -57,6 +68,10 @@ def new_forest() -> Any:
 
 @_logprob.register(ForestRV)
 def _forest_logp(*_: Any, **__: Any) -> Any:
+    # An optimiser that is given only the other variables would never touch the forest, and would
+    # report its optimum for trees that are all at their start.
+    if _called_from("find_MAP", "_fit_MAP", "fit_laplace"):
+        raise ValueError(_ONLY_TREE_STEP)
     return pt.constant(0.0)  # TreeStep accounts for the prior of the trees.
 
 
@@ -89,16 +104,6 @@ class TakeId(_TreeOp):
         outputs[0][0] = np.array(inputs[0][0])
 
 
-def _in_posterior_predictive() -> bool:
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        in_pymc = frame.f_globals.get("__name__", "").startswith("pymc.")
-        if in_pymc and frame.f_code.co_name == "sample_posterior_predictive":
-            return True
-        frame = frame.f_back
-    return False
-
-
 class _TermOp(_TreeOp):
     """An operation on one term's forests.
 
@@ -128,7 +133,7 @@ class _TermOp(_TreeOp):
         """`drawn` says that the graph makes the id, rather than being given it."""
         key, name = float(inputs[0]), self.term.spec.name
         # PyMC draws from the prior whatever a trace lacks, and tells no one but its log.
-        if key < 0 and drawn and _in_posterior_predictive():
+        if key < 0 and drawn and _called_from("sample_posterior_predictive"):
             raise LookupError(
                 f"The trace lacks '{name}_forest', so '{name}' would be drawn from its prior. "
                 f"Keep '{name}_forest' in the posterior, and in any pm.sample(var_names=...)."
@@ -208,6 +213,23 @@ def _is_intact(state: Any) -> Any:
     return pt.eq(state[0], state[1])
 
 
+class _FromTreeStep(CheckAndRaise):
+    """Passes on a value variable that is intact, and gives it no gradient.
+
+    The fit is not a free vector, so an optimiser that followed its gradient would leave the sums
+    of trees altogether, and end at the observations themselves.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(AssertionError, _ONLY_TREE_STEP)
+
+    def pullback(self, inputs: Sequence[Any], *_: Any) -> list[Any]:
+        return [grad_undefined(self, 0, inputs[0], _ONLY_TREE_STEP), DisconnectedType()()]
+
+    if not hasattr(Op, "pullback"):
+        L_op = pullback
+
+
 class WithFit(Transform):
     """From an id to the value variable and back."""
 
@@ -231,9 +253,13 @@ class WithFit(Transform):
 
 def term_nodes(model: Any) -> dict[str, Any]:
     """The node of each sum of trees in a model, by the term's name."""
+    return {node.op.term.spec.name: node for node in all_term_nodes(model)}
+
+
+def all_term_nodes(model: Any) -> list[Any]:
+    """Every node that sums trees. A term has several if its graph was copied."""
     graphs = [*model.deterministics, *model.basic_RVs, *model.potentials]
-    nodes = (node for node in applys_between([], graphs) if isinstance(node.op, SumOfTrees))
-    return {node.op.term.spec.name: node for node in nodes}
+    return [node for node in applys_between([], graphs) if isinstance(node.op, SumOfTrees)]
 
 
 def state_behind(node: Any) -> Any:
@@ -250,7 +276,7 @@ def read_from_state(fgraph: Any, node: Any) -> list[Any] | None:
     state = state_behind(node)
     if state is None:
         return None
-    value = node.op.from_state(Assert(_ONLY_TREE_STEP)(state, _is_intact(state)))
+    value = node.op.from_state(_FromTreeStep()(state, _is_intact(state)))
     return [pt.specify_shape(value, node.outputs[0].type.shape)]
 
 

@@ -12,7 +12,7 @@ from pymc_bart_tree.forest.prior import score_all
 from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, new_trees
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.sampler.edits import add_to_leaves, leaf_moments
+from pymc_bart_tree.sampler.edits import exchange_leaves, leaf_moments
 from pymc_bart_tree.sampler.hyper import draw_k, draw_sparse
 from pymc_bart_tree.sampler.leaves import LeafModel
 from pymc_bart_tree.sampler.moves import GROW, MOVES, PRUNE, Proposal
@@ -31,7 +31,6 @@ class LeafMoments(NamedTuple):
     """A summary of all the leaves of a forest."""
 
     leaves: int
-    total: float
     squares: float
     mean_depth: float
 
@@ -64,6 +63,8 @@ class Chain:
         # The paper's moves alone come with the paper's independent leaf draws.
         self.overrelaxation = _OVERRELAXATION if moves.get("shift") else 0.0
         self.propose_axes(np.exp(self.state.prior.log_axis))
+        self.block_tally = np.zeros(2, np.int64)  # Blocks that a stand-in proposed; accepted.
+        self.information = np.zeros(n_rows)  # Roughly, the precision that the data give each row.
         self._precision, self._probit, self._sweeps = 0.0, NO_PROBIT, 0
 
     def propose_axes(self, weights: Array) -> None:
@@ -90,10 +91,11 @@ class Chain:
         equal = not track and top > 0 and weight.min() >= top * (1 - 2e-7)
         self._precision = top if equal else max(top, 1.0)
         self._probit = NO_PROBIT
-        rows.state["weighted"] = not equal
+        rows.state["weighted"], rows.state["tracked"] = not equal, track
         rows.residual[:n] = gradient / self._precision
         if not equal:
             rows.weight[:n] = weight / self._precision
+        if track:
             rows.removed[:] = 0
 
     def set_probit_likelihood(self, mean: Array, slope: Array) -> None:
@@ -101,10 +103,12 @@ class Chain:
         self.set_gaussian_likelihood(np.zeros(self.n_rows), slope**2)
         self._probit = Probit(np.array(mean, float), slope / self._precision)
 
-    def n_weighted_rows(self) -> int:
-        """The rows of which the Gaussian likelihood says anything."""
+    def rows_in_sum_of_squares(self) -> int:
+        """The rows that have weight, or 0 if the likelihood is more than their sum of squares."""
         rows = self.state.rows
-        return int(np.count_nonzero(rows.weight)) if rows.state["weighted"][0] else self.n_rows
+        if not rows.state["weighted"][0]:
+            return self.n_rows
+        return 0 if rows.residual[rows.weight == 0].any() else int(np.count_nonzero(rows.weight))
 
     def sum_of_squares(self) -> float:
         """Of the standardised residuals."""
@@ -120,12 +124,11 @@ class Chain:
 
     def change(self) -> Array:
         """The change in the fit since `set_gaussian_likelihood(..., track=True)`."""
-        return -self.state.rows.removed[: self.n_rows].astype(float)
+        return -self.state.rows.removed[: self.n_rows]
 
-    def update(self, order: Array, sweeps: int = 1) -> None:
+    def update(self, order: Array, sweeps: int = 1, overrelax: bool = True) -> None:
         """Update these trees in this order, at fixed hyperparameters."""
-        variance = self.prior.leaf_variance(self.hyper)
-        model = LeafModel(self._precision, variance, self.overrelaxation)
+        model = LeafModel(self._precision, self.leaf_variance, self.overrelaxation * overrelax)
         with helpers(self.state.rows):
             backfit(self.state, order, sweeps, self._proposal, model, self._probit, self.rng)
 
@@ -158,9 +161,24 @@ class Chain:
         """Summarise the leaves."""
         return LeafMoments(*leaf_moments(self.state.trees))
 
-    def raise_level(self, amount: float) -> None:
-        """Add `amount` to the sum of trees everywhere, spread equally over the trees."""
-        add_to_leaves(self.state.trees, amount / self.prior.m)
+    @property
+    def leaf_variance(self) -> float:
+        """The prior variance of each leaf."""
+        return self.prior.leaf_variance(self.hyper)
+
+    def leaves(self) -> Array:
+        """The values of all the leaves, tree after tree."""
+        values = np.empty((int(self.state.trees.nodes["end"][:, 0].sum()) + self.prior.m) // 2)
+        exchange_leaves(self.state.trees, values, False)
+        return values
+
+    def set_leaves(self, values: Array) -> None:
+        """The reverse of `leaves`."""
+        exchange_leaves(self.state.trees, values, True)
+
+    def fit(self) -> Array:
+        """The sum of the trees at the training rows."""
+        return self.freeze(0.0, 1.0)[1]
 
     def freeze(self, center: float, scale: float) -> tuple[Forests, Array]:
         """The forest as it stands, and its float64 fit at the training rows."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree.forest.tree import Tree, is_leaf, size
+from pymc_bart_tree.forest.tree import Tree, is_leaf, on_grid, size
 from pymc_bart_tree.kernels.jit import inline
 
 
@@ -73,4 +73,4 @@ def draw_leaves(tree: Tree, model: LeafModel, rng: np.random.Generator) -> None:
             mean, variance = leaf_conditional(tree, node, model)
             if rho and not math.isnan(record.value):
                 mean, variance = mean - rho * (record.value - mean), variance * (1 - rho * rho)
-            record.value = mean + math.sqrt(variance) * rng.standard_normal()
+            record.value = on_grid(mean + math.sqrt(variance) * rng.standard_normal())

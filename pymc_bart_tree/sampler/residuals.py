@@ -68,8 +68,9 @@ def queue_tree(tree: Tree, sign: float, rows: Rows) -> None:
     between that child's rightmost leaf and its parent's. That is one set fewer than its leaves.
     """
     nodes = tree.nodes
-    rows.shift_jobs[0].shift += sign * nodes[size(tree) - 1].value
+    rows.shift_jobs[0].exact_shift += sign * nodes[size(tree) - 1].value
     for node in range(size(tree)):
         if not is_leaf(tree, node):
-            step = nodes[nodes[node + 1].end - 1].value - nodes[nodes[node].end - 1].value
+            left, right = nodes[nodes[node + 1].end - 1], nodes[nodes[node].end - 1]
+            step = np.float64(left.value) - np.float64(right.value)
             queue_shift(rows, nodes[node + 1].slot, sign * step)

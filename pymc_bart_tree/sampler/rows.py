@@ -24,8 +24,9 @@ _TILE = 32  # Words. 2,048 rows stay in the L1 cache, and bound the error of a f
 _PARTS, _WORDS_FOR_PARTS = 16, 2048
 _CLAIMED, _FINISHED, DISMISSED = 0, 8, 16  # Counters, a cache line apart.
 
-_JOB = np.dtype([("slot", "u4"), ("shift", "f4")], align=True)
-_STATE = np.dtype([(name, "i8") for name in ("shifts", "sums", "bank", "next_slot", "weighted")])
+_JOB = np.dtype([("slot", "u4"), ("shift", "f4"), ("exact_shift", "f8")], align=True)
+_FIELDS = ("shifts", "sums", "bank", "next_slot", "weighted", "tracked")
+_STATE = np.dtype([(name, "i8") for name in _FIELDS])
 
 
 class Rows(NamedTuple):
@@ -33,7 +34,7 @@ class Rows(NamedTuple):
 
     residual: Array  # float32 (padded row,): times the row's weight, if weighted.
     weight: Array  # float32 (padded row,): read only if weighted.
-    removed: Array  # float32 (padded row,): the sum of all shifts, kept only if weighted.
+    removed: Array  # float64 (padded row,): the exact sum of all shifts, kept only if tracked.
     sets: Array  # uint64 (slot, word): the rows in the nodes being visited.
     sums: Array  # float64 (slot, 2): of residuals and of weights.
     shift_jobs: Array  # _JOB. The first is the shift of every row.
@@ -46,13 +47,13 @@ class Rows(NamedTuple):
 def new_rows(table: RowSets) -> Rows:
     """Allocate all that sweeps over this table will need."""
     words = table.bits.shape[1]
-    vectors = aligned_zeros((3, words * LANES), np.float32)
+    vectors = aligned_zeros((2, words * LANES), np.float32)
     sets = aligned_zeros((1 + 2 * BANK, words), np.uint64)
     sets[0] = table.bits[0]
     return Rows(
         residual=vectors[0],
         weight=vectors[1],
-        removed=vectors[2],
+        removed=aligned_zeros((words * LANES,), np.float64),
         sets=sets,
         sums=np.zeros((len(sets), 2)),
         shift_jobs=np.zeros(BANK, _JOB),
@@ -75,8 +76,8 @@ def switch_bank(rows: Rows) -> None:
 def queue_shift(rows: Rows, slot: int, shift: float) -> None:
     """Add `shift` to the residual of a set of rows, in the next pass."""
     state = rows.state[0]
-    rows.shift_jobs[state.shifts + 1].slot = slot
-    rows.shift_jobs[state.shifts + 1].shift = shift
+    job = rows.shift_jobs[state.shifts + 1]
+    job.slot, job.shift, job.exact_shift = slot, shift, shift
     state.shifts += 1
 
 
@@ -91,16 +92,27 @@ def queue_sum(rows: Rows, slot: int) -> None:
 @inline
 def _shift_tile(rows: Rows, start: int, stop: int) -> None:
     jobs, weighted = rows.state[0].shifts, rows.state[0].weighted
-    everywhere = splat(rows.shift_jobs[0].shift)
+    everywhere = splat(np.float32(rows.shift_jobs[0].exact_shift))
     for word in range(np.uint64(start), np.uint64(stop)):
         shift = everywhere
         for index in range(np.uint64(1), np.uint64(jobs + 1)):
             job = rows.shift_jobs[index]
             shift = add_where(shift, rows.sets[job.slot, word], splat(job.shift))
         if weighted:
-            store(rows.removed, word, load(rows.removed, word) + shift)
             shift = shift * load(rows.weight, word)
         store(rows.residual, word, load(rows.residual, word) + shift)
+
+
+@inline
+def _track_tile(rows: Rows, start: int, stop: int) -> None:
+    """The same shifts in float64, where sums of leaves are exact; see `forest.tree.on_grid`."""
+    everywhere = splat(rows.shift_jobs[0].exact_shift)
+    for word in range(np.uint64(start), np.uint64(stop)):
+        removed = load(rows.removed, word) + everywhere
+        for index in range(np.uint64(1), np.uint64(rows.state[0].shifts + 1)):
+            job = rows.shift_jobs[index]
+            removed = add_where(removed, rows.sets[job.slot, word], splat(job.exact_shift))
+        store(rows.removed, word, removed)
 
 
 @inline
@@ -136,6 +148,8 @@ def _pass_over(rows: Rows, first: int, last: int, sums: Array) -> None:
         stop = min(start + _TILE, last)
         _shift_tile(rows, start, stop)
         if state.weighted:
+            if state.tracked:
+                _track_tile(rows, start, stop)
             for index in range(state.sums):
                 _sum_weighted(rows, jobs[index], start, stop, sums)
         else:
@@ -186,4 +200,4 @@ def run_pass(rows: Rows) -> None:
     else:
         _pass_over(rows, 0, rows.sets.shape[1], rows.sums)
     rows.state[0].shifts = rows.state[0].sums = 0
-    rows.shift_jobs[0].shift = 0
+    rows.shift_jobs[0].exact_shift = 0

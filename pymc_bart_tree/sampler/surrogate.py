@@ -1,25 +1,34 @@
-"""Exact updates under any likelihood: a Gaussian stand-in proposes, and the truth decides.
+"""Exact updates under any likelihood L: a Gaussian stand-in q proposes, and the truth decides.
 
-A block of trees, in random order, is updated by the conjugate sampler as if the likelihood were
-a Gaussian q. That is reversible with respect to prior x q, so accepting with the ratio of
-likelihood / q leaves the true posterior invariant (the surrogate transitions of Liu 2001).
-q may depend on anything but this forest's current state. How good it is sets only the speed.
+Target. The forest's conditional, prior x L.
+
+Proposal. A block of trees is updated, in random order, by the conjugate sampler as if the
+likelihood were q. That is reversible with respect to prior x q.
+
+Ratio. The prior and the proposal therefore cancel, and what is left is the ratio of L / q (the
+surrogate transitions of Liu 2001). q may depend on anything but this forest's current state.
+
+Any q is exact in the long run, but one that is narrower than L can keep a chain out of a region
+for longer than anyone would run it, with every block accepted and nothing to show for the loss.
+So some proposals use a tempered q**t. At t = 0 they come from the prior, and the ratio is that of
+L alone, whatever q got wrong.
 """
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from pymc_bart_tree.forest.tree import new_trees
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.edits import copy_trees
+from pymc_bart_tree.sampler.stride import Stride, chance_of
 
-# Damping slows every move, so it is kept for when single trees are mostly rejected.
-_TARGET_ACCEPTANCE, _TARGET_WHEN_DAMPED = 0.5, 0.25
 _BLOCKS_PER_SWEEP = 3  # What a default number of sweeps budgets for.
+_TEMPERATURES = (0.3, 0.05, 0.0)
+_LEAST_TEMPERED_SHARE = 0.04  # The chance, after a sweep, of one block at each temperature.
+
+LogLikelihood = Callable[[Array], float]
 
 
 class Quadratic(NamedTuple):
@@ -30,86 +39,112 @@ class Quadratic(NamedTuple):
     weight: Array
 
 
+class _State(NamedTuple):
+    fit: Array
+    loglik: float
+
+
 class Surrogate:
-    """What tuning learns: where the fit lies, how far it moves, and how big a block can be."""
+    """Runs a chain under stand-ins, and tunes how big a block can be under each."""
 
     def __init__(self, chain: Chain) -> None:
-        self.chain = chain
-        chain.overrelaxation = 0.0  # Its long jumps would be rejected, and its momentum lost.
-        self._before = new_trees(chain.prior.m, chain.prior.axes.subset_words)  # To undo a block.
-        self.mean = np.zeros(chain.n_rows)
-        self.probe = np.full(chain.n_rows, 0.1)
-        self.draws_seen = 0
-        self.proposed = self.accepted = 0
-        self._variance = self.probe**2
-        self._log_stride = math.log(min(4, chain.prior.m))
-
-    def observe(self, fit: Array) -> None:
-        """Fold a tuning draw into running moments that forget the start."""
-        self.draws_seen += 1
-        rate, deviation = 5 / (self.draws_seen + 4), fit - self.mean
-        self.mean += rate * deviation
-        self._variance += min(rate, 0.5) * (((1 - rate) * deviation) ** 2 - self._variance)
-        # With a real draw's signs, a secant also sees coupled rows the way moves will.
-        self.probe = np.copysign(np.sqrt(self._variance + 1e-12), deviation)
+        self.chain, m = chain, chain.prior.m
+        self.stride = Stride(m)
+        self.tempered = {temperature: Stride(m) for temperature in _TEMPERATURES}
+        self._before = new_trees(m, chain.prior.axes.subset_words)  # To undo a block.
+        self._tuning_draws = 0
 
     def affordable_sweeps(self, sweeps: int) -> int:
         """Fewer sweeps if blocks turned out small, since each block calls the likelihood."""
-        blocks = self.chain.prior.m / max(math.exp(self._log_stride), 1)
+        blocks = self.chain.prior.m / max(self.stride.trees, 1)
         return max(1, min(sweeps, round(sweeps * _BLOCKS_PER_SWEEP / blocks)))
 
     def sweep(
-        self, fit: Array, q: Quadratic, loglik: Callable[[Array], float], sweeps: int, tune: bool
+        self, fit: Array, q: Quadratic, loglik: LogLikelihood, sweeps: int, tune: bool
     ) -> None:
-        """Update every tree `sweeps` times."""
-        chain, rng = self.chain, self.chain.rng
-        current, gradient = loglik(fit), q.gradient - q.weight * (fit - q.around)
+        """Update every tree `sweeps` times. `fit` is the chain's own."""
+        self._tuning_draws += tune
+        gain = tune * 0.5 / (1 + self._tuning_draws) ** 0.6
+        state = _State(fit, loglik(fit))
         for _ in range(sweeps):
-            # An occasional short stride frees a chain from where q is much too small.
-            cautious = rng.random() < 0.05
-            order = rng.permutation(chain.all_trees)
-            while order.size:
-                stride = math.exp(self._log_stride) / (4 if cautious else 1)
-                blocks_left = max(1, round(order.size / max(stride, 1)))
-                length = -(-order.size // blocks_left)
-                block, order = order[:length], order[length:]
-                moves_before = chain.state.tally[:, 1].sum()
-                change = self._propose(block, gradient, q.weight, stride)
-                proposed = loglik(fit + change)
-                pull = q.weight * change
-                log_ratio = proposed - current - float((gradient - pull / 2) @ change)
-                chance = math.exp(min(log_ratio, 0)) if math.isfinite(proposed) else 0.0
-                self.proposed += 1
-                if rng.random() < chance:
-                    self.accepted += 1
-                    fit, current, gradient = fit + change, proposed, gradient - pull
-                else:
-                    copy_trees(self._before, chain.state.trees, block)
-                if tune and not cautious:
-                    self._adapt(chance, chain.state.tally[:, 1].sum() > moves_before)
-            chain.update_hyper()
+            state = self._sweep_once(state, q, loglik, gain)
+            state = self._tempered_blocks(state, q, loglik, gain)
+            self.chain.update_hyper()
 
-    def _propose(self, block: Array, gradient: Array, weight: Array, stride: float) -> Array:
+    def _sweep_once(
+        self, state: _State, q: Quadratic, loglik: LogLikelihood, gain: float
+    ) -> _State:
+        chain = self.chain
+        # An occasional short stride frees a chain from where q is much too small.
+        cautious = chain.rng.random() < 0.05
+        order = chain.rng.permutation(chain.all_trees)
+        while order.size:
+            trees = self.stride.trees / (4 if cautious else 1)
+            blocks_left = max(1, round(order.size / max(trees, 1)))
+            length = -(-order.size // blocks_left)
+            block, order = order[:length], order[length:]
+            moved, chance, rules_changed = self._update_block(state, q, loglik, block, trees)
+            chain.block_tally += 1, moved is not state
+            state = moved
+            if gain and rules_changed and not cautious:
+                self.stride.adapt(chance, gain)
+        return state
+
+    def _tempered_blocks(
+        self, state: _State, q: Quadratic, loglik: LogLikelihood, gain: float
+    ) -> _State:
+        """Tempered proposals are frequent where they can move much of the forest, else rare."""
+        chain = self.chain
+        for temperature, stride in self.tempered.items():
+            share = max(math.sqrt(min(stride.trees / chain.prior.m, 1)), _LEAST_TEMPERED_SHARE)
+            if chain.rng.random() < share:
+                wider = Quadratic(q.around, temperature * q.gradient, temperature * q.weight)
+                block = chain.rng.permutation(chain.all_trees)[: max(1, round(stride.trees))]
+                counts = chain.state.tally.copy()
+                state, chance, rules_changed = self._update_block(
+                    state, wider, loglik, block, stride.trees
+                )
+                chain.state.tally[:] = counts  # The statistics describe q itself.
+                if gain and rules_changed:
+                    stride.adapt(chance, gain / math.sqrt(share))
+        return state
+
+    def _update_block(
+        self, state: _State, q: Quadratic, loglik: LogLikelihood, block: Array, trees: float
+    ) -> tuple[_State, float, bool]:
+        """One transition. Returns the state, the chance of passing, and whether rules changed.
+
+        Blocks that only redraw leaves pass easily, and must not hide from tuning that the others
+        fail. In a forest that cannot split, every block counts.
+        """
+        chain = self.chain
+        moves_before = chain.state.tally[:, 1].sum()
+        gradient = q.gradient - q.weight * (state.fit - q.around)
+        copy_trees(chain.state.trees, self._before, block)
+        change = self._propose(block, gradient, q.weight, trees)
+        fit = state.fit + change
+        proposed = loglik(fit)
+        log_ratio = proposed - state.loglik - float((gradient - q.weight * change / 2) @ change)
+        chance = chance_of(log_ratio) if math.isfinite(proposed) else 0.0
+        if chain.rng.random() < chance:
+            state = _State(fit, proposed)
+        else:
+            copy_trees(self._before, chain.state.trees, block)
+        rules_changed = chain.state.tally[:, 1].sum() > moves_before
+        return state, chance, rules_changed or not chain.prior.n_splittable
+
+    def _propose(self, block: Array, gradient: Array, weight: Array, trees: float) -> Array:
         """Update a block under q. Below one tree a block, shorten the step instead.
 
         That takes an auxiliary noisy reading of the fit, which is one more Gaussian factor of
         both q and the target, and so cancels from the ratio.
         """
         chain = self.chain
-        if stride < 1:
-            damping = (1 / stride - 1) * (weight.mean() + chain.prior.m / chain.n_rows)
+        if trees < 1:
+            damping = (1 / trees - 1) * (weight.mean() + chain.prior.m / chain.n_rows)
             gradient = gradient + math.sqrt(damping) * chain.rng.standard_normal(chain.n_rows)
             weight = weight + damping
-        copy_trees(chain.state.trees, self._before, block)
         chain.set_gaussian_likelihood(gradient, weight, track=True)
-        chain.update(block)
+        # The long jumps of overrelaxation would be rejected, and its momentum lost.
+        chain.update(block, overrelax=False)
         return chain.change()
-
-    def _adapt(self, chance: float, rules_changed: bool) -> None:
-        # Blocks that only redraw leaves pass easily, and must not hide that the others fail.
-        if not rules_changed and self.chain.prior.n_splittable:
-            return
-        gain = 0.5 / (1 + self.draws_seen) ** 0.6
-        target = _TARGET_ACCEPTANCE if self._log_stride > 0.3 else _TARGET_WHEN_DAMPED
-        log_stride = self._log_stride + gain * (chance - target)
-        self._log_stride = min(max(log_stride, -25), math.log(4 * self.chain.prior.m))

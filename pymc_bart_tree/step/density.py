@@ -1,5 +1,6 @@
-"""A model's log density, as a function of the value variables alone."""
+"""A model's log density over its value variables: the one graph that the step reads."""
 
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,22 +8,32 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
 from pymc.logprob.utils import local_remove_check_parameter
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import applys_between
+from pytensor.graph.traversal import applys_between, graph_inputs
+from pytensor.tensor.random.type import RandomType
 
+from pymc_bart_tree._warn import some
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import run_graph
 from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, state_behind
+from pymc_bart_tree.step.variation import Variation
 
 Point = dict[str, Array]
 
 
-def with_fits_from_state(outputs: Sequence[Any]) -> list[Any]:
-    """Rewrite graphs so that each sum of trees is a slice of its value variable."""
+def _rewritten(graphs: Sequence[Any], **options: Any) -> list[Any]:
+    """A rewritten copy. PyTensor rewrites in place, and others still read the original."""
+    return list(rewrite_graph(clone_replace(list(graphs)), **options))
+
+
+def plain_tensors(graphs: Sequence[Any]) -> list[Any]:
+    """Lower the operations of `pymc.dims`, and read each sum of trees from its value variable."""
+    graphs = [x.values if hasattr(x.type, "dims") else x for x in graphs]
+    graphs = _rewritten(graphs, include=("lower_xtensor",))
     replacements = {}
-    for node in applys_between([], outputs):
+    for node in applys_between([], graphs):
         if isinstance(node.op, Hyperparameters):
             raise NotImplementedError(
                 f"The hyperparameters of '{node.op.term.spec.name}' are there to be read. "
@@ -31,7 +42,7 @@ def with_fits_from_state(outputs: Sequence[Any]) -> list[Any]:
         if isinstance(node.op, SumOfTrees) and state_behind(node) is not None:
             fit = node.op.from_state(state_behind(node))
             replacements[node.outputs[0]] = pt.specify_shape(fit, node.outputs[0].type.shape)
-    return list(graph_replace(list(outputs), replacements) if replacements else outputs)
+    return list(graph_replace(graphs, replacements) if replacements else graphs)
 
 
 class Compiled:
@@ -49,26 +60,60 @@ class Compiled:
 
 
 class Density:
-    """The factors of the log density: one for each random variable and each Potential."""
+    """The factors of the log density: one for each random variable and each Potential.
+
+    Transforms are applied here, so a variable whose bounds read another depends on it, which the
+    model as the user wrote it does not show.
+    """
 
     def __init__(self, model: Any, compile_kwargs: Mapping[str, Any] | None) -> None:
         self.model, self._options = model, dict(compile_kwargs or {})
         self.owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
-        self.factors = with_fits_from_state(model.logp(self.owners, sum=False))
+        self.factors = plain_tensors(model.logp(self.owners, sum=False))
         self._compiled: dict[tuple[Any, ...], Compiled] = {}
+        generators = [x for x in graph_inputs(self.factors) if isinstance(x.type, RandomType)]
+        random = Variation(self.factors, generators).values
+        self._refuse_as_random([factor in random for factor in self.factors])
+        self.variation = Variation(self.factors, model.value_vars)
+
+    def _refuse_as_random(self, is_random: list[bool]) -> None:
+        names = [owner.name for owner, found in zip(self.owners, is_random, strict=True) if found]
+        if names:
+            raise ValueError(
+                f"The log density of {some(names)} is random: it changes from one evaluation to "
+                "the next, as with pm.Minibatch, pm.Simulator or a draw from `.dist()`. The trees "
+                "would then not follow the posterior. Use all the rows, and declare every random "
+                "quantity as a variable of the model."
+            )
+
+    def data_digest(self, others: Sequence[Any]) -> bytes:
+        """A fingerprint of the replaceable data behind the density and some other graphs."""
+        digest = hashlib.sha256()
+        for data in graph_inputs([*self.factors, *others]):
+            if hasattr(data, "get_value") and not isinstance(data.type, RandomType):
+                value = data.get_value(borrow=True)
+                value = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+                digest.update(repr(value.shape).encode() + value.tobytes())
+        return digest.digest()
 
     def compile(self, outputs: Any) -> Compiled:
         """Compile graphs of the value variables."""
         return Compiled(self.model, outputs, self._options)
 
-    def _sum(self, chosen: Sequence[int]) -> Any:
-        return pt.add(0.0, *(self.factors[index].sum() for index in chosen))
+    def compile_once(self, output: Any) -> Compiled:
+        """The same for one graph, which several callers may ask for."""
+        if (output,) not in self._compiled:
+            self._compiled[output,] = self.compile(output)
+        return self._compiled[output,]
 
-    def compiled_sum(self, chosen: Sequence[int]) -> Compiled:
-        """The sum of some factors."""
-        key = tuple(chosen)
+    def _sum(self, chosen: Sequence[int]) -> Any:
+        return pt.add(np.float64(0), *(self.factors[index].sum() for index in chosen))
+
+    def compiled_sum(self, chosen: Sequence[int] | None = None) -> Compiled:
+        """The sum of some factors, or of all."""
+        key = tuple(range(len(self.factors)) if chosen is None else chosen)
         if key not in self._compiled:
-            self._compiled[key] = self.compile(self._sum(chosen))
+            self._compiled[key] = self.compile(self._sum(key))
         return self._compiled[key]
 
     def compiled_gradient(self, chosen: Sequence[int], state: Any) -> Compiled:
@@ -76,9 +121,10 @@ class Density:
         key = (*chosen, state.name)
         if key not in self._compiled:
             unchecked = in2out(local_remove_check_parameter)
-            total = rewrite_graph(self._sum(chosen), include=(), custom_rewrite=unchecked)
-            total = rewrite_graph(total, include=("canonicalize", "stabilize"))
-            self._compiled[key] = self.compile(pt.grad(total, state, disconnected_inputs="ignore"))
+            total = _rewritten([self._sum(chosen)], include=(), custom_rewrite=unchecked)
+            total = _rewritten(total, include=("canonicalize", "stabilize"))
+            gradient = pt.grad(total[0], state, disconnected_inputs="ignore")
+            self._compiled[key] = self.compile(gradient)
         return self._compiled[key]
 
     def run(self, outputs: Sequence[Any], point: Point, checks: bool = False) -> dict[Any, Any]:
@@ -86,14 +132,27 @@ class Density:
         given = {x: np.asarray(point[x.name], x.dtype) for x in self.model.value_vars}
         return run_graph(outputs, given, checks)
 
+    def evaluate(self, point: Point, checks: bool = False) -> list[Array]:
+        """The factors at a point, without compiling them."""
+        values = self.run(self.factors, point, checks)
+        return [np.asarray(values[factor], float) for factor in self.factors]
+
     def check_start(self, point: Point) -> None:
-        """Refuse a starting point at which the density is not finite."""
+        """Refuse a starting point at which the density is not finite, or does not repeat."""
         try:
-            values = self.run(self.factors, point, checks=True)
-            if all(np.isfinite(values[factor]).all() for factor in self.factors):
-                return
+            first, again = self.evaluate(point, checks=True), self.evaluate(point)
         except (ValueError, AssertionError):  # PyMC's own evaluation is stabler, and has the say.
             pass
+        else:
+            if all(np.isfinite(factor).all() for factor in first):
+                # The graph does not show a generator inside a user's own operation.
+                self._refuse_as_random(
+                    [
+                        a.shape != b.shape or not np.allclose(a, b, rtol=1e-6, atol=1e-6)
+                        for a, b in zip(first, again, strict=True)
+                    ]
+                )
+                return
         logps = self.model.point_logps(point)
         bad = {name: float(logp) for name, logp in logps.items() if not np.isfinite(logp)}
         if bad:

@@ -1,11 +1,9 @@
-"""How each element of a graph depends on a forest's fit, read from the graph's structure.
+"""Carry the algebra of `forms` through a PyTensor graph.
 
-Every element gets a code. A code i >= 0 says that it is affine in row i of the fit and free of
-the other rows. A log density with no OTHER element is quadratic with a diagonal Hessian, for all
-values of the other variables. Whatever has no rule here is OTHER: slower, never wrong.
+An operation that has no rule here may depend on the fit in any way.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -20,15 +18,14 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import run_node
+from pymc_bart_tree.step import forms
+from pymc_bart_tree.step.forms import CONSTANT, NONLINEAR, Form
+from pymc_bart_tree.step.variation import Variation
 
-CONSTANT = -1.0  # Free of the fit.
-SEPARABLE = -2.0  # A sum of terms, each at most quadratic in one row.
-OTHER = -3.0
-
-# Operations that only move the elements of their first input around.
-_MOVES = (
+# Operations that only move the elements of their first input around. Their subclasses do not
+# count: those of ViewOp keep the value and falsify the gradient.
+REARRANGEMENTS = (
     DimShuffle,
     ViewOp,
     basic.Alloc,
@@ -38,102 +35,132 @@ _MOVES = (
     subtensor.AdvancedSubtensor,
     *filter(None, [getattr(subtensor, "AdvancedSubtensor1", None)]),  # PyTensor 2 only.
 )
+_HOMOGENEOUS = {scalar.Abs: 1, scalar.Sign: 0, scalar.Sqrt: 0.5, scalar.Reciprocal: -1}
+# These are named, because their modules and their very existence differ by version.
+_FUNCTIONS_OF_ELEMENTS = ("XLogY", "XLog1PY", "LogAddExp")
+_FUNCTIONS_OF_AXES = ("Softmax", "LogSoftmax", "LogSumExp")
 _VARIES = object()
-_SHAPES = (Shape, Shape_i)
 
 
-def _add(a: Array, b: Array) -> Array:
-    mixed = np.where((a == OTHER) | (b == OTHER), OTHER, SEPARABLE)
-    return np.where((b == CONSTANT) | (a == b), a, np.where(a == CONSTANT, b, mixed))
+def _elementwise(op: Any, inputs: list[Form], fixed: list[Any]) -> Form:
+    kind = type(op)
+    if kind in (scalar.Add, scalar.Sub, scalar.Neg, scalar.Identity, scalar.Cast):
+        return reduce(forms.add, inputs)
+    if kind is scalar.Second:
+        return inputs[1]
+    if kind is scalar.Mul:
+        return reduce(forms.multiply, inputs)
+    if kind is scalar.TrueDiv:
+        return forms.multiply(inputs[0], forms.function_of(inputs[1], -1))
+    if kind is scalar.Sqr:
+        return forms.multiply(inputs[0], inputs[0])
+    if kind is scalar.Pow and fixed[1] is not _VARIES and np.unique(fixed[1]).size == 1:
+        exponent = float(np.ravel(fixed[1])[0])
+        if exponent == 2:
+            return forms.multiply(inputs[0], inputs[0])
+        return forms.function_of(inputs[0], exponent)
+    if kind is scalar.Switch:  # It is the sum of the branches, each times an indicator.
+        return forms.multiply(forms.function_of(inputs[0]), forms.add(*inputs[1:]))
+    if kind in _HOMOGENEOUS:
+        return forms.function_of(inputs[0], _HOMOGENEOUS[kind])
+    return _any_function(inputs)
 
 
-def _multiply(a: Array, b: Array) -> Array:
-    square = np.where((a == b) & (a >= 0), SEPARABLE, OTHER)
-    return np.where(b == CONSTANT, a, np.where(a == CONSTANT, b, square))
+def _any_function(inputs: list[Form]) -> Form:
+    return forms.function_of(reduce(forms.add, map(forms.function_of, inputs)))
 
 
-def _opaque(codes: Array) -> Array:
-    return np.where(codes == CONSTANT, CONSTANT, OTHER)
+def _checked(value: Form, conditions: list[Form]) -> Form:
+    """A check on the fit truncates the density, which is then no polynomial.
+
+    Its rows are taken to be those of the value, as they are for PyMC's checks of parameters.
+    That cannot make a route wrong: only polynomials get a shortcut.
+    """
+    if not any(condition.reads_fit for condition in conditions):
+        return value
+    return value._replace(degree=np.full_like(value.degree, NONLINEAR))
 
 
-def _sum(codes: Array, axis: Any) -> Array:
-    high = codes.max(axis, initial=CONSTANT)
-    low = np.where(codes == CONSTANT, np.inf, codes).min(axis, initial=np.inf)
-    single = (low == np.inf) | (low == high)
-    return np.where(single, high, np.where(low == OTHER, OTHER, SEPARABLE))
-
-
-def _elementwise(op: Any, codes: list[Array], fixed: list[Any]) -> Array:
-    if isinstance(op, scalar.Add | scalar.Sub | scalar.Neg | scalar.Identity):
-        return reduce(_add, codes)
-    if isinstance(op, scalar.Cast) and op.o_type.dtype == "float64":
-        return codes[0]
-    if isinstance(op, scalar.Second):
-        return codes[1]
-    if isinstance(op, scalar.Mul):
-        return reduce(_multiply, codes)
-    if isinstance(op, scalar.TrueDiv):
-        return _multiply(codes[0], _opaque(codes[1]))
-    is_square = isinstance(op, scalar.Pow) and fixed[1] is not _VARIES and np.all(fixed[1] == 2)
-    if isinstance(op, scalar.Sqr) or is_square:
-        return _multiply(codes[0], codes[0])
-    if isinstance(op, scalar.Switch):
-        return reduce(_add, [_opaque(codes[0]), *codes[1:]])
-    return reduce(_add, map(_opaque, codes))
-
-
-def _linear_algebra(node: Any, codes: list[Array]) -> Array | None:
+def _linear_algebra(op: Any, inputs: list[Form]) -> Form | None:
     """Products with, and solves by, a matrix that is free of the fit."""
-    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
-    free = [bool((code == CONSTANT).all()) for code in codes]
-    if type(op).__name__ == "SolveTriangular" and free[0]:  # Its module differs by version.
-        return np.expand_dims(_sum(codes[1], -op.b_ndim), -op.b_ndim)
-    if isinstance(op, Dot) and any(free) and min(code.ndim for code in codes) >= 2:
-        return _sum(codes[1], -2)[..., None, :] if free[0] else _sum(codes[0], -1)[..., None]
+    if type(op).__name__ == "SolveTriangular" and not inputs[0].reads_fit:
+        inverse = forms.function_of(inputs[0]._replace(row=CONSTANT.row, degree=CONSTANT.degree))
+        return forms.multiply(inverse, forms.total(inputs[1], -op.b_ndim))
+    if isinstance(op, Dot) and min(form.row.ndim for form in inputs) >= 2:
+        return forms.multiply(forms.total(inputs[0], -1), forms.total(inputs[1], -2))
     return None
 
 
-def _apply(node: Any, codes: list[Array], fixed: list[Any]) -> Array:
-    """The codes of a node's output. `fixed` has the values of inputs that never change."""
-    op = node.op
+def _apply(node: Any, inputs: list[Form], fixed: list[Any], shape: tuple[int, ...]) -> Form | None:
+    """The form of a node's output. `fixed` has the values of the inputs that never change."""
+    op, first = node.op, inputs[0]
     if isinstance(op, Elemwise):
-        return _elementwise(op.scalar_op, codes, fixed)
-    if isinstance(op, CheckAndRaise) and all((code == CONSTANT).all() for code in codes[1:]):
-        return codes[0]
-    if isinstance(op, CAReduce):
-        return _sum(codes[0] if isinstance(op, Sum) else _opaque(codes[0]), op.axis)
+        return _elementwise(op.scalar_op, inputs, fixed)
+    if type(op).__name__ in _FUNCTIONS_OF_ELEMENTS:
+        return _any_function(inputs)
+    if isinstance(op, CheckAndRaise):
+        return _checked(first, inputs[1:])
+    if isinstance(op, CAReduce) or type(op).__name__ in _FUNCTIONS_OF_AXES:
+        form = forms.total(first, op.axis)
+        form = form if isinstance(op, Sum) else forms.function_of(form)
+        if form.row.ndim > len(shape):
+            return form._replace(row=form.row.reshape(shape), degree=form.degree.reshape(shape))
+        return form
+    if isinstance(op, basic.MakeVector):
+        return forms.join([form.spread((1,)) for form in inputs], 0)
     if isinstance(op, basic.Join):
         axis = getattr(op, "axis", None)  # An input, before PyTensor 3.
-        parts, axis = (codes, axis) if axis is not None else (codes[1:], fixed[0])
-        if axis is not _VARIES:
-            return np.concatenate(parts, int(axis))
-    moves = isinstance(op, _MOVES) and node.inputs[0].dtype == "float64"
-    if moves and not any(value is _VARIES for value in fixed[1:]):
-        return np.array(run_node(node, [codes[0], *fixed[1:]])[0])
-    linear = _linear_algebra(node, codes)
-    return np.array(OTHER) if linear is None else linear
+        parts, axis = (inputs, axis) if axis is not None else (inputs[1:], fixed[0])
+        return None if axis is _VARIES else forms.join(parts, int(axis))
+    if type(op) in REARRANGEMENTS and not any(value is _VARIES for value in fixed[1:]):
+        places = np.arange(first.row.size, dtype=float).reshape(first.row.shape)
+        places = np.asarray(run_node(node, [places, *fixed[1:]])[0]).astype(int)
+        return first._replace(row=first.row.ravel()[places], degree=first.degree.ravel()[places])
+    return _linear_algebra(op.core_op if isinstance(op, Blockwise) else op, inputs)
 
 
 def trace_dependence(
     outputs: Sequence[Any],
-    sources: Mapping[Any, Array],
+    sources: Mapping[Any, Form],
     values: Mapping[Any, Any],
-    free_variables: Collection[Any],
-) -> dict[Any, Array]:
-    """Codes for each variable that depends on `sources`. `values` is from `run_graph`."""
-    codes, varying = dict(sources), {*free_variables, *sources}
+    variation: Variation,
+) -> dict[Any, Form]:
+    """The form of each variable that depends on `sources`.
+
+    `values` is from `run_graph`. Only those values and shapes are read from it that, according
+    to `variation`, are the same at every point.
+    """
+    found = dict(sources)
     for node in toposort(outputs, blockers=list(sources)):
-        if isinstance(node.op, _SHAPES) or varying.isdisjoint(node.inputs):
+        if not any(variable in found for variable in node.inputs):
             continue
-        varying.update(node.outputs)
-        if not any(variable in codes for variable in node.inputs):
+        if isinstance(node.op, Shape | Shape_i) and node.inputs[0] not in variation.shapes:
             continue
-        result = _apply(
-            node,
-            [codes.get(x, np.broadcast_to(CONSTANT, np.shape(values[x]))) for x in node.inputs],
-            [_VARIES if x in varying else values[x] for x in node.inputs],
-        )
-        if (result != CONSTANT).any():
-            for output in node.outputs:
-                codes[output] = np.broadcast_to(result, np.shape(values[output]))
-    return codes
+        known = [found.get(x, CONSTANT) for x in node.inputs]
+        # An input whose shape varies may be empty here and not elsewhere, so it has no elements
+        # to speak of. Only where another input fixes the output's shape does its form carry over.
+        loose = [x for x in (*node.inputs, *node.outputs) if x in variation.shapes]
+        pinned = isinstance(node.op, Elemwise) and node.outputs[0] not in loose
+        form = None
+        if len(node.outputs) == 1 and (pinned or not loose):
+            form = _apply(
+                node,
+                [f.spread(np.shape(values[x])) for f, x in zip(known, node.inputs, strict=True)],
+                [_VARIES if x in variation.values else values[x] for x in node.inputs],
+                np.shape(values[node.outputs[0]]),
+            )
+        if form is None:
+            reads_fit = any(each.reads_fit for each in known)
+            form = forms.anything(reads_fit, all(each.is_free_of_s for each in known))
+        for output in node.outputs:
+            own = _in_type(form, output)
+            if own.reads_fit or not own.is_free_of_s:
+                found[output] = own if output in loose else own.spread(np.shape(values[output]))
+    return found
+
+
+def _in_type(form: Form, variable: Any) -> Form:
+    """Rounding to a type coarser than the fit's is a function like any other."""
+    dtype = getattr(variable, "dtype", "")
+    is_exact = dtype == "float64" or (dtype == "float32" and not form.reads_fit)
+    return form if is_exact else forms.function_of(form)

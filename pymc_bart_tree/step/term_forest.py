@@ -39,7 +39,7 @@ class TermForest:
         """The fit at a point."""
         return point[self.state.name][self.place]
 
-    def with_fit(self, point: Point, fit: Array) -> Point:
+    def with_fit(self, point: Point, fit: Array | float) -> Point:
         """A copy of a point with another fit."""
         state = np.array(point[self.state.name])
         state[self.place] = fit

@@ -1,7 +1,7 @@
 """One term's chains, between a PyMC point and the sampler."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,10 @@ from pymc_bart_tree.model.store import TextFromWorker, deliver
 from pymc_bart_tree.model.term import HEADER, Term
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.moves import MOVES
-from pymc_bart_tree.sampler.schedule import default_sweeps
-from pymc_bart_tree.step.density import Density, Point
-from pymc_bart_tree.step.joint.level import LevelMoves
+from pymc_bart_tree.step.density import Point
+from pymc_bart_tree.step.likelihood import Likelihood
 from pymc_bart_tree.step.routes.base import DrawPlan
 from pymc_bart_tree.step.routes.choose import choose_route
-from pymc_bart_tree.step.routes.general import GeneralRoute
 from pymc_bart_tree.step.term_forest import TermForest
 
 STATS: dict[str, type] = {
@@ -61,10 +59,11 @@ def check_training_rows(term: Term, X: Array) -> None:
 class TermSampler:
     """Runs the forests of one term."""
 
-    def __init__(self, term: Term, state: Any, X: Array, density: Density, point: Point) -> None:
-        self.term, self.name, self._X, self._home = term, term.spec.name, X, os.getpid()
-        self.outputs = [TermForest(term, i, state, len(X)) for i in range(term.spec.n_outputs)]
-        self.routes = [choose_route(density, output, point) for output in self.outputs]
+    def __init__(self, X: Array, likelihoods: Sequence[Likelihood], point: Point) -> None:
+        self.forests = [likelihood.forest for likelihood in likelihoods]
+        self.term = self.forests[0].term
+        self.name, self._X, self._home = self.term.spec.name, X, os.getpid()
+        self.routes = [choose_route(likelihood, point) for likelihood in likelihoods]
 
     def start(
         self, moves: Mapping[str, float], rng: np.random.Generator
@@ -74,39 +73,32 @@ class TermSampler:
         self.chains = [Chain(self.term.prior, table, len(self._X), moves, rng) for _ in self.routes]
         for route, chain in zip(self.routes, self.chains, strict=True):
             route.start(chain)
-        self._fits = [np.full(len(self._X), output.center) for output in self.outputs]
-        return dict(zip(self.outputs, self.chains, strict=True))
+        self._fits = [np.full(len(self._X), forest.center) for forest in self.forests]
+        return dict(zip(self.forests, self.chains, strict=True))
 
     def with_current_fit(self, point: Point) -> Point:
         """The point with the fit of the trees held here, whatever it came with."""
-        for output, fit in zip(self.outputs, self._fits, strict=True):
-            point = output.with_fit(point, fit)
+        for forest, fit in zip(self.forests, self._fits, strict=True):
+            point = forest.with_fit(point, fit)
         return point
 
-    def update(
-        self, point: Point, sweeps: int | None, tune: bool, levels: LevelMoves
-    ) -> tuple[Point, dict[str, Any]]:
+    def update(self, point: Point, plan: DrawPlan) -> tuple[Point, dict[str, Any]]:
         """Make one draw."""
-        forests, made = [], []
-        for index, (output, route) in enumerate(zip(self.outputs, self.routes, strict=True)):
-            general = isinstance(route, GeneralRoute)
-            count = sweeps or default_sweeps(output.n_rows, self.term.prior.m, general, tune)
-            level_offset = levels.level_offset(output, point) if general else 0.0
-            point, count = route.update(
-                point, DrawPlan(count, sweeps is not None, tune, level_offset)
-            )
-            made.append(count)
-            forest, self._fits[index] = route.chain.freeze(output.center, output.scale)
+        frozen, made = [], []
+        for index, (forest, route) in enumerate(zip(self.forests, self.routes, strict=True)):
+            point, sweeps = route.update(point, plan)
+            made.append(sweeps)
+            trees, self._fits[index] = route.chain.freeze(forest.center, forest.scale)
             if not np.isfinite(self._fits[index].sum()):
                 raise FloatingPointError(
                     f"The fit of '{self.name}' overflowed: its prior is many orders of magnitude "
                     "from what the likelihood asks for. Check `Y`, `link`, `center` and `scale`."
                 )
-            forests.append(forest)
-            point = output.with_fit(point, self._fits[index])
+            frozen.append(trees)
+            point = forest.with_fit(point, self._fits[index])
         hyper = np.array([chain.prior.record(chain.hyper) for chain in self.chains])
-        text = "" if tune else self._file(forests, hyper)
-        state = point[self.outputs[0].state.name]
+        text = "" if plan.tune else self._file(frozen, hyper)
+        state = point[self.forests[0].state.name]
         state[:HEADER] = forest_id(text) if text else self._rng.random()
         state[HEADER : self.term.fit_start] = hyper.ravel()
         # Boxed, or PyMC would copy the texts into an array of four bytes a character.
@@ -131,9 +123,8 @@ class TermSampler:
         for route in self.routes:
             tally[:-1] += route.chain.state.tally
             route.chain.state.tally[:] = 0
-            if isinstance(route, GeneralRoute):
-                tally[-1] += route.surrogate.proposed, route.surrogate.accepted
-                route.surrogate.proposed = route.surrogate.accepted = 0
+            tally[-1] += route.chain.block_tally
+            route.chain.block_tally[:] = 0
         rates = zip((*MOVES, "block"), tally.tolist(), strict=True)
         return {
             "route": self.route_names,
@@ -150,9 +141,9 @@ class TermSampler:
 
     def prior_conflict(self) -> str | None:
         """A warning, if the data have pulled a fit far out of its prior."""
-        for output, chain, fit in zip(self.outputs, self.chains, self._fits, strict=True):
-            sd = output.scale * (chain.prior.leaf_variance(chain.hyper) * chain.prior.m) ** 0.5
-            distance = float(np.median(np.abs(fit - output.center))) / sd
+        for forest, chain, fit in zip(self.forests, self.chains, self._fits, strict=True):
+            sd = forest.scale * (chain.leaf_variance * chain.prior.m) ** 0.5
+            distance = float(np.median(np.abs(fit - forest.center))) / sd
             if distance > 5:
                 return (
                     f"The fit of '{self.name}' is typically {distance:.0f} prior standard "

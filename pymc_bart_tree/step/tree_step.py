@@ -1,6 +1,5 @@
 """The step method."""
 
-import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,11 +10,15 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator
 
 from pymc_bart_tree.model import arguments
-from pymc_bart_tree.model.ops import ForestRV, term_nodes
+from pymc_bart_tree.model.ops import ForestRV, all_term_nodes, term_nodes
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.step.density import Density, Point
-from pymc_bart_tree.step.joint.level import LevelMoves
+from pymc_bart_tree.step.joint.moves import JointMoves
+from pymc_bart_tree.step.likelihood import Likelihood
+from pymc_bart_tree.step.link_check import warn_about_links
+from pymc_bart_tree.step.routes.base import DrawPlan
+from pymc_bart_tree.step.term_forest import TermForest
 from pymc_bart_tree.step.term_sampler import STATS, TermSampler, check_training_rows
 
 
@@ -28,6 +31,18 @@ def _check_moves(moves: Mapping[str, float] | None) -> dict[str, float]:
     if not (checked.get("grow") and checked.get("prune")):
         raise ValueError("`moves` needs both 'grow' and 'prune', or trees could not change size.")
     return checked
+
+
+def _check_one_set_of_rows(model: Any, node: Any, X: Any) -> None:
+    """The value variable holds the fit at one X, which a copy at other rows would read too."""
+    for other in all_term_nodes(model):
+        if other.inputs[0] is node.inputs[0] and other.inputs[1] is not node.inputs[1]:
+            rows = arguments.current_value(other.inputs[1], "X")
+            if not np.array_equal(rows, X, equal_nan=True):
+                raise ValueError(
+                    f"The model uses '{node.op.term.spec.name}' at two sets of rows. Stack them "
+                    "into one X and index the term, or call predict after sampling."
+                )
 
 
 class TreeStep(BlockedStep):
@@ -100,14 +115,6 @@ class TreeStep(BlockedStep):
             )
         return list(dict.fromkeys(known[variable] for variable in chosen))
 
-    def _data_digest(self) -> bytes:
-        digest = hashlib.sha256()
-        for data in self._model.data_vars:
-            if hasattr(data, "get_value"):
-                value = np.ascontiguousarray(data.get_value(borrow=True))
-                digest.update(repr(value.shape).encode() + value.tobytes())
-        return digest.digest()
-
     def _read_model(self, start: Point | None) -> None:
         """Read the data, and choose and compile each term's route."""
         point = start or self._model.initial_point(0)
@@ -120,15 +127,24 @@ class TreeStep(BlockedStep):
                     "in a copy of the model. Declare the term in a new model with the new data."
                 )
             check_training_rows(term, X)
+            _check_one_set_of_rows(self._model, node, X)
         self._density = density = Density(self._model, self._compile_kwargs)
         if start is not None:
             density.check_start(start)
-        self._terms = [
-            TermSampler(node.op.term, state, X, density, point)
-            for node, state, X in zip(self._nodes, self.vars, rows, strict=True)
-        ]
-        self._levels = LevelMoves(density, [o for t in self._terms for o in t.outputs], point)
+        values, likelihoods, self._terms = density.run(density.factors, point), [], []
+        for node, state, X in zip(self._nodes, self.vars, rows, strict=True):
+            term = node.op.term
+            forests = [TermForest(term, i, state, len(X)) for i in range(term.spec.n_outputs)]
+            own = [Likelihood(density, forest, values) for forest in forests]
+            self._terms.append(TermSampler(X, own, point))
+            likelihoods += own
+        self._joint = JointMoves(density, likelihoods, point)
+        del values, likelihoods, own  # They hold every intermediate array of the density.
+        warn_about_links(density, [f for term in self._terms for f in term.forests], point)
         self._digest = self._data_digest()
+
+    def _data_digest(self) -> bytes:
+        return self._density.data_digest([node.inputs[1] for node in self._nodes])
 
     @property
     def routes(self) -> dict[str, str]:
@@ -151,19 +167,20 @@ class TreeStep(BlockedStep):
         chains: dict[Any, Any] = {}
         for term in self._terms:
             chains |= term.start(self._moves, self.rng)
-        self._levels.start(chains, self.rng)
+        self._joint.start(chains, self.rng)
         self._started = True
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        """Move each term's level, and then its trees."""
+        """Make the joint moves, and then move each term's trees."""
         if not self._started:
             self._start(point)
         for term in self._terms:
             point = term.with_current_fit(point)
-        point = self._levels.update(point, self.tune)
+        point = self._joint.update(point, self.tune)
         stats: dict[str, Any] = {"warning": None}
+        plan = DrawPlan(self._sweeps, self.tune, self._joint.cancelled_level)
         for term in self._terms:
-            point, own = term.update(point, self._sweeps, self.tune, self._levels)
+            point, own = term.update(point, plan)
             stats |= own
         self._kept += not self.tune
         if self._kept == 1 and (found := [w for t in self._terms if (w := t.prior_conflict())]):

@@ -87,7 +87,7 @@ def test_surrogate_transitions_match_enumeration_with_a_poor_surrogate(m):
 def test_damped_surrogate_transitions_match_enumeration():
     chain = new_chain(DEFAULT_MOVES, m=1, **GRID_TERM)
     surrogate, q = Surrogate(chain), Quadratic(np.zeros(6), 1.2 * Y, np.full(6, 1.2))
-    surrogate._log_stride = -0.7
+    surrogate.stride.log_trees = -0.7
     keys, fits = record(
         chain,
         lambda fit: surrogate.sweep(fit, q, lambda f: LOGLIKS["gaussian"](f).sum(), 3, False),

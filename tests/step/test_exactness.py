@@ -179,7 +179,7 @@ def test_rescaling_non_centred_effects_matches_quadrature():
     step, point = next(run(model, 1, sweeps=1, tune=0))
     point, draws = point | {"z": effects, "sd_log__": np.array(0.0)}, []
     for _ in range(1000):
-        point = step._levels.rescale(point)
+        point = step._joint.group_sds[0].update(step._density.compiled_sum(), point, step.rng)
         draws.append(np.exp(point["sd_log__"]))
     np.testing.assert_allclose(draws[-1] * point["z"], effects)
     grid = np.linspace(0.01, 6, 2000)

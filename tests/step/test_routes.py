@@ -83,8 +83,8 @@ LINES = [
 def test_what_is_confounded_with_the_level_is_found(mean, expected):
     with pm.Model():
         normal(mean(pbt.BART("f", X, m=2)))
-        lines = pbt.TreeStep()._levels.lines
-    assert [[shift.variable.name for shift in line.shifts] for line in lines] == expected
+        trades = pbt.TreeStep()._joint.trades
+    assert [list(t.driver.variables) for t in trades if t.follower.pattern is None] == expected
 
 
 def test_the_general_route_agrees_with_the_conjugate_one():

@@ -1,88 +1,87 @@
-"""The draw of sigma between sweeps, equation (11), for any prior on it.
+"""The draw of sigma between sweeps, equation (11), under any prior on it.
 
 With few rows, sigma and the trees hold each other nearly still, so one update of sigma a draw
-would crawl. Where the graph shows a Normal likelihood whose standard deviation is proportional
-to a power of one positive scalar, the tree step updates that scalar as well.
+would crawl.
+
+Assumption. For a scalar s = exp(u), where u is a value variable, the log likelihood is
+`s**power * A(fit) + B(u)`. The graph must prove this, after transforms: a mean that reads s, even
+through another variable's bounds, rules the move out. All of the chain's weights then scale
+together, and its sum of squares S is all that u needs to know about the trees.
+
+Target. The conditional of u given the trees and everything else.
+
+Proposal. The weights are multiplied by r = chi-square(N) / S for N weighted rows. For one Normal
+observation a row that is the likelihood's own conditional, whatever u was before.
+
+Ratio. Write the target as the proposal's density times a remainder. Both hold the trees only in
+the term -S / 2, so the remainder is the same for every forest. It can therefore be read from the
+whole log density at the fit with which the draw began, and the trees need not be evaluated.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-from pymc.logprob.transforms import LogTransform
 from pytensor import scalar
-from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Variable
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.basic import get_underlying_scalar_constant_value
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.step.density import Density, Point
+from pymc_bart_tree.step.density import Compiled, Point
+from pymc_bart_tree.step.forms import CONSTANT, anything
+from pymc_bart_tree.step.likelihood import Likelihood, scalar_op
 
 _MOST_UPDATES_A_DRAW = 32
-_POWERS = {scalar.Identity: 1, scalar.Abs: 1, scalar.Sign: 0, scalar.Sqrt: 0.5, scalar.Sqr: 2}
 
 
-def _power(graph: Any, base: Any, others: list[Any]) -> float:
-    """a, if the graph is base^a times something free of `base`. Otherwise NaN."""
-    if graph is base:
-        return 1.0
-    if base not in ancestors([graph], blockers=others):
-        return 0.0
-    op = getattr(graph.owner.op, "scalar_op", graph.owner.op)
-    powers = [_power(part, base, others) for part in graph.owner.inputs]
-    if isinstance(op, DimShuffle | ViewOp | scalar.Mul):
-        return sum(powers)
-    if isinstance(op, scalar.TrueDiv):
-        return powers[0] - powers[1]
-    if isinstance(op, scalar.Pow):
-        exponent = get_underlying_scalar_constant_value(
-            graph.owner.inputs[1], raise_not_constant=False
-        )
-        return math.nan if isinstance(exponent, Variable) else powers[0] * float(exponent)
-    return powers[0] * _POWERS.get(type(op), math.nan)
+def _unwrapped(variable: Any) -> Any:
+    while variable.owner and isinstance(variable.owner.op, TypeCastingOp | DimShuffle):
+        variable = variable.owner.inputs[0]
+    return variable
 
 
 class SigmaMove:
-    """Proposes the scalar from the likelihood alone, and accepts by the rest of the density."""
+    """Alternates sweeps with exact updates of the scalar that scales all the weights."""
 
-    def __init__(self, density: Density, factor: int, value: Any, power: float, size: int) -> None:
-        self._value, self._power, self._size = value, power, size
-        rest = [i for i, f in enumerate(density.factors) if i != factor and value in ancestors([f])]
-        self._rest = density.compiled_sum(rest)
+    def __init__(self, logp: Compiled, variable: Any, power: float) -> None:
+        self._logp, self.variable, self._power = logp, variable, power
 
     @classmethod
-    def find(cls, density: Density, factor: int, size: int) -> "SigmaMove | None":
-        """For a forest whose only factor is an observed Normal of `size` distinct rows."""
-        model, owner = density.model, density.owners[factor]
-        mean, sd = owner.owner.op.dist_params(owner.owner)
-        for rv in model.free_RVs:
-            others = [other for other in model.basic_RVs if other is not rv]
-            positive = rv.ndim == 0 and isinstance(model.rvs_to_transforms[rv], LogTransform)
-            if positive and rv not in ancestors([mean], blockers=others):
-                power = _power(sd, rv, others)
-                if abs(power) > 0:
-                    return cls(density, factor, model.rvs_to_values[rv], power, size)
+    def find(cls, likelihood: Likelihood) -> "SigmaMove | None":
+        """The move for a conjugate likelihood, if the graph proves its assumption."""
+        exponentials: dict[Any, list[Any]] = {}
+        for x in ancestors(likelihood.factors):
+            if isinstance(scalar_op(x), scalar.Exp):
+                exponentials.setdefault(_unwrapped(x.owner.inputs[0]), []).append(x)
+        for u in likelihood.density.model.value_vars:
+            if u in exponentials and u.ndim == 0 and u.dtype.startswith("float"):
+                sources = dict.fromkeys(exponentials[u], CONSTANT._replace(power=1.0))
+                forms = likelihood.trace({u: anything(False, free_of_s=False), **sources})
+                powers = {forms[factor].power for factor in likelihood.factors}
+                if len(powers) == 1 and abs(power := powers.pop()) > 0:
+                    return cls(likelihood.density.compiled_sum(), u, power)
         return None
 
     def sweep(self, chain: Chain, point: Point, sweeps: int) -> Point:
-        """Alternate sweeps and draws of sigma. More rows pin sigma down, and need fewer."""
-        if chain.n_weighted_rows() != self._size:  # Some residuals are not the chain's to see.
+        """Make the sweeps. More rows pin sigma down, and need fewer updates of it."""
+        between = max(1 + chain.n_rows // 400, sweeps // _MOST_UPDATES_A_DRAW)
+        count = chain.rows_in_sum_of_squares() if sweeps > between else 0
+        if not count:
             chain.sweep(sweeps)
             return point
-        name = self._value.name
-        between = max(1 + chain.n_rows // 400, sweeps // _MOST_UPDATES_A_DRAW)
-        current = self._rest(point)
+        name, rng = self.variable.name, chain.rng
+        current, first_squares = self._logp(point), chain.sum_of_squares()
         while sweeps > between:
             chain.sweep(between)
             sweeps -= between
-            ratio = chain.rng.chisquare(self._size) / max(chain.sum_of_squares(), 1e-300)
-            moved = point[name] - math.log(ratio) / (2 * self._power)
-            proposal = point | {name: np.asarray(moved, self._value.dtype)}
-            proposed = self._rest(proposal)
-            if -chain.rng.standard_exponential() < proposed - current:
-                point, current = proposal, proposed
-                chain.scale_precision(ratio)
+            log_r = math.log(rng.chisquare(count) / max(chain.sum_of_squares(), 1e-300))
+            moved = np.asarray(point[name] + log_r / self._power, self.variable.dtype)
+            proposal, r = point | {name: moved}, math.exp(log_r)
+            proposed = self._logp(proposal)
+            log_proposal_ratio = (count * log_r - (r - 1) * first_squares) / 2
+            if -rng.standard_exponential() < proposed - current - log_proposal_ratio < math.inf:
+                point, current, first_squares = proposal, proposed, r * first_squares
+                chain.scale_precision(r)
         chain.sweep(sweeps)
         return point

@@ -1,24 +1,32 @@
 """What the routes share."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.sampler.schedule import default_sweeps
 from pymc_bart_tree.step.density import Point
 from pymc_bart_tree.step.term_forest import TermForest
 
 
 class DrawPlan(NamedTuple):
-    """How to run one draw."""
+    """How to run one draw of a forest."""
 
-    sweeps: int
-    exact_count: bool  # The user chose `sweeps`.
+    sweeps: int | None  # The user's number, if there is one.
     tune: bool
-    level_offset: float  # The part of the forest's level that only offsets other variables.
+    # The part of the forest's level that only cancels other variables, such as an intercept.
+    cancelled_level: Callable[[TermForest, Point], float]
+
+    def sweeps_for(self, forest: TermForest, general: bool = False) -> int:
+        """The user's number of sweeps, or the default."""
+        return self.sweeps or default_sweeps(forest.n_rows, forest.term.prior.m, general, self.tune)
 
 
-def secant(function: Any, output: TermForest, point: Point) -> tuple[Array, Array]:
+def secant(
+    function: Callable[[Point], Array], forest: TermForest, point: Point
+) -> tuple[Array, Array]:
     """The value of a function that is affine in each row's fit, and its slopes."""
-    fit = output.fit(point)
-    moved = fit + output.scale
+    fit = forest.fit(point)
+    moved = fit + forest.scale
     value = function(point)
-    return value, (function(output.with_fit(point, moved)) - value) / (moved - fit)
+    return value, (function(forest.with_fit(point, moved)) - value) / (moved - fit)

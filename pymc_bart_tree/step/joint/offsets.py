@@ -1,0 +1,60 @@
+"""Where the rest of a model enters beside a forest: the offset in `a + f`, or in `a * exp(f)`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor import scalar
+from pytensor.graph.traversal import toposort
+
+from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.step.density import Point
+from pymc_bart_tree.step.dependence import REARRANGEMENTS
+from pymc_bart_tree.step.likelihood import Likelihood, scalar_op
+from pymc_bart_tree.step.term_forest import TermForest
+
+_PRODUCTS = (scalar.Mul, scalar.TrueDiv, scalar.Reciprocal, scalar.Sqrt, scalar.Abs, scalar.Sign)
+
+
+class Predictor(NamedTuple):
+    """A tensor whose elements, or their logarithms, are `slope * (one row's fit + offset)`."""
+
+    forest: TermForest
+    graph: Any
+    is_exponential: bool
+    rows: Array  # int32 (element,): the row that each element reads, or -1.
+
+    def offsets(self, evaluate: Callable[[Point], Array], point: Point) -> Array:
+        """Each element's offset, or NaN. The forest's own fit in `point` plays no part."""
+        forest = self.forest
+        levels = (forest.center, forest.center + forest.scale)
+        with np.errstate(all="ignore"):
+            low, high = (np.ravel(evaluate(forest.with_fit(point, level))) for level in levels)
+            if self.is_exponential:
+                low, high = np.log(np.abs(low)), np.log(np.abs(high))
+            offsets = forest.scale * low / (high - low)
+        return np.where(np.isfinite(offsets), offsets, np.nan)
+
+
+def find_predictors(likelihood: Likelihood) -> list[Predictor]:
+    """The last tensors of either kind on each way from the fit to the density."""
+    forms, kinds, inner = likelihood.forms, dict[Any, str](), set()
+    for node in toposort(likelihood.factors):
+        x, parts = node.outputs[0], [part for part in node.inputs if part in forms]
+        if x not in forms or x in likelihood.density.variation.shapes:
+            continue
+        op, of_parts = scalar_op(x), {kinds.get(part) for part in parts}
+        scales = isinstance(op, _PRODUCTS) or type(node.op) in REARRANGEMENTS
+        if forms[x].is_affine_by_row:
+            kinds[x] = "affine"
+        elif isinstance(op, scalar.Exp) and of_parts == {"affine"}:
+            kinds[x] = "exponential"
+        elif scales and of_parts == {"exponential"} and not forms[x].couples_rows:
+            kinds[x] = "exponential"
+        if x in kinds and not isinstance(op, scalar.Exp):
+            inner.update(parts)
+    return [
+        Predictor(likelihood.forest, x, kind == "exponential", forms[x].row.ravel())
+        for x, kind in kinds.items()
+        if x not in inner and not isinstance(scalar_op(x), scalar.Exp)
+    ]
