@@ -75,7 +75,8 @@ SIGMA = {
     "in the mean": Case(lambda f, s: normal(f + s * T, s), lambda f, s: gauss(f + s * T, s)),
     "scales the forest": Case(lambda f, s: normal(s * f, s), lambda f, s: gauss(s * f, s)),
     "with a floor": Case(
-        lambda f, s: normal(f, pt.sqrt(s**2 + T / 4)), lambda f, s: gauss(f, np.sqrt(s**2 + T / 4))),
+        lambda f, s: normal(f, pt.sqrt(s**2 + T / 4)),
+        lambda f, s: gauss(f, np.sqrt(s**2 + T / 4))),
     "to a power by row": Case(
         lambda f, s: normal(f, s ** (1 + T)), lambda f, s: gauss(f, s ** (1 + T))),
     "as a precision": Case(
@@ -188,10 +189,12 @@ FLAT_TAILS = {
         lambda f, s: np.where(Y > 0.2, gauss(f, s), special.log_ndtr((0.2 - f) / s))),
     "zero-inflated": Case(
         lambda f: pm.ZeroInflatedPoisson("y", 0.6, exp(f), observed=COUNTS * (CELL > 0)),
-        lambda f: np.log(0.4 * (CELL == 0) + 0.6 * stats.poisson.pmf(COUNTS * (CELL > 0), np.exp(f)))),
+        lambda f: np.log(
+            0.4 * (CELL == 0) + 0.6 * stats.poisson.pmf(COUNTS * (CELL > 0), np.exp(f)))),
     "a step": Case(lambda f: normal(1.0 * (f > 0.3)), lambda f: gauss(f > 0.3)),
     "bounded errors": Case(
-        lambda f: pm.Uniform("y", f - 1.7, f + 1.7, observed=Y), lambda f: only_if(abs(Y - f) < 1.7)),
+        lambda f: pm.Uniform("y", f - 1.7, f + 1.7, observed=Y),
+        lambda f: only_if(abs(Y - f) < 1.7)),
 }
 
 COUPLED = {

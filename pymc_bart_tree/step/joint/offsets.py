@@ -45,11 +45,11 @@ def find_predictors(likelihood: Likelihood) -> list[Predictor]:
             continue
         op, of_parts = scalar_op(x), {kinds.get(part) for part in parts}
         scales = isinstance(op, _PRODUCTS) or type(node.op) in REARRANGEMENTS
+        begins = isinstance(op, scalar.Exp) and of_parts == {"affine"}
+        continues = scales and of_parts == {"exponential"} and not forms[x].couples_rows
         if forms[x].is_affine_by_row:
             kinds[x] = "affine"
-        elif isinstance(op, scalar.Exp) and of_parts == {"affine"}:
-            kinds[x] = "exponential"
-        elif scales and of_parts == {"exponential"} and not forms[x].couples_rows:
+        elif begins or continues:
             kinds[x] = "exponential"
         if x in kinds and not isinstance(op, scalar.Exp):
             inner.update(parts)
