@@ -153,6 +153,7 @@ def weighted_prior(case, size=100_000, least_ess=5000, most_batches=30):
         weights /= weights.sum()
         if 1 / (weights @ weights) > least_ess:
             break
+    assert 1 / (weights @ weights) > least_ess / 5, "too few prior draws fit this case's data"
     kept = weights > 1e-13
     return np.concatenate(draws)[kept], weights[kept]
 
@@ -179,15 +180,20 @@ def compare(chain, prior, weights):
     return (found.mean(axis=0) - expected) / np.maximum(error, 1e-9)
 
 
+def fit(declare, m, draws=DRAWS, seed=1):
+    """The first term's route, and one chain's draws of the quantities."""
+    with pm.Model():
+        unknowns = Unknowns(m)
+        unknowns.call(declare)
+        idata = sample(draws, tune=300, random_seed=seed)
+    routes = [x.values.flat[0] for name, x in idata.sample_stats.items() if name.endswith("_route")]
+    return routes[0], quantities({name: idata.posterior[name].values[0] for name in unknowns})
+
+
 def run(case, draws=DRAWS, seed=1):
     """The route, the z-scores, and each quantity's bulk ESS."""
-    with pm.Model():
-        unknowns = Unknowns(case.m)
-        unknowns.call(case.declare)
-        idata = sample(draws, tune=300, random_seed=seed)
-    chain = quantities({name: idata.posterior[name].values[0] for name in unknowns})
-    routes = [x.values.flat[0] for name, x in idata.sample_stats.items() if name.endswith("_route")]
-    return routes[0], compare(chain, *weighted_prior(case)), ess(chain, "bulk")
+    route, chain = fit(case.declare, case.m, draws, seed)
+    return route, compare(chain, *weighted_prior(case)), ess(chain, "bulk")
 
 
 def check(case):

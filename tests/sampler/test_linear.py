@@ -1,0 +1,51 @@
+"""A forest as a linear function of its leaves, against the explicit matrix."""
+
+import numpy as np
+import pytest
+
+from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
+from pymc_bart_tree.sampler.linear import imitate, leaf_sums
+from tests.helpers import friedman
+from tests.sampler.running import new_chain
+
+X, _, Y = friedman(150, 5)
+
+
+@pytest.fixture
+def chain():
+    chain = new_chain(DEFAULT_MOVES, X=X, m=10, beta=2.0)
+    chain.set_gaussian_likelihood(5 * (Y - Y.mean()), np.full(Y.size, 25.0))
+    chain.sweep(30)
+    return chain
+
+
+def basis(chain):
+    """(row, leaf), from the fit of one leaf at a time."""
+    leaves, columns = chain.leaves(), []
+    for unit in np.eye(leaves.size):
+        chain.set_leaves(unit)
+        columns.append(chain.fit())
+    chain.set_leaves(leaves)
+    return np.transpose(columns)
+
+
+def test_leaf_sums_are_a_matrix_product(chain):
+    np.testing.assert_allclose(leaf_sums(chain, X.T), X.T @ basis(chain))
+
+
+def test_an_imitation_reports_its_own_fit_and_ignores_the_current_leaves(chain):
+    target, weight = X[:, 3] - 0.5, 100 * X[:, 0]
+    leaves, fit = imitate(chain, target, weight)
+    np.testing.assert_allclose(fit, basis(chain) @ leaves, atol=1e-12)
+    assert weight @ (fit - target) ** 2 < 0.3 * weight @ target**2
+    chain.set_leaves(chain.leaves()[::-1].copy())
+    np.testing.assert_array_equal(imitate(chain, target, weight)[0], leaves)
+
+
+def test_a_tracked_change_gives_the_fit_to_the_last_bit(chain):
+    fit = chain.fit()
+    for block in np.random.default_rng(0).integers(10, size=(50, 1)):
+        chain.set_gaussian_likelihood(Y / 10 - fit, np.ones(Y.size), track=True)
+        chain.update(block)
+        fit = fit + chain.change()
+    np.testing.assert_array_equal(fit, chain.fit())
