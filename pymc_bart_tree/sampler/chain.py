@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree.forest.flat import Forests, evaluate, flatten
+from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.forest.prior import score_all
 from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, new_trees
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.edits import exchange_leaves, leaf_moments
+from pymc_bart_tree.sampler.exact_fit import sum_trees
 from pymc_bart_tree.sampler.hyper import draw_k, draw_sparse
 from pymc_bart_tree.sampler.leaves import LeafModel
 from pymc_bart_tree.sampler.moves import GROW, MOVES, PRUNE, Proposal
@@ -80,23 +81,18 @@ class Chain:
                 reach=_REACH,
             )
 
-    def set_gaussian_likelihood(self, gradient: Array, weight: Array, track: bool = False) -> None:
-        """Take as log likelihood `gradient @ d - weight @ d**2 / 2`, for a change d in the fit.
-
-        With `track`, `change()` gives d afterwards.
-        """
+    def set_gaussian_likelihood(self, gradient: Array, weight: Array) -> None:
+        """Take as log likelihood `gradient @ d - weight @ d**2 / 2`, for a change d in the fit."""
         rows, n = self.state.rows, self.n_rows
         top = float(weight.max())
         # Weights that float32 could not tell apart take the faster loop for equal ones.
-        equal = not track and top > 0 and weight.min() >= top * (1 - 2e-7)
+        equal = top > 0 and weight.min() >= top * (1 - 2e-7)
         self._precision = top if equal else max(top, 1.0)
         self._probit = NO_PROBIT
-        rows.state["weighted"], rows.state["tracked"] = not equal, track
+        rows.state["weighted"] = not equal
         rows.residual[:n] = gradient / self._precision
         if not equal:
             rows.weight[:n] = weight / self._precision
-        if track:
-            rows.removed[:] = 0
 
     def set_probit_likelihood(self, mean: Array, slope: Array) -> None:
         """Take as likelihood the product of Phi(mean + slope * d)."""
@@ -122,15 +118,22 @@ class Chain:
         """Multiply every row's precision."""
         self._precision *= factor
 
-    def change(self) -> Array:
-        """The change in the fit since `set_gaussian_likelihood(..., track=True)`."""
-        return -self.state.rows.removed[: self.n_rows]
-
     def update(self, order: Array, sweeps: int = 1, overrelax: bool = True) -> None:
         """Update these trees in this order, at fixed hyperparameters."""
-        model = LeafModel(self._precision, self.leaf_variance, self.overrelaxation * overrelax)
-        with helpers(self.state.rows):
-            backfit(self.state, order, sweeps, self._proposal, model, self._probit, self.rng)
+        self._backfit(order, sweeps, self.overrelaxation * overrelax, keep_fit=False)
+
+    def propose_block(self, block: Array, fit: Array) -> Array:
+        """Update these trees once. Given the fit before, return the fit afterwards."""
+        kept = self.state.rows.fit[: self.n_rows]
+        kept[:] = fit
+        # The long jumps of overrelaxation would be rejected, and its momentum lost.
+        self._backfit(block, 1, 0.0, keep_fit=True)
+        return kept.copy()
+
+    def _backfit(self, order: Array, sweeps: int, overrelaxation: float, keep_fit: bool) -> None:
+        state, model = self.state, LeafModel(self._precision, self.leaf_variance, overrelaxation)
+        with helpers(state.rows):
+            backfit(state, order, sweeps, self._proposal, model, self._probit, keep_fit, self.rng)
 
     def sweep(self, sweeps: int) -> None:
         """Run the whole Gibbs sampler."""
@@ -178,9 +181,10 @@ class Chain:
 
     def fit(self) -> Array:
         """The sum of the trees at the training rows."""
-        return self.freeze(0.0, 1.0)[1]
+        sum_trees(self.state.trees, self.all_trees, self.state.table, self.state.rows)
+        return self.state.rows.fit[: self.n_rows].copy()
 
     def freeze(self, center: float, scale: float) -> tuple[Forests, Array]:
         """The forest as it stands, and its float64 fit at the training rows."""
         forest = flatten(self.state.trees, self.prior.axes, center, scale, self.rng)
-        return forest, evaluate(forest, self.state.table, np.empty((1, self.n_rows)))[0]
+        return forest, center + scale * self.fit()

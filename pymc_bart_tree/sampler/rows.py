@@ -25,8 +25,7 @@ _PARTS, _WORDS_FOR_PARTS = 16, 2048
 _CLAIMED, _FINISHED, DISMISSED = 0, 8, 16  # Counters, a cache line apart.
 
 _JOB = np.dtype([("slot", "u4"), ("shift", "f4"), ("exact_shift", "f8")], align=True)
-_FIELDS = ("shifts", "sums", "bank", "next_slot", "weighted", "tracked")
-_STATE = np.dtype([(name, "i8") for name in _FIELDS])
+_STATE = np.dtype([(name, "i8") for name in ("shifts", "sums", "bank", "next_slot", "weighted")])
 
 
 class Rows(NamedTuple):
@@ -34,7 +33,7 @@ class Rows(NamedTuple):
 
     residual: Array  # float32 (padded row,): times the row's weight, if weighted.
     weight: Array  # float32 (padded row,): read only if weighted.
-    removed: Array  # float64 (padded row,): the exact sum of all shifts, kept only if tracked.
+    fit: Array  # float64 (padded row,): room for the sum of the trees, when it is asked for.
     sets: Array  # uint64 (slot, word): the rows in the nodes being visited.
     sums: Array  # float64 (slot, 2): of residuals and of weights.
     shift_jobs: Array  # _JOB. The first is the shift of every row.
@@ -53,7 +52,7 @@ def new_rows(table: RowSets) -> Rows:
     return Rows(
         residual=vectors[0],
         weight=vectors[1],
-        removed=aligned_zeros((words * LANES,), np.float64),
+        fit=aligned_zeros((words * LANES,), np.float64),
         sets=sets,
         sums=np.zeros((len(sets), 2)),
         shift_jobs=np.zeros(BANK, _JOB),
@@ -104,18 +103,6 @@ def _shift_tile(rows: Rows, start: int, stop: int) -> None:
 
 
 @inline
-def _track_tile(rows: Rows, start: int, stop: int) -> None:
-    """The same shifts in float64, where sums of leaves are exact; see `forest.tree.on_grid`."""
-    everywhere = splat(rows.shift_jobs[0].exact_shift)
-    for word in range(np.uint64(start), np.uint64(stop)):
-        removed = load(rows.removed, word) + everywhere
-        for index in range(np.uint64(1), np.uint64(rows.state[0].shifts + 1)):
-            job = rows.shift_jobs[index]
-            removed = add_where(removed, rows.sets[job.slot, word], splat(job.exact_shift))
-        store(rows.removed, word, removed)
-
-
-@inline
 def _sum_weighted(rows: Rows, slot: int, start: int, stop: int, sums: Array) -> None:
     members = rows.sets[slot]
     residual = weight = splat(np.float32(0))
@@ -148,8 +135,6 @@ def _pass_over(rows: Rows, first: int, last: int, sums: Array) -> None:
         stop = min(start + _TILE, last)
         _shift_tile(rows, start, stop)
         if state.weighted:
-            if state.tracked:
-                _track_tile(rows, start, stop)
             for index in range(state.sums):
                 _sum_weighted(rows, jobs[index], start, stop, sums)
         else:
@@ -200,4 +185,18 @@ def run_pass(rows: Rows) -> None:
     else:
         _pass_over(rows, 0, rows.sets.shape[1], rows.sums)
     rows.state[0].shifts = rows.state[0].sums = 0
+    rows.shift_jobs[0].exact_shift = 0
+
+
+@inline
+def shift_fit(rows: Rows) -> None:
+    """Add the queued shifts to the fit, instead of the residual."""
+    everywhere = splat(rows.shift_jobs[0].exact_shift)
+    for word in range(np.uint64(rows.sets.shape[1])):
+        fit = load(rows.fit, word) + everywhere
+        for index in range(np.uint64(1), np.uint64(rows.state[0].shifts + 1)):
+            job = rows.shift_jobs[index]
+            fit = add_where(fit, rows.sets[job.slot, word], splat(job.exact_shift))
+        store(rows.fit, word, fit)
+    rows.state[0].shifts = 0
     rows.shift_jobs[0].exact_shift = 0

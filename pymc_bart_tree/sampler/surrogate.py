@@ -121,9 +121,9 @@ class Surrogate:
         moves_before = chain.state.tally[:, 1].sum()
         gradient = q.gradient - q.weight * (state.fit - q.around)
         copy_trees(chain.state.trees, self._before, block)
-        change = self._propose(block, gradient, q.weight, trees)
-        fit = state.fit + change
-        proposed = loglik(fit)
+        self._set_stand_in(gradient, q.weight, trees)
+        fit = chain.propose_block(block, state.fit)
+        change, proposed = fit - state.fit, loglik(fit)
         log_ratio = proposed - state.loglik - float((gradient - q.weight * change / 2) @ change)
         chance = chance_of(log_ratio) if math.isfinite(proposed) else 0.0
         if chain.rng.random() < chance:
@@ -133,8 +133,8 @@ class Surrogate:
         rules_changed = chain.state.tally[:, 1].sum() > moves_before
         return state, chance, rules_changed or not chain.prior.n_splittable
 
-    def _propose(self, block: Array, gradient: Array, weight: Array, trees: float) -> Array:
-        """Update a block under q. Below one tree a block, shorten the step instead.
+    def _set_stand_in(self, gradient: Array, weight: Array, trees: float) -> None:
+        """Give the chain q. For a stride below one tree, also shorten the step.
 
         That takes an auxiliary noisy reading of the fit, which is one more Gaussian factor of
         both q and the target, and so cancels from the ratio.
@@ -144,7 +144,4 @@ class Surrogate:
             damping = (1 / trees - 1) * (weight.mean() + chain.prior.m / chain.n_rows)
             gradient = gradient + math.sqrt(damping) * chain.rng.standard_normal(chain.n_rows)
             weight = weight + damping
-        chain.set_gaussian_likelihood(gradient, weight, track=True)
-        # The long jumps of overrelaxation would be rejected, and its momentum lost.
-        chain.update(block, overrelax=False)
-        return chain.change()
+        chain.set_gaussian_likelihood(gradient, weight)

@@ -9,6 +9,7 @@ from pymc_bart_tree.forest.prior import TreePrior, score
 from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, copy_tree, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
+from pymc_bart_tree.sampler.exact_fit import add_trees
 from pymc_bart_tree.sampler.leaves import LeafModel, carry_leaves, draw_leaves, leaf_marginal_loglik
 from pymc_bart_tree.sampler.moves import IMPOSSIBLE, Proposal, propose
 from pymc_bart_tree.sampler.probit import Probit, draw_latents
@@ -93,9 +94,19 @@ def backfit(
     proposal: Proposal,
     model: LeafModel,
     probit: Probit,
+    keep_fit: bool,
     rng: np.random.Generator,
 ) -> None:
-    """The Gibbs sampler, `sweeps` times over. `probit` is empty for a Gaussian likelihood."""
+    """The Gibbs sampler, `sweeps` times over. `probit` is empty for a Gaussian likelihood.
+
+    With `keep_fit`, `rows.fit` must hold the sum of all the trees, and still does afterwards.
+    """
+    if keep_fit and order.size == state.trees.nodes.shape[0]:
+        state.rows.fit[:] = 0.0
+    elif keep_fit:
+        add_trees(state.trees, order, -1.0, state.table, state.rows)
     for _ in range(sweeps):
         draw_latents(probit, state.rows.residual, rng)
         update_trees(state, order, proposal, model, rng)
+    if keep_fit:
+        add_trees(state.trees, order, 1.0, state.table, state.rows)

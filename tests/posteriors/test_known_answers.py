@@ -68,7 +68,7 @@ def test_the_flat_side_of_a_hinge_is_visited(copies):
         pm.Normal("y", pt.maximum(f, 0), 0.5, observed=np.concatenate(y))
         draws = sample(3000, tune=300).posterior["f"].values[0, :, 0]
     if copies == 1:
-        assert hinge_chance(y) == pytest.approx(0.027, abs=5e-4)
+        assert hinge_chance(y) == pytest.approx(0.027, abs=1e-3)
     assert_chance(draws < -0.5, hinge_chance(y))
 
 

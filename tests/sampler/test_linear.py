@@ -42,10 +42,10 @@ def test_an_imitation_reports_its_own_fit_and_ignores_the_current_leaves(chain):
     np.testing.assert_array_equal(imitate(chain, target, weight)[0], leaves)
 
 
-def test_a_tracked_change_gives_the_fit_to_the_last_bit(chain):
+@pytest.mark.parametrize("trees", [1, 9, 10])
+def test_blocks_keep_the_fit_to_the_last_bit(chain, trees):
     fit = chain.fit()
-    for block in np.random.default_rng(0).integers(10, size=(50, 1)):
-        chain.set_gaussian_likelihood(Y / 10 - fit, np.ones(Y.size), track=True)
-        chain.update(block)
-        fit = fit + chain.change()
+    for _ in range(50):
+        chain.set_gaussian_likelihood(Y / 10 - fit, np.ones(Y.size))
+        fit = chain.propose_block(chain.rng.permutation(10)[:trees], fit)
     np.testing.assert_array_equal(fit, chain.fit())

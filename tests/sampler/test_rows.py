@@ -7,6 +7,7 @@ import threading
 import numpy as np
 import pytest
 
+from pymc_bart_tree.forest.flat import evaluate
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
 from tests.helpers import friedman
 from tests.sampler.running import new_chain
@@ -19,12 +20,12 @@ def test_the_running_residual_is_the_data_less_the_trees(n, weighted):
     X, _, y = friedman(n)
     y, weight = y / 10, 50 * np.random.default_rng(0).uniform(size=n) ** (8 * weighted)
     chain = new_chain(DEFAULT_MOVES, X=X, m=20, beta=2.0)
-    chain.set_gaussian_likelihood(weight * y, weight, track=weighted)
+    chain.set_gaussian_likelihood(weight * y, weight)
     chain.sweep(50)
     fit = chain.freeze(0.0, 1.0)[1]
     assert chain.sum_of_squares() == pytest.approx(weight @ (y - fit) ** 2, rel=1e-3)
-    if weighted:
-        np.testing.assert_allclose(chain.change(), fit, atol=1e-4)
+    frozen = evaluate(chain.freeze(0.0, 1.0)[0], chain.state.table, np.empty((1, n)))
+    np.testing.assert_array_equal(fit, frozen[0])
     root = chain.state.trees.nodes[-1, 0]
     assert root["weight"] == pytest.approx(weight.sum() / weight.max(), rel=1e-5)
 
@@ -36,6 +37,8 @@ def test_a_tree_stops_at_the_cap_on_leaves():
     chain.sweep(20_000)
     assert 500 < chain.moments().leaves <= 512
     assert np.std(chain.freeze(0.0, 1.0)[1] - X.sum(axis=1)) < 1
+    frozen = evaluate(chain.freeze(0.0, 1.0)[0], chain.state.table, np.empty((1, 3000)))
+    np.testing.assert_array_equal(chain.fit(), frozen[0])
 
 
 def test_the_core_does_not_import_pymc():
