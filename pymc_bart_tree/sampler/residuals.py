@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_bart_tree.forest.rowsets import RowSets, split_rows
 from pymc_bart_tree.forest.tree import Tree, is_leaf, right_child, size
-from pymc_bart_tree.kernels.jit import inline
+from pymc_bart_tree.kernels.jit import Array, inline
 from pymc_bart_tree.sampler.rows import Rows, queue_shift, queue_sum
 
 
@@ -32,32 +32,55 @@ def find_rows(tree: Tree, top: int, table: RowSets, rows: Rows) -> None:
 
 @inline
 def queue_sums(tree: Tree, top: int, rows: Rows) -> None:
-    """Ask for the sums below `top`.
+    """Ask for enough sums below `top` to give all the others.
 
-    A right child's are its parent's less its sibling's, except with weights: those can differ
-    by so many orders of magnitude that the difference would be rounding error.
+    Those are the left children's, since a right child's are its parent's less its sibling's. But
+    weights can differ by so many orders of magnitude that such a difference would be rounding
+    error. With weights they are the leaves', and a parent's are the sum of its children's.
     """
-    for node in range(top, tree.nodes[top].end):
-        if not is_leaf(tree, node):
-            queue_sum(rows, tree.nodes[node + 1].slot)
-            if rows.state[0].weighted:
-                queue_sum(rows, tree.nodes[right_child(tree, node)].slot)
+    for node in range(top + 1, tree.nodes[top].end):
+        if is_leaf(tree, node) if rows.state[0].weighted else not is_leaf(tree, node - 1):
+            queue_sum(rows, tree.nodes[node].slot)
+
+
+@inline
+def queue_root(tree: Tree, rows: Rows) -> None:
+    """Ask for the root's sums, if those below it will not give them."""
+    if is_leaf(tree, 0) or not rows.state[0].weighted:
+        queue_sum(rows, 0)
 
 
 @inline
 def collect_sums(tree: Tree, rows: Rows) -> None:
-    """Copy the results of `queue_sums` into the nodes."""
-    tree.nodes[0].residual, tree.nodes[0].weight = rows.sums[0, 0], rows.sums[0, 1]
+    """Work out every node's sums from those that were asked for."""
+    if rows.state[0].weighted:
+        _collect_upward(tree, rows.sums)
+    else:
+        _collect_downward(tree, rows.sums)
+
+
+@inline
+def _collect_downward(tree: Tree, sums: Array) -> None:
+    tree.nodes[0].residual, tree.nodes[0].weight = sums[0, 0], sums[0, 1]
     for node in range(size(tree)):
         if not is_leaf(tree, node):
             parent, left = tree.nodes[node], tree.nodes[node + 1]
             right = tree.nodes[right_child(tree, node)]
-            left.residual, left.weight = rows.sums[left.slot, 0], rows.sums[left.slot, 1]
-            if rows.state[0].weighted:
-                right.residual, right.weight = rows.sums[right.slot, 0], rows.sums[right.slot, 1]
-            else:
-                right.weight = parent.weight - left.weight
-                right.residual = parent.residual - left.residual if right.weight else 0.0
+            left.residual, left.weight = sums[left.slot, 0], sums[left.slot, 1]
+            right.weight = parent.weight - left.weight
+            right.residual = parent.residual - left.residual if right.weight else 0.0
+
+
+@inline
+def _collect_upward(tree: Tree, sums: Array) -> None:
+    """An interior node's sums also go to its slot, for a draft in which it is a leaf."""
+    for node in range(size(tree) - 1, -1, -1):
+        record = tree.nodes[node]
+        if not is_leaf(tree, node):
+            left, right = tree.nodes[node + 1], tree.nodes[right_child(tree, node)]
+            sums[record.slot, 0] = left.residual + right.residual
+            sums[record.slot, 1] = left.weight + right.weight
+        record.residual, record.weight = sums[record.slot, 0], sums[record.slot, 1]
 
 
 @inline

@@ -96,7 +96,7 @@ class Surrogate:
         """Tempered proposals are frequent where they can move much of the forest, else rare."""
         chain = self.chain
         for temperature, stride in self.tempered.items():
-            share = max(math.sqrt(min(stride.trees / chain.prior.m, 1)), _LEAST_TEMPERED_SHARE)
+            share = min(max(3 * stride.trees / chain.prior.m, _LEAST_TEMPERED_SHARE), 1)
             if chain.rng.random() < share:
                 wider = Quadratic(q.around, temperature * q.gradient, temperature * q.weight)
                 block = chain.rng.permutation(chain.all_trees)[: max(1, round(stride.trees))]

@@ -13,8 +13,14 @@ from pymc_bart_tree.sampler.exact_fit import add_trees
 from pymc_bart_tree.sampler.leaves import LeafModel, carry_leaves, draw_leaves, leaf_marginal_loglik
 from pymc_bart_tree.sampler.moves import IMPOSSIBLE, Proposal, propose
 from pymc_bart_tree.sampler.probit import Probit, draw_latents
-from pymc_bart_tree.sampler.residuals import collect_sums, find_rows, queue_sums, queue_tree
-from pymc_bart_tree.sampler.rows import Rows, queue_sum, run_pass, switch_bank
+from pymc_bart_tree.sampler.residuals import (
+    collect_sums,
+    find_rows,
+    queue_root,
+    queue_sums,
+    queue_tree,
+)
+from pymc_bart_tree.sampler.rows import Rows, run_pass, switch_bank
 
 
 class Backfit(NamedTuple):
@@ -52,7 +58,7 @@ def _update_tree(
     switch_bank(rows)
     find_rows(tree, 0, state.table, rows)
     queue_tree(tree, 1.0, rows)  # The residual becomes R_j.
-    queue_sum(rows, 0)
+    queue_root(tree, rows)
     queue_sums(tree, 0, rows)
 
     move, top, log_ratio = propose(tree, draft, state.prior, proposal, rng)
