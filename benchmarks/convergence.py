@@ -38,21 +38,30 @@ def real_fit(name: str, sampler: str, draws: int) -> dict[str, Any]:
     return {"n": train.size} | mixing(fit(X.iloc[test[:200]]), seconds)
 
 
-def semiparametric(seed: int, draws: int) -> dict[str, Any]:
-    """800 rows, a treatment that depends on X, 25 random intercepts and a free intercept."""
+def semiparametric(zero_sum: bool, seed: int, draws: int) -> dict[str, Any]:
+    """800 rows, a treatment that depends on X, and the effects of 25 groups.
+
+    They sum to zero, and treatment follows the fourth column. Or they are free, beside a free
+    intercept, and treatment follows the mean.
+    """
     (X, f, y), rng = friedman(800, seed=seed), np.random.default_rng(100 + seed)
-    treated = rng.random(800) < 1 / (1 + np.exp(-(f - f.mean()) / f.std()))
+    chance = 0.2 + 0.6 * X[:, 3] if zero_sum else 1 / (1 + np.exp(-(f - f.mean()) / f.std()))
+    treated = rng.random(800) < chance
     group = rng.integers(25, size=800)
     y = y + 2 * treated + rng.normal(size=25)[group]
     with pm.Model():
-        effects = pm.HalfNormal("group_sd", 2) * pm.Normal("z", shape=25)
-        linear = pm.Normal("intercept", 0, 10) + pm.Normal("treatment", 0, 5) * treated
-        mean = pbt.BART("mu", X, y) + linear + effects[group]
+        sd = pm.HalfNormal("group_sd", 2)
+        if zero_sum:
+            effects = pm.ZeroSumNormal("effects", sd, shape=25)
+        else:
+            effects = pm.Normal("intercept", 0, 10) + sd * pm.Normal("z", shape=25)
+        mean = pbt.BART("mu", X, y) + pm.Normal("treatment", 0, 5) * treated + effects[group]
         pm.Normal("y", mean, pbt.NoisePrior("sigma", X, y), observed=y)
-        idata = pm.sample(draws, tune=draws, chains=4, random_seed=seed, **QUIET)
-    names = ["treatment", "group_sd", "intercept", "sigma"]
+        idata, seconds = timed(pm.sample, draws, tune=draws, chains=4, random_seed=seed, **QUIET)
+    names = [x for x in ("treatment", "group_sd", "intercept", "sigma") if x in idata.posterior]
     found = {"rhat": az.rhat(idata, var_names=names), "ess": az.ess(idata, var_names=names)}
-    return {f"{name}_{k}": float(v[name]) for name in names for k, v in found.items()}
+    mixed = {f"{name}_{k}": float(v[name]) for name in names for k, v in found.items()}
+    return {"seconds": seconds} | mixed
 
 
 if __name__ == "__main__":
@@ -68,6 +77,7 @@ if __name__ == "__main__":
     for name in run.pick(["ISLR/College", "AER/CPS1985", "modeldata/concrete"], ["ISLR/Auto"]):
         for sampler in ("ours", "paper", "pymc-bart"):
             run.case(real_fit, name=name, sampler=sampler, draws=draws)
-    for seed in range(run.pick(5, 1)):
-        run.case(semiparametric, seed=seed, draws=draws)
+    for zero_sum in (True, False):
+        for seed in range(run.pick(5, 1)):
+            run.case(semiparametric, zero_sum=zero_sum, seed=seed, draws=draws)
     run.show()
