@@ -178,7 +178,7 @@ class TreeStep(BlockedStep):
             point = term.with_current_fit(point)
         point = self._joint.update(point, self.tune)
         stats: dict[str, Any] = {"warning": None}
-        plan = DrawPlan(self._sweeps, self.tune, self._joint.cancelled_level)
+        plan = DrawPlan(self._sweeps, self.tune, self._joint.cancelled_level, self._joint.imitators)
         for term in self._terms:
             point, own = term.update(point, plan)
             stats |= own

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.sampler.slice import slice_step
+from pymc_bart_tree.sampler.slice import reflecting_step, slice_step
 from pymc_bart_tree.step.density import Density, Point
 from pymc_bart_tree.step.joint.group_sd import find_group_sds
 from pymc_bart_tree.step.joint.holding import FREE_DRAWS, HeldLevel
@@ -16,7 +16,13 @@ from pymc_bart_tree.step.joint.trials import Trials, jittered
 from pymc_bart_tree.step.likelihood import Likelihood
 from pymc_bart_tree.step.term_forest import TermForest
 
-_MOST_PATTERNS_A_DRAW = 4  # Imitating a pattern costs about as much as a few sweeps.
+# Imitating a pattern costs about as much as a few sweeps. It is worth that at every draw if the
+# trees can imitate half of it, and is otherwise done less often.
+_MOST_PATTERNS_A_DRAW = 4
+_WELL_IMITATED, _LEAST_CHANCE = 0.5, 0.1
+# An imperfect imitation frees only part of a coefficient's spread, and the trees follow in the
+# sweeps. Overshooting, as with the leaves, keeps that from being a random walk.
+_REFLECTED_SHARE = 0.85
 
 
 class JointMoves:
@@ -34,8 +40,18 @@ class JointMoves:
         """Take up a new chain."""
         self._chains, self._rng, self._draws = chains, rng, 0
         self._widths = np.ones(len(self.trades))
+        self._imitated = np.ones(len(self.trades))
         self._travel = np.zeros(len(self.trades))
         self._held = {forest: HeldLevel(forest) for forest in chains}
+
+    @property
+    def imitators(self) -> set[TermForest]:
+        """The forests that can imitate much of some other term, as far as tuning has seen."""
+        return {
+            trade.follower.predictor.forest
+            for trade, imitated in zip(self.trades, self._imitated, strict=True)
+            if trade.follower and trade.has_pattern and imitated > _WELL_IMITATED
+        }
 
     def cancelled_level(self, forest: TermForest, point: Point) -> float:
         """The part of a forest's level that only cancels others.
@@ -82,8 +98,10 @@ class JointMoves:
 
     def _choose(self) -> list[int]:
         """Every trade of a level, and a few of those that imitate a pattern."""
-        dear = [i for i, (_, f, _) in enumerate(self.trades) if f and f.pattern is not None]
-        skipped = self._rng.permutation(dear)[_MOST_PATTERNS_A_DRAW:]
+        dear = [index for index, trade in enumerate(self.trades) if trade.has_pattern]
+        chances = np.maximum((self._imitated / _WELL_IMITATED) ** 2, _LEAST_CHANCE)
+        wanted = [i for i in self._rng.permutation(dear) if self._rng.random() < chances[i]]
+        skipped = set(dear) - set(wanted[:_MOST_PATTERNS_A_DRAW])
         return [index for index in range(len(self.trades)) if index not in skipped]
 
     def _path(self, trade: Trade, point: Point) -> Path:
@@ -92,10 +110,13 @@ class JointMoves:
     def _trade(self, index: int, point: Point, tune: bool) -> Point:
         trade = self.trades[index]
         path = self._path(trade, point)
-        t = slice_step(partial(path.log_density, self._logp), 0.0, self._widths[index], self._rng)
+        reflects = trade.has_pattern and self._rng.random() < _REFLECTED_SHARE
+        step = reflecting_step if reflects else slice_step
+        t = step(partial(path.log_density, self._logp), 0.0, self._widths[index], self._rng)
         if tune:
             rate = max(1 / self._draws, 0.05) / 2
             self._widths[index] += rate * (3 * abs(t) - self._widths[index])
+            self._imitated[index] += (path.imitated - self._imitated[index]) / 5
         if tune and trade.is_intercept and trade.follower:
             forest = trade.follower.predictor.forest
             self._travel[index] += abs(path.at(t)[1][forest])

@@ -66,6 +66,11 @@ class Trade(NamedTuple):
     follower: Follower | None = None
     is_intercept: bool = False  # The driver adds a level that nothing else in the model scales.
 
+    @property
+    def has_pattern(self) -> bool:
+        """Whether the follower must imitate more than a level."""
+        return self.follower is not None and self.follower.pattern is not None
+
 
 class _LeafShift:
     """A direction for a forest's leaves, with the change in their log prior along it."""
@@ -76,12 +81,15 @@ class _LeafShift:
         """One unit adds about `pattern` to the fit, or exactly 1 if there is none."""
         self._chain, self._leaves = chain, chain.leaves()
         self.fit: Array | float = 1.0
+        self.imitated = 1.0  # The share of the pattern's weighted sum of squares.
         direction = np.full(self._leaves.size, 1 / chain.prior.m)
         if pattern is not None:
             # All the trees share the level, which backfitting would leave to the first.
             level = pattern @ weight / weight.sum() if weight.any() else 0.0
             leaves, fit = imitate(chain, pattern - level, weight)
             self.fit, direction = level + fit, level * direction + leaves
+            if (squares := weight @ pattern**2) > 0:
+                self.imitated = float(1 - weight @ (pattern - self.fit) ** 2 / squares)
         self._direction = direction / forest.scale
         self._slope = -float(self._direction @ self._leaves) / chain.leaf_variance
         self._curvature = float(self._direction @ self._direction) / chain.leaf_variance
@@ -109,6 +117,11 @@ class Path:
             patterns[trade.follower.predictor.forest] = trade.follower.pattern
             self._first_amount = trade.follower.amount(point)
         self._shifts = {f: _LeafShift(f, chains[f], p, weights[f]) for f, p in patterns.items()}
+
+    @property
+    def imitated(self) -> float:
+        """The share of the driver's pattern that the trees can make up for."""
+        return min(shift.imitated for shift in self._shifts.values())
 
     def at(self, t: float) -> tuple[Point, dict[TermForest, float]]:
         """The point at a distance t, and how far each forest has moved to get there."""

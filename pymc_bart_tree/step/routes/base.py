@@ -1,6 +1,6 @@
 """What the routes share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from pymc_bart_tree.kernels.jit import Array
@@ -16,10 +16,13 @@ class DrawPlan(NamedTuple):
     tune: bool
     # The part of the forest's level that only cancels other variables, such as an intercept.
     cancelled_level: Callable[[TermForest, Point], float]
+    # A coefficient that trees imitate mixes no faster than their rules, so they get more sweeps.
+    imitators: Collection[TermForest]
 
     def sweeps_for(self, forest: TermForest, general: bool = False) -> int:
         """The user's number of sweeps, or the default."""
-        return self.sweeps or default_sweeps(forest.n_rows, forest.term.prior.m, general, self.tune)
+        default = default_sweeps(forest.n_rows, forest.term.prior.m, general, self.tune)
+        return self.sweeps or default * (2 if forest in self.imitators and not self.tune else 1)
 
 
 def secant(

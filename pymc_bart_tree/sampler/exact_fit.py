@@ -1,0 +1,37 @@
+"""The sum of the trees in float64, where the sweep itself keeps only a float32 residual.
+
+Sums of leaves are exact (see `forest.tree.on_grid`), so trees can be taken out of the sum and put
+back in any order, and rows that share all their leaves stay equal to the last bit.
+"""
+
+from pymc_bart_tree.forest.rowsets import RowSets
+from pymc_bart_tree.forest.tree import Tree, size, tree_at
+from pymc_bart_tree.kernels.jit import Array, compiled, kernel
+from pymc_bart_tree.sampler.residuals import find_rows, queue_tree
+from pymc_bart_tree.sampler.rows import Rows, shift_fit, switch_bank
+
+_NODES_A_PASS = 48  # Several trees share a pass, as long as their sets stay in the cache.
+
+
+@kernel
+def add_trees(trees: Tree, chosen: Array, sign: float, table: RowSets, rows: Rows) -> None:
+    """Add `sign` times some trees to `rows.fit`."""
+    nodes = 0
+    switch_bank(rows)
+    for index in chosen:
+        tree = tree_at(trees, index)
+        if nodes and nodes + size(tree) > _NODES_A_PASS:
+            shift_fit(rows)
+            switch_bank(rows)
+            nodes = 0
+        nodes += size(tree)
+        find_rows(tree, 0, table, rows)
+        queue_tree(tree, sign, rows)
+    shift_fit(rows)
+
+
+@compiled
+def sum_trees(trees: Tree, chosen: Array, table: RowSets, rows: Rows) -> None:
+    """Set `rows.fit` to the sum of some trees."""
+    rows.fit[:] = 0.0
+    add_trees(trees, chosen, 1.0, table, rows)
