@@ -26,7 +26,7 @@ from pymc_bart_tree.sampler.stride import Stride, chance_of
 
 _BLOCKS_PER_SWEEP = 3  # What a default number of sweeps budgets for.
 _TEMPERATURES = (0.3, 0.05, 0.0)
-_LEAST_TEMPERED_SHARE = 0.04  # The chance, after a sweep, of one block at each temperature.
+_LEAST_SHARE, _MOST_SHARE = 0.04, 1 / 3  # Of sweeps that end with a block at each temperature.
 
 LogLikelihood = Callable[[Array], float]
 
@@ -96,7 +96,7 @@ class Surrogate:
         """Tempered proposals are frequent where they can move much of the forest, else rare."""
         chain = self.chain
         for temperature, stride in self.tempered.items():
-            share = min(max(3 * stride.trees / chain.prior.m, _LEAST_TEMPERED_SHARE), 1)
+            share = min(max(3 * stride.trees / chain.prior.m, _LEAST_SHARE), _MOST_SHARE)
             if chain.rng.random() < share:
                 wider = Quadratic(q.around, temperature * q.gradient, temperature * q.weight)
                 block = chain.rng.permutation(chain.all_trees)[: max(1, round(stride.trees))]

@@ -12,8 +12,9 @@ from pytensor.compile.ops import wrap_py
 from pytensor.gradient import disconnected_grad, grad_scale
 from scipy import special, stats
 
+import pymc_bart_tree as pbt
 from tests.posteriors.data import BINARY, COUNTS, COVARIANCE, GROUP, INDEX, T, Y
-from tests.posteriors.weighting import CELL, Case, centred, check
+from tests.posteriors.weighting import CELL, Case, Unknowns, centred, check
 
 
 def normal(mean, sd=0.7, y=Y):
@@ -113,15 +114,14 @@ CONJUGATE = {
         lambda f, count: potential(-((f[:, None] * pt.arange(count)) ** 2).sum() / 40),
         lambda f, count: -(f**2) * np.array([0, 0, 1, 5])[count] / 40, "general"),
     "an index that is sampled": Case(
-        lambda f, count: normal(f[2 * count], y=1.0),
+        lambda f, count: normal(f[2 * count % 9], y=1.0),
         lambda f, count: gauss(np.take_along_axis(f, 2 * count, 1), y=1.0), "general"),
     "the size of a selection": Case(
         lambda f: potential(0.3 * f[f > 0].size), lambda f: 0.3 * (f > 0), "general"),
     "the sum of a selection": Case(
         lambda f: potential(-f[f > 0].sum() / 2), lambda f: -np.maximum(f, 0) / 2, "general"),
-    "no gradient flows": Case(
-        lambda f: normal(disconnected_grad(f)), lambda f: gauss(f), "general"),
-    "a false gradient": Case(lambda f: normal(grad_scale(f, 3)), lambda f: gauss(f), "general"),
+    "no gradient flows": Case(lambda f: normal(disconnected_grad(f)), lambda f: gauss(f)),
+    "a false gradient": Case(lambda f: normal(grad_scale(f, 3)), lambda f: gauss(f)),
     "rounded": Case(lambda f: normal(f.astype("int64")), lambda f: gauss(np.trunc(f)), "general"),
     "a check inside": Case(
         lambda f: potential(check_parameters(-((Y - f) ** 2), f < 0.8).sum() / 2),
@@ -278,7 +278,14 @@ GROUPS = {
 CASES = {f"{group}: {name}": case for group, own in GROUPS.items() for name, case in own.items()}
 
 
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.route])
+def test_the_route(name):
+    with pm.Model():
+        Unknowns(2).call(CASES[name].declare)
+        assert next(iter(pbt.TreeStep().routes.values())) == CASES[name].route
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_the_posterior_matches_weighted_prior_draws(name):
+def test_the_posterior_matches_weighted_prior_draws(name, default_backend):
     check(CASES[name])
