@@ -151,4 +151,5 @@ def generate(seed):
         return model
 
     description = ", ".join([f"{m} trees", *(name for name, _ in steps), family])
-    return description, Case(ending_in(declare, pt), ending_in(loglik, np), m=m)
+    # A fraction of the default sweeps saves time, and makes the least ESS harder to reach.
+    return description, Case(ending_in(declare, pt), ending_in(loglik, np), m=m, sweeps=3)
