@@ -9,6 +9,7 @@ a forest is (draw, row), and a scalar is (draw, 1).
 """
 
 import inspect
+import os
 from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,6 +26,8 @@ from tests.oracle import Design
 
 CELL = np.repeat([0, 1, 2], 3)
 DRAWS, LEAST_ESS = 3000, 100
+# Fewer draws are quicker, catch only larger errors, and make the least ESS harder to reach.
+CASE_DRAWS = int(os.environ.get("CASE_DRAWS", DRAWS))
 
 
 def partitions(cell):
@@ -198,7 +201,7 @@ def run(case, draws=DRAWS, seed=1):
 
 
 def check(case):
-    route, z, sizes = run(case)
+    route, z, sizes = run(case, CASE_DRAWS)
     assert np.all(np.abs(z) < Z_LIMIT), np.round(z.reshape(4, -1), 1)
     assert sizes.min() > LEAST_ESS, np.round(sizes)
     assert case.route in (None, route)
