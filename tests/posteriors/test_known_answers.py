@@ -1,10 +1,12 @@
 """Models that tempt a sampler into a shortcut, each with an answer that is known exactly."""
 
+import itertools
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, stats
 
 from tests.helpers import assert_near_zero, sample, z_scores
 from tests.posteriors.data import T
@@ -86,15 +88,21 @@ def test_what_the_likelihood_leaves_free_follows_the_prior(name):
 
 
 def test_rows_that_share_their_leaves_are_tied():
-    _, chain = fit(lambda f: pm.Potential("p", pt.where(pt.diff(f) >= 0, 0, -np.inf)), m=1)
-    members, chances = partitions(CELL)
-    # The leaves of one tree are in increasing order in one of their k! equally likely orders.
-    chances = chances / special.factorial([len(leaves) for leaves in members])
-    first_two = np.array([len(x) == 2 and x[:, 0] @ x[:, 3] == 1 for x in members])
-    chance = chances[first_two].sum() / chances.sum()
-    assert chance == pytest.approx(0.40, abs=5e-3)
+    _, chain = fit(lambda f: pm.Potential("p", pt.where(pt.diff(f) >= 0, 0, -np.inf)), m=2)
+    weights, ties = [], []
+    for (first, p), (second, q) in itertools.product(zip(*partitions(CELL), strict=True), repeat=2):
+        # Given the trees, the two steps between cells are Gaussian, or exactly zero.
+        steps = np.diff(np.vstack([first, second])[:, ::3])
+        tied = ~steps.any(axis=0)
+        if tied.any():
+            both_rise = 0.5 ** (~tied).sum()
+        else:
+            correlation = steps[:, 0] @ steps[:, 1] / np.linalg.norm(steps, axis=0).prod()
+            both_rise = 0.25 + np.arcsin(correlation) / (2 * np.pi)
+        weights.append(p * q * both_rise)
+        ties.append(tied)
+    assert_chance(np.diff(chain) == 0, np.average(ties, axis=0, weights=weights))
     assert (np.diff(chain) >= 0).all()
-    assert_chance((chain[:, 0] == chain[:, 1]) & (chain[:, 1] < chain[:, 2]), chance)
 
 
 def test_the_size_of_a_selection_counts():
