@@ -13,6 +13,12 @@ from scipy import special, stats
 from tests.posteriors.data import BINARY, COUNTS, COVARIANCE, GROUP, INDEX, POSITIVE, T, Y
 from tests.posteriors.weighting import CELL, Case
 
+
+def largest(x, xp):
+    """PyTensor's gradient of `max` counts every tied element, which would stall NUTS."""
+    return xp.take_along_axis(x, xp.argmax(x, axis=-1, keepdims=True), axis=-1)
+
+
 SOURCES = {
     "f": lambda f: f,
     "f with k learned": lambda learned: learned,
@@ -74,7 +80,7 @@ OPERATIONS = {
         "centred": lambda x: x - x.mean(axis=-1, keepdims=True),
         "its mean": lambda x: x.mean(axis=-1, keepdims=True) * np.ones(9),
         "less its first": lambda x: x - x[..., :1],
-        "less its maximum": lambda x: 1 + x - x.max(axis=-1, keepdims=True),
+        "less its maximum": lambda x, xp: 1 + x - largest(x, xp),
         "running mean": lambda x: x.cumsum(axis=-1) / np.arange(1, 10),
         "smoothed": lambda x: x @ (COVARIANCE / 2.5),
     },
@@ -151,5 +157,4 @@ def generate(seed):
         return model
 
     description = ", ".join([f"{m} trees", *(name for name, _ in steps), family])
-    # A fraction of the default sweeps saves time, and makes the least ESS harder to reach.
-    return description, Case(ending_in(declare, pt), ending_in(loglik, np), m=m, sweeps=3)
+    return description, Case(ending_in(declare, pt), ending_in(loglik, np), m=m)

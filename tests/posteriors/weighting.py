@@ -121,7 +121,6 @@ class Case(NamedTuple):
     loglik: Callable
     route: str | None = None  # Of the first term, if it is to be checked.
     m: int = 5
-    sweeps: int | None = None
 
 
 class Unknowns(dict):
@@ -184,19 +183,19 @@ def compare(chain, prior, weights):
     return (found.mean(axis=0) - expected) / np.maximum(error, 1e-9)
 
 
-def fit(declare, m, draws=DRAWS, seed=1, sweeps=None):
+def fit(declare, m, draws=DRAWS, seed=1):
     """The first term's route, and one chain's draws of the quantities."""
     with pm.Model():
         unknowns = Unknowns(m)
         unknowns.call(declare)
-        idata = sample(draws, tune=300, random_seed=seed, tree={"sweeps": sweeps})
+        idata = sample(draws, tune=300, random_seed=seed)
     routes = [x.values.flat[0] for name, x in idata.sample_stats.items() if name.endswith("_route")]
     return routes[0], quantities({name: idata.posterior[name].values[0] for name in unknowns})
 
 
 def run(case, draws=DRAWS, seed=1):
     """The route, the z-scores, and each quantity's bulk ESS."""
-    route, chain = fit(case.declare, case.m, draws, seed, case.sweeps)
+    route, chain = fit(case.declare, case.m, draws, seed)
     return route, compare(chain, *weighted_prior(case)), ess(chain, "bulk")
 
 
