@@ -233,6 +233,9 @@ TRADES = {
         lambda f, positive: gauss(f - 2 * positive, 0.4)),
     "scaled by another": Case(
         lambda f, a, c: normal(a * c + f / c), lambda f, a, c: gauss(a * c + f / c)),
+    "outside a link": Case(
+        lambda f, bounded: normal(pt.arcsinh(2 * f) + bounded, 0.5),
+        lambda f, bounded: gauss(np.arcsinh(2 * f) + bounded, 0.5), m=50),
     "bounded rate": Case(
         lambda f, share: pm.Poisson("y", 4 * share * exp(f), observed=COUNTS),
         lambda f, share: stats.poisson.logpmf(COUNTS, 4 * share * np.exp(f))),

@@ -140,6 +140,15 @@ def test_an_intercept_mixes_however_tight_the_likelihood_is(name):
     assert_matches(chain, gaussian_posterior(EACH_ROW, y, offset_and_sd, 5), least_ess=500)
 
 
+@pytest.mark.slow
+def test_an_intercept_beside_averages_of_rows_mixes():
+    matrix, y = np.array([CELL < 2, CELL > 0]) / 6, np.array([0.1, 0.7])
+    _, chain = fit(
+        lambda f, bounded: pm.Normal("y", bounded + pt.dot(matrix, f), 0.01, observed=y), 5, 1500
+    )
+    assert_matches(chain, gaussian_posterior(matrix, y, lambda bounded: (bounded, 0.01), 5))
+
+
 def test_a_quadratic_that_sometimes_opens_upward():
     with pm.Model():
         b = pm.Uniform("b", -0.3, 0.03)

@@ -75,6 +75,9 @@ LINES = [
     (lambda f: f + np.c_[np.ones(12), X] @ pm.Normal("b", shape=6), [["b"]]),
     (lambda f: f + pm.HalfNormal("s") * pm.Normal("z", shape=3)[GROUP], [["z"]]),
     (lambda f: f + pm.Normal("a", pm.Normal("mean"), shape=3)[GROUP], [["a"], ["a", "mean"]]),
+    (lambda f: f.mean() + pm.Uniform("a", -1, 1), [["a_interval__"]]),
+    (lambda f: pt.softplus(f) + pm.Normal("a"), [["a"]]),
+    (lambda f: f - f.mean() + pm.Normal("a"), []),
     (lambda f: pm.Gamma("rate", 2, 1) * exp(f), [["rate_log__"]]),
 ]
 
@@ -84,7 +87,8 @@ def test_what_is_confounded_with_the_level_is_found(mean, expected):
     with pm.Model():
         normal(mean(pbt.BART("f", X, m=2)))
         trades = pbt.TreeStep()._joint.trades
-    assert [list(t.driver.variables) for t in trades if t.follower.pattern is None] == expected
+    levels = [trade for trade in trades if trade.follower and not trade.has_pattern]
+    assert [list(trade.driver.variables) for trade in levels] == expected
 
 
 def test_the_general_route_agrees_with_the_conjugate_one():

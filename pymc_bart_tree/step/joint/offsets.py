@@ -17,12 +17,16 @@ _PRODUCTS = (scalar.Mul, scalar.TrueDiv, scalar.Reciprocal, scalar.Sqrt, scalar.
 
 
 class Predictor(NamedTuple):
-    """A tensor whose elements, or their logarithms, are `slope * (one row's fit + offset)`."""
+    """A tensor whose elements, or their logarithms, are `slope * (one row's fit + offset)`.
+
+    Or one that is so only roughly, and for the forest's level, such as `f.mean() + a`.
+    """
 
     forest: TermForest
     graph: Any
     is_exponential: bool
-    rows: Array  # int32 (element,): the row that each element reads, or -1.
+    rows: Array  # int32 (element,): the row that each element reads, or a code of `forms`.
+    is_rough: bool = False
 
     def offsets(self, evaluate: Callable[[Point], Array], point: Point) -> Array:
         """Each element's offset, or NaN. The forest's own fit in `point` plays no part."""
@@ -37,8 +41,8 @@ class Predictor(NamedTuple):
 
 
 def find_predictors(likelihood: Likelihood) -> list[Predictor]:
-    """The last tensors of either kind on each way from the fit to the density."""
-    forms, kinds, inner = likelihood.forms, dict[Any, str](), set()
+    """The last tensors of either kind on each way from the fit to the density; then rough ones."""
+    forms, kinds, inner, rough = likelihood.forms, dict[Any, str](), set(), []
     for node in toposort(likelihood.factors):
         x, parts = node.outputs[0], [part for part in node.inputs if part in forms]
         if x not in forms or x in likelihood.density.variation.shapes:
@@ -51,10 +55,12 @@ def find_predictors(likelihood: Likelihood) -> list[Predictor]:
             kinds[x] = "affine"
         elif begins or continues:
             kinds[x] = "exponential"
+        elif isinstance(op, scalar.Add | scalar.Sub) and len(parts) < len(node.inputs):
+            rough.append(Predictor(likelihood.forest, x, False, forms[x].row.ravel(), True))
         if x in kinds and not isinstance(op, scalar.Exp):
             inner.update(parts)
     return [
         Predictor(likelihood.forest, x, kind == "exponential", forms[x].row.ravel())
         for x, kind in kinds.items()
         if x not in inner and not isinstance(scalar_op(x), scalar.Exp)
-    ]
+    ] + rough

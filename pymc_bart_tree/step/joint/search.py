@@ -9,6 +9,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.step.density import Point
+from pymc_bart_tree.step.forms import NO_ROW
 from pymc_bart_tree.step.joint.offsets import Predictor, find_predictors
 from pymc_bart_tree.step.joint.trade import Driver, Follower, Trade
 from pymc_bart_tree.step.joint.trials import Trials, continuous_variables, jittered
@@ -18,6 +19,7 @@ _MOST_ELEMENTS_TRIED = 12
 _STEP = 0.1
 # The most that may be left of a driver's disturbance, for a trade to be useful, or to be flat.
 _USEFUL, _FLAT = 0.9, 0.05
+_USEFUL_IF_ROUGH = 0.5  # Many sums in a density are rough predictors only by accident.
 
 
 def find_trades(trials: Trials, likelihoods: Sequence[Likelihood]) -> list[Trade]:
@@ -81,7 +83,7 @@ def _added_offsets(trials: Trials, predictor: Predictor, start: Point, end: Poin
     before, after = (predictor.offsets(evaluate, point) for point in (start, end))
     added = after - before
     rounding = 1e-8 * (np.abs(before) + predictor.forest.scale)
-    return np.where(predictor.rows >= 0, np.where(np.abs(added) < rounding, 0, added), np.nan)
+    return np.where(predictor.rows == NO_ROW, np.nan, np.where(np.abs(added) < rounding, 0, added))
 
 
 def _is_multiple(first: Array, second: Array) -> bool:
@@ -103,13 +105,15 @@ def _try_follower(
     if not _is_multiple(added[known], further[known]):
         return None
 
-    rows, mean = predictor.rows[known], added[known].mean()
-    counts = np.bincount(rows, minlength=forest.n_rows)
-    sums = np.bincount(rows, added[known], forest.n_rows)
-    by_row = np.where(counts, sums / np.maximum(counts, 1), mean)
+    mean = added[known].mean()
+    by_row = np.full(forest.n_rows, mean)
+    if not predictor.is_rough:
+        counts = np.bincount(predictor.rows[known], minlength=forest.n_rows)
+        sums = np.bincount(predictor.rows[known], added[known], forest.n_rows)
+        by_row = np.where(counts, sums / np.maximum(counts, 1), mean)
     calmed = forest.with_fit(moved, forest.fit(moved) - by_row)
     left, whole = (trials.disturbance(point, likelihood.indices) for point in (calmed, moved))
-    if left > _USEFUL * whole:
+    if not left < (_USEFUL_IF_ROUGH if predictor.is_rough else _USEFUL) * whole:
         return None
 
     is_level = np.ptp(by_row) < 1e-5 * abs(mean)
