@@ -102,7 +102,8 @@ def test_one_tree_matches_enumeration(name):
     with pm.Model() as model:
         likelihood(pbt.BART("f", m=1, **PRIOR, **GRID_TERM))
     keys, fits = [], []
-    for step, point in run(model, 800, sweeps=8):
+    # A short chain that happens to miss the heavy tail of f**2 would understate its own error.
+    for step, point in run(model, 2000, sweeps=8):
         keys.append(shapes(step._terms[0].chains[0]))
         fits.append(np.r_[point["f_forest_fit__"][-6:], point["f_forest_fit__"][-6:] ** 2])
     assert step.routes == {"f": route}

@@ -30,7 +30,8 @@ class JointMoves:
 
     def __init__(self, density: Density, likelihoods: Sequence[Likelihood], point: Point) -> None:
         trials = Trials(density, jittered(density.model, point, np.random.default_rng(0)))
-        self.trades = find_trades(trials, likelihoods)
+        with np.errstate(all="ignore"):
+            self.trades = find_trades(trials, likelihoods)
         indices = {index for likelihood in likelihoods for index in likelihood.indices}
         self.group_sds = list(find_group_sds(trials, indices))
         if self.trades or self.group_sds:

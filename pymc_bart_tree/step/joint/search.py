@@ -87,8 +87,8 @@ def _added_offsets(trials: Trials, predictor: Predictor, start: Point, end: Poin
 
 
 def _is_multiple(first: Array, second: Array) -> bool:
-    size = float(first @ first) * float(second @ second)
-    return bool(size > 0 and float(first @ second) ** 2 > (1 - 1e-6) * size)
+    first, second = (x / np.abs(x).max() for x in (first, second))  # Any scale, without overflow.
+    return bool((first @ second) ** 2 > (1 - 1e-6) * (first @ first) * (second @ second))
 
 
 def _try_follower(
@@ -118,7 +118,8 @@ def _try_follower(
 
     is_level = np.ptp(by_row) < 1e-5 * abs(mean)
     unit = mean if is_level else np.abs(added[known]).max()
-    reader = np.where(known, added, 0) * unit / float(added[known] @ added[known])
+    in_units = np.where(known, added, 0) / unit
+    reader = in_units / (in_units @ in_units)
     evaluate = trials.density.compile_once(predictor.graph)
     follower = Follower(predictor, evaluate, None if is_level else by_row / unit, reader)
     if not (is_level and driver.variables and left <= _FLAT * whole):
