@@ -59,10 +59,10 @@ def z_scores(series, expected, sd=None):
     return (series.mean(axis=0) - expected) / (sd / np.sqrt(ess.values))
 
 
-def frequency_z_scores(keys, probabilities):
-    """Of visit frequencies. States expected fewer than 100 times are pooled, in runs."""
+def frequency_z_scores(keys, probabilities, least_visits=100):
+    """Of visit frequencies. States expected fewer than `least_visits` times are pooled, in runs."""
     assert set(keys) <= set(probabilities), "the chain visited a state of probability 0"
-    pool_of, masses, least = {}, [0.0], 100 / len(keys)
+    pool_of, masses, least = {}, [0.0], least_visits / len(keys)
     for key, probability in sorted(probabilities.items(), key=lambda item: item[1]):
         if masses[-1] >= least:
             masses.append(0.0)

@@ -102,13 +102,14 @@ def test_one_tree_matches_enumeration(name):
     with pm.Model() as model:
         likelihood(pbt.BART("f", m=1, **PRIOR, **GRID_TERM))
     keys, fits = [], []
-    # A short chain that happens to miss the heavy tail of f**2 would understate its own error.
+    # A chain with few visits to a rare tree, or to the tail of f**2, understates its own error.
     for step, point in run(model, 2000, sweeps=8):
         keys.append(shapes(step._terms[0].chains[0]))
         fits.append(np.r_[point["f_forest_fit__"][-6:], point["f_forest_fit__"][-6:] ** 2])
     assert step.routes == {"f": route}
     probabilities, moments = GRID.one_tree(loglik)
-    assert_near_zero(np.r_[frequency_z_scores(keys, probabilities), z_scores(fits, moments)])
+    frequencies = frequency_z_scores(keys, probabilities, least_visits=250)
+    assert_near_zero(np.r_[frequencies, z_scores(fits, moments)])
 
 
 def test_coupled_rows_match_enumeration():
