@@ -26,8 +26,8 @@ from tests.oracle import Design
 
 CELL = np.repeat([0, 1, 2], 3)
 DRAWS, LEAST_ESS = 3000, 100
-# Fewer draws are quicker, catch only larger errors, and make the least ESS harder to reach.
-CASE_DRAWS = int(os.environ.get("CASE_DRAWS", DRAWS))
+# A case may pass early on this many draws, which is quicker and catches only larger errors.
+FIRST_DRAWS = int(os.environ.get("FIRST_DRAWS", DRAWS))
 
 
 def partitions(cell):
@@ -200,7 +200,10 @@ def run(case, draws=DRAWS, seed=1):
 
 
 def check(case):
-    route, z, sizes = run(case, CASE_DRAWS)
+    for draws in sorted({FIRST_DRAWS, DRAWS}):  # The seed is the same: one chain, run for longer.
+        route, z, sizes = run(case, draws)
+        if np.all(np.abs(z) < Z_LIMIT) and sizes.min() > LEAST_ESS:
+            break
     assert np.all(np.abs(z) < Z_LIMIT), np.round(z.reshape(4, -1), 1)
     assert sizes.min() > LEAST_ESS, np.round(sizes)
     assert case.route in (None, route)
