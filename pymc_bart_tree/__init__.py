@@ -3,8 +3,11 @@
 The names here are the public interface. Subpackages are private.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from pymc_bart_tree._pymc_bart import NAMES as _PYMC_BART_NAMES
 
 if TYPE_CHECKING:
     from pymc_bart_tree.analysis.convergence import convergence_report
@@ -73,6 +76,11 @@ __all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PYMC_BART_NAMES and name not in _MODULES:
+        # `from ... import` would replace an AttributeError's message with its own.
+        importing = sys._getframe(1).f_globals.get("__name__") == "importlib._bootstrap"
+        error = ImportError if importing else AttributeError
+        raise error(f"`{name}` is pymc-bart's, and {__name__} lacks it. {_PYMC_BART_NAMES[name]}")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

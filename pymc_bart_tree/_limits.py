@@ -7,4 +7,4 @@ MAX_TREES = 10_000
 MAX_OUTPUTS = 1000
 MAX_LEAVES = 512  # Part of the prior: a tree is conditioned on having no more.
 MAX_NODES = 2 * MAX_LEAVES - 1
-MAX_CUTS = 100  # Part of the prior: the size of a numeric column's grid.
+MAX_CUTS = 4096

@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from contextlib import AbstractContextManager
+from typing import Any
 
 _LIBRARIES = ("pymc_bart_tree", "pymc", "pytensor", "functools", "sklearn", "contextlib")
 
@@ -12,6 +14,11 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def quietly() -> AbstractContextManager[Any]:
+    """A context for a look at data whose real use will give the warnings."""
+    return warnings.catch_warnings(action="ignore", category=UserWarning)
 
 
 def some(items: list[str], most: int = 8) -> str:

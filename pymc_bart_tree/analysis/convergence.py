@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_bart_tree.analysis.predict import predict_cells
-from pymc_bart_tree.forest.fit import group, open_fit
+from pymc_bart_tree.forest.fit import group, open_fit, statistics
 from pymc_bart_tree.sampler.moves import MOVES
 
 _MOST_ROWS = 500
@@ -50,7 +50,7 @@ def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -
     )
     fitted = fit.label(values.reshape(-1, rows.size), {"row": rows}).to_dataset(name="f")
 
-    stats = group(idata, "sample_stats").sel(chain=fit.samples["chain"], draw=fit.samples["draw"])
+    stats = statistics(idata).sel(chain=fit.samples["chain"], draw=fit.samples["draw"])
     moves = [move for move in (*MOVES, "block") if stats[f"{name}_accept_{move}"].notnull().any()]
     rates = stats[[f"{name}_accept_{move}" for move in moves or MOVES]].to_dataarray("move")
     with np.errstate(all="ignore"):

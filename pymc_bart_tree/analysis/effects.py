@@ -130,7 +130,7 @@ def partial_dependence(
     results = {}
     for name, grids in request.grids.items():
         means = sums[name].reshape(-1, *(each.numbers.size for each in grids)) / request.n_rows
-        results[name] = fit.label(means, {each.dim: each.labels for each in grids})
+        results[name] = fit.label(means, {each.dim: each.coords for each in grids})
     return xr.Dataset(results, attrs={"term": fit.spec.name})
 
 
@@ -156,7 +156,7 @@ def ice(
         for place, forests, chunk, table in blocks(fit, request.codes, name, 1024):
             values = _cross(forests, table, crossing, chunk.stop - chunk.start)
             curves[place, chunk] = _apply(func, values, fit).transpose(0, 2, 1)
-        results[name] = fit.label(curves, {"row": np.arange(request.n_rows), own.dim: own.labels})
+        results[name] = fit.label(curves, {"row": np.arange(request.n_rows), own.dim: own.coords})
     return xr.Dataset(results, attrs={"term": fit.spec.name})
 
 
@@ -213,5 +213,5 @@ def accumulated_local_effects(
             effects[place] += _apply(func, values, fit) @ to_steps[chunk]
         effects = effects.cumsum(axis=1)
         effects -= (effects @ weights / max(weights.sum(), 1))[:, None]
-        results[name] = fit.label(effects, {own.dim: own.labels})
+        results[name] = fit.label(effects, {own.dim: own.coords})
     return xr.Dataset(results, attrs={"term": fit.spec.name})

@@ -1,6 +1,7 @@
 """The values of a feature at which an effect is evaluated."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,9 @@ import pandas as pd
 
 from pymc_bart_tree._warn import some
 from pymc_bart_tree.features.columns import UNSEEN, Column
+from pymc_bart_tree.features.raw import DURATION, NUMBER, ZONED, ZONED_TIME
 from pymc_bart_tree.features.schema import Schema, find_column
-from pymc_bart_tree.features.tables import DURATION, NUMBER, read_table
+from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.kernels.jit import Array
 
 _POINTS = 25
@@ -38,7 +40,15 @@ class Grid(NamedTuple):
         if column.kind == NUMBER:
             return self.numbers
         micro = np.round(self.numbers * 1e6).astype("m8[us]")
-        return micro if column.kind == DURATION else np.datetime64(0, "us") + micro
+        times = np.datetime64(0, "us") + micro
+        if column.kind == ZONED:  # As objects, since NumPy's own times have no zone.
+            return pd.to_datetime(times, utc=True).to_numpy(object)
+        return micro if column.kind in (DURATION, ZONED_TIME) else times
+
+    @property
+    def coords(self) -> Any:
+        """The labels, in a form that xarray does not convert."""
+        return pd.Index(self.labels, dtype=object) if self.column.kind == ZONED else self.labels
 
 
 def feature_groups(features: Any, schema: Schema, pairs: bool) -> list[tuple[int, ...]]:
@@ -67,7 +77,10 @@ def make_grid(position: int, schema: Schema, observed: Array, grid: Any) -> Grid
         table = read_table(grid)
         if len(table.sources) != 1 or not table.n_rows:
             raise ValueError("`grid` must be a number of points, a vector, or a mapping to those.")
-        numbers = column.numbers(table.column(0), from_array=True)
+        raw = table.column(0)
+        if (column.kind, raw.kind) == (ZONED_TIME, DURATION):  # As `labels` gives them.
+            raw = replace(raw, kind=ZONED_TIME)
+        numbers = column.numbers(raw, from_array=True)
         if column.levels is not None and (numbers == UNSEEN).any():
             raise ValueError(
                 f"The `grid` of {column.name!r} must be among {some(column.levels, 100)}."

@@ -10,7 +10,9 @@ from scipy.special import chdtri
 
 from pymc_bart_tree.analysis.importance import rule_shares, variable_inclusion
 from pymc_bart_tree.analysis.predict import with_progress
-from pymc_bart_tree.forest.fit import Fit, group, open_fit
+from pymc_bart_tree.features.labels import axis_labels, warn_about_order
+from pymc_bart_tree.features.tables import read_table
+from pymc_bart_tree.forest.fit import Fit, open_fit, statistics
 from pymc_bart_tree.forest.rowsets import RowSets, tabulate
 from pymc_bart_tree.forest.stored import decode
 from pymc_bart_tree.kernels.jit import Array
@@ -45,7 +47,7 @@ def _null_inclusion(
 
 def _fit_permutations(idata: Any, fit: Fit, X: Any, Y: Any, count: int, seed: Any) -> Array:
     spec = fit.spec
-    route = str(group(idata, "sample_stats")[f"{spec.name}_route"].values.flat[0])
+    route = str(statistics(idata)[f"{spec.name}_route"].values.flat[0])
     if spec.outputs or route not in ("conjugate", "probit"):
         raise ValueError(
             f"'{spec.name}' is not a plain Gaussian or probit term. Fit your model to permuted "
@@ -53,9 +55,11 @@ def _fit_permutations(idata: Any, fit: Fit, X: Any, Y: Any, count: int, seed: An
         )
     if X is None or Y is None:
         raise ValueError("Pass the training `X` and `Y`, or else `null`.")
-    codes, y = spec.schema.bin(X), np.asarray(Y, float)
+    rows = read_table(X, spec.schema.names)
+    warn_about_order("X", rows.index, "`Y`", axis_labels(Y)[0])
+    codes, y = spec.schema.bin(rows), np.ma.asarray(Y, float).filled(np.nan)
     if y.shape != codes.shape[1:] or not np.isfinite(y).all() or not np.ptp(y):
-        raise ValueError("`Y` must have one finite value for each row of X, and must vary.")
+        raise ValueError("`Y` must vary, with one finite, unmasked value for each row of X.")
     if route == "probit" and not np.isin(y, (0, 1)).all():
         raise ValueError("`Y` must be 0 or 1 for a probit term.")
     table, rng = tabulate(codes, spec.schema.axes), np.random.default_rng(seed)

@@ -7,8 +7,8 @@ import pandas as pd
 
 from pymc_bart_tree.analysis.feature_grids import Grid
 from pymc_bart_tree.analysis.kernels.walks import parents
+from pymc_bart_tree.features.raw import NUMBER, UNORDERED
 from pymc_bart_tree.features.schema import Schema
-from pymc_bart_tree.features.tables import NUMBER, UNORDERED
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.forest.stored import decode

@@ -1,27 +1,46 @@
 """What the regressor and the classifier share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator
-from sklearn.utils import _safe_indexing, check_consistent_length, check_random_state
+from sklearn.utils import check_consistent_length, check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from pymc_bart_tree.analysis.predict import predict_cells
 from pymc_bart_tree.estimators.sampling import Declare, sample_chains
+from pymc_bart_tree.features.cuts import DEFAULT_CUTS
+from pymc_bart_tree.features.labels import axis_labels, warn_about_order
+from pymc_bart_tree.features.schema import describe_columns
+from pymc_bart_tree.features.tables import Table, read_table
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.arguments import whole_number
+from pymc_bart_tree.model.arguments import categorical_columns, whole_number
 
 _VALUES_AT_ONCE = 2**24
-_TERM_PARAMETERS = ("m", "alpha", "beta", "k", "sparse", "split_prior", "categorical")
+_TERM_PARAMETERS = ("m", "alpha", "beta", "k", "sparse", "split_prior", "categorical", "cuts")
+
+
+def _read_weights(sample_weight: Any, rows: int) -> Array:
+    """A masked weight is 0."""
+    if sample_weight is None:
+        return np.ones(rows)
+    if np.ma.is_masked(sample_weight):
+        sample_weight = sample_weight.filled(0)
+    weight = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weight.shape != (rows,) or (weight < 0).any():
+        raise ValueError("`sample_weight` must have one non-negative value for each row.")
+    return weight
 
 
 class BaseBART(BaseEstimator):
     """Input checks, sampling, and prediction in bounded memory."""
 
+    cuts: int = DEFAULT_CUTS  # For estimators that were saved without it.
+    categorical: Any
     draws: int
     tune: int
     chains: int
@@ -34,32 +53,49 @@ class BaseBART(BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.string = True
         return tags
 
-    def _table(self, X: Any, reset: bool) -> Any:
-        """Frames go to the term as they are, and are matched there by name."""
-        if not nw.dependencies.is_into_dataframe(X):
-            X = np.array(X, dtype=object) if isinstance(X, list) else X
-            return validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False)
-        return validate_data(self, X, skip_check_array=True) if reset else X
+    def _table(self, X: Any, expected: Sequence[str] = ()) -> Table:
+        """Read X as a term does. Without `expected`, these are training rows."""
+        labelled_rows = isinstance(X, list | tuple) and X and hasattr(X[0], "keys")
+        is_array = isinstance(X, np.ndarray) and not X.dtype.names
+        if is_array or sparse.issparse(X) or (isinstance(X, list) and not labelled_rows):
+            # scikit-learn's own errors for plain arrays. Its copy would have lost any mask.
+            plain = np.array(X, dtype=object) if isinstance(X, list) else X
+            validate_data(self, plain, reset=not expected, dtype=None, ensure_all_finite=False)
+            return read_table(X, expected)
+        table = read_table(X, expected)
+        if not expected:
+            self.n_features_in_ = len(table.sources)
+            self.feature_names_in_ = np.array(table.names, dtype=object)
+            if table.names in (None, list(map(str, range(len(table.sources))))):
+                del self.feature_names_in_
+        return table
 
-    def _training_data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array | None]:
+    def _training_data(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[Table, Array, Array | None]:
+        """The rows that count: those with a positive weight, and a y that is not masked."""
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        X = self._table(X, reset=True)
+        table = self._table(X)
+        for title, values in (("y", y), ("`sample_weight`", sample_weight)):
+            warn_about_order("X", table.index, title, axis_labels(values)[0])
+        weight = _read_weights(sample_weight, table.n_rows)
+        masked = np.zeros(table.n_rows, bool)
+        if np.ma.is_masked(y):
+            masked, y = column_or_1d(np.ma.getmaskarray(y)), y.compressed()
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
-        check_consistent_length(X, y)
-        if sample_weight is None:
-            return X, y, None
-        weight = check_array(
-            sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight"
-        )
-        if weight.shape != y.shape or (weight < 0).any():
-            raise ValueError("`sample_weight` must have one non-negative value for each row.")
-        if not weight.any():
+        check_consistent_length(weight, masked)
+        check_consistent_length(weight[~masked], y)
+        rows = np.flatnonzero((weight > 0) & ~masked)
+        if not rows.size:
             raise ValueError("`sample_weight` must contain at least one non-zero weight.")
-        rows = np.flatnonzero(weight)
-        return _safe_indexing(X, rows), y[rows], None if (weight[rows] == 1).all() else weight[rows]
+        y, weight = y[weight[~masked] > 0], weight[rows]
+        table = table.take(rows)
+        # Any warnings about the columns come here, since a worker's would not reach the user.
+        list(describe_columns(table, categorical_columns(self.categorical, table.column_names)))
+        return replace(table, checked=True), y, None if (weight == 1).all() else weight
 
     def _term_arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _TERM_PARAMETERS}
@@ -75,7 +111,7 @@ class BaseBART(BaseEstimator):
         """Apply a function of the draws, (draw, output, row), that returns one line a row."""
         check_is_fitted(self, "idata_")
         fit = open_fit(self.idata_)
-        codes = fit.spec.schema.bin(self._table(X, reset=False))
+        codes = fit.spec.schema.bin(self._table(X, fit.spec.schema.names))
         step, parts = max(_VALUES_AT_ONCE // fit.n_forests, 1), []
         for start in range(0, max(codes.shape[1], 1), step):
             values = predict_cells(fit, codes[:, start : start + step])

@@ -11,6 +11,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from pymc_bart_tree.estimators.base import BaseBART
+from pymc_bart_tree.features.cuts import DEFAULT_CUTS
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.bart import BART
 
@@ -52,6 +53,7 @@ class BARTClassifier(ClassifierMixin, BaseBART):
         sparse: bool = False,
         split_prior: Any = None,
         categorical: Any = None,
+        cuts: int = DEFAULT_CUTS,
         draws: int = 500,
         tune: int = 500,
         chains: int = 2,
@@ -62,7 +64,7 @@ class BARTClassifier(ClassifierMixin, BaseBART):
         self.m, self.alpha, self.beta, self.k = m, alpha, beta, k
         self.sparse, self.split_prior, self.categorical = sparse, split_prior, categorical
         self.draws, self.tune, self.chains, self.sweeps = draws, tune, chains, sweeps
-        self.n_jobs, self.random_state = n_jobs, random_state
+        self.cuts, self.n_jobs, self.random_state = cuts, n_jobs, random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. A row of weight w counts as w rows."""

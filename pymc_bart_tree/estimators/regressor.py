@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from sklearn.base import RegressorMixin
 
 from pymc_bart_tree.estimators.base import BaseBART
+from pymc_bart_tree.features.cuts import DEFAULT_CUTS
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import real_number
 from pymc_bart_tree.model.bart import BART
@@ -63,7 +64,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
 
     Parameters
     ----------
-    m, alpha, beta, k, sparse, split_prior, categorical
+    m, alpha, beta, k, sparse, split_prior, categorical, cuts
         As in `BART`.
     nu, q
         As in `NoisePrior`.
@@ -95,6 +96,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
         sparse: bool = False,
         split_prior: Any = None,
         categorical: Any = None,
+        cuts: int = DEFAULT_CUTS,
         draws: int = 500,
         tune: int = 500,
         chains: int = 2,
@@ -105,7 +107,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
         self.m, self.alpha, self.beta, self.k, self.nu, self.q = m, alpha, beta, k, nu, q
         self.sparse, self.split_prior, self.categorical = sparse, split_prior, categorical
         self.draws, self.tune, self.chains, self.sweeps = draws, tune, chains, sweeps
-        self.n_jobs, self.random_state = n_jobs, random_state
+        self.cuts, self.n_jobs, self.random_state = cuts, n_jobs, random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. A row of weight w counts as w rows."""

@@ -22,7 +22,7 @@ Declare = Callable[[], list[Any]]
 
 
 def _sample_chain(declare: Declare, draws: int, tune: int, sweeps: int | None, seed: int) -> Any:
-    with pm.Model() as model:
+    with pm.Model(model=None) as model:  # Not a part of any model that the user has open.
         steps = declare()
         start = model.initial_point(seed)
         steps.append(TreeStep(sweeps=sweeps, initial_point=start, compile_kwargs=_INTERPRETED))

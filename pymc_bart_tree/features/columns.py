@@ -9,13 +9,9 @@ import numpy as np
 from pymc_bart_tree._limits import MAX_CUTS, MAX_LEVELS
 from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.features.cuts import cut_grid
-from pymc_bart_tree.features.tables import NUMBER, ORDERED, UNORDERED, RawColumn
+from pymc_bart_tree.features.raw import NUMBER, ORDERED, UNORDERED, RawColumn
 from pymc_bart_tree.kernels.jit import Array
 
-# A PyMC data container holds neither labels nor NaN, so `pack` writes numbers for them that no
-# real column holds and that float32 keeps exactly.
-GAP = -4099 * 2.0**114
-_LEVEL_UNIT = -(2.0**100)
 UNSEEN = -1.0
 
 
@@ -25,13 +21,6 @@ def _level_order(label: str) -> tuple[int, float, str]:
     except ValueError:
         number = np.nan
     return (1, 0.0, label) if np.isnan(number) else (0, number, label)
-
-
-def without_gap_marks(raw: RawColumn) -> RawColumn:
-    """Turn the GAP of a data container back into NaN."""
-    if raw.values.dtype.kind == "f" and raw.values.itemsize > 2 and (raw.values == GAP).any():
-        return replace(raw, values=np.where(raw.values == GAP, np.nan, raw.values))
-    return raw
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +48,7 @@ class Column:
             )
         return cls(name, raw.kind, levels, np.zeros(0))
 
-    def calibrate(self, numbers: Array) -> "Column":
+    def calibrate(self, numbers: Array, cuts: int) -> "Column":
         """Fix the grid from the training values."""
         present = numbers[~np.isnan(numbers)]
         column = replace(self, has_gaps=present.size < numbers.size)
@@ -68,11 +57,10 @@ class Column:
         if self.kind == UNORDERED:
             return column
         median = float(np.partition(present, (present.size - 1) // 2)[(present.size - 1) // 2])
-        return replace(column, cuts=cut_grid(present), median=median)
+        return replace(column, cuts=cut_grid(present, cuts), median=median)
 
     def numbers(self, raw: RawColumn, from_array: bool) -> Array:
         """Match a column's values to this one's."""
-        raw = without_gap_marks(raw)
         if self.levels is not None:
             return self._match_levels(raw, self.levels)
         if raw.labels is not None and self.kind == NUMBER:
@@ -93,11 +81,13 @@ class Column:
         return np.ascontiguousarray(raw.values, dtype=float)
 
     def _match_levels(self, raw: RawColumn, levels: list[str]) -> Array:
-        if raw.kind == NUMBER:
-            unpacked = raw.values.astype(float) / _LEVEL_UNIT - 2
-            present = unpacked[~np.isnan(unpacked)]
-            if ((present == np.round(present)) & (present >= -1) & (present < len(levels))).all():
-                return unpacked
+        if (positions := raw.level_codes()) is not None:
+            warn(
+                f"Column {self.name!r} holds the codes of a pymc_bart_tree.Data. They are read as "
+                "those of the model that was fitted. Pass the table itself, to match by label."
+            )
+            known = np.where(positions < len(levels), positions, UNSEEN)
+            return np.where(positions < 0, np.nan, known)
         raw = raw.as_labels()
         place = {level: float(position) for position, level in enumerate(levels)}
         for truth, number in (("False", "0"), ("True", "1")):  # A dtype apart, not a level.
@@ -112,11 +102,6 @@ class Column:
                 rule = "They have no place in its order, and are treated as missing."
             warn(f"Column {self.name!r} has levels not seen in training: {some(unseen)}. {rule}")
         return numbers
-
-    def pack(self, numbers: Array) -> Array:
-        """Numbers as a data container can hold them."""
-        packed = numbers if self.levels is None else (numbers + 2) * _LEVEL_UNIT
-        return np.where(np.isnan(numbers), GAP, packed)
 
     @property
     def axis_cells(self) -> list[int]:

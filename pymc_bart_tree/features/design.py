@@ -1,24 +1,23 @@
 """A table as the design matrix of a linear regression."""
 
-import warnings
-
 import numpy as np
 
+from pymc_bart_tree._warn import quietly
+from pymc_bart_tree.features.raw import UNORDERED
 from pymc_bart_tree.features.schema import Schema
-from pymc_bart_tree.features.tables import UNORDERED, Table
+from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.kernels.jit import Array
 
 _MAX_ENTRIES = 20_000_000
 
 
-def linear_design(table: Table, known: Schema | None, rows: Array) -> tuple[Array | None, Array]:
+def linear_design(table: Table, rows: Array) -> tuple[Array | None, Array]:
     """An intercept, scaled numbers, and indicators of levels and gaps; and the rows they are of.
 
     A very large table is thinned evenly. The design is None if that would leave too few rows.
     """
-    with warnings.catch_warnings():  # BART gives them for the same table.
-        warnings.simplefilter("ignore", UserWarning)
-        schema = Schema.learn(table, known=known)
+    with quietly():  # BART warns about the same table.
+        schema = Schema.learn(table)
     width = 1 + sum(
         column.has_gaps + (len(column.levels or []) if column.kind == UNORDERED else 1)
         for column in schema.columns

@@ -1,7 +1,8 @@
 """A table's predictors, and the axes that they give the trees."""
 
+import hashlib
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +11,12 @@ import numpy as np
 from pymc_bart_tree._limits import MAX_COLUMNS
 from pymc_bart_tree._warn import some
 from pymc_bart_tree.features.axes import Axes
-from pymc_bart_tree.features.columns import Column, without_gap_marks
+from pymc_bart_tree.features.columns import Column
+from pymc_bart_tree.features.cuts import DEFAULT_CUTS
+from pymc_bart_tree.features.labels import match_columns
+from pymc_bart_tree.features.raw import UNORDERED, RawColumn
 from pymc_bart_tree.features.suspicions import warn_about_levels
-from pymc_bart_tree.features.tables import UNORDERED, RawColumn, Table, read_table
+from pymc_bart_tree.features.tables import Table, read_table
 from pymc_bart_tree.kernels.jit import Array
 
 
@@ -33,9 +37,22 @@ def find_column(names: Sequence[str], key: Any, argument: str) -> int:
     )
 
 
-def column_names(table: Table) -> list[str]:
-    """The table's names, or x0, x1, ..."""
-    return table.names or [f"x{position}" for position in range(len(table.sources))]
+def describe_columns(
+    table: Table, categorical: Collection[int]
+) -> Iterator[tuple[Column, RawColumn]]:
+    """Each column's kind and levels, with its values. `categorical` makes some unordered."""
+    if table.n_rows == 0:
+        raise ValueError("X has no rows.")
+    for position, name in enumerate(table.column_names):
+        raw = table.column(position)
+        checked = table.checked and raw.kind == UNORDERED
+        if position in categorical:
+            raw = replace(raw.as_labels(), kind=UNORDERED, declared=True)
+        column = Column.describe(name, raw)
+        if column.kind == UNORDERED and not checked:
+            present = int(np.count_nonzero(raw.values >= 0))
+            warn_about_levels(name, column.levels or [], present, raw.declared)
+        yield column, raw
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,30 +64,14 @@ class Schema:
 
     @classmethod
     def learn(
-        cls, table: Table, categorical: Collection[int] = (), known: "Schema | None" = None
+        cls, table: Table, categorical: Collection[int] = (), cuts: int = DEFAULT_CUTS
     ) -> "Schema":
-        """Describe a training table. `known` has the levels behind a packed table's numbers."""
-        if table.n_rows == 0:
-            raise ValueError("X has no rows.")
-        columns = []
-        for position, name in enumerate(known.names if known else column_names(table)):
-            raw = without_gap_marks(table.column(position))
-            column = known.columns[position] if known else Column.describe(name, raw)
-            fresh = known is None
-            if position in categorical and column.kind != UNORDERED:
-                if known and column.levels is not None:
-                    column = Column(name, UNORDERED, column.levels, np.zeros(0))
-                else:
-                    raw = raw.as_labels()
-                    column = Column.describe(name, RawColumn(UNORDERED, raw.values, raw.labels))
-                fresh = True
-            numbers = column.numbers(raw, from_array=table.names is None or known is not None)
-            if fresh and column.kind == UNORDERED:
-                declared = position in categorical or table.is_categorical(position)
-                present = int(np.count_nonzero(~np.isnan(numbers)))
-                warn_about_levels(name, column.levels or [], present, declared)
-            columns.append(column.calibrate(numbers))
-        return cls(columns, known.named if known else table.names is not None)
+        """Describe a training table, and fix each column's grid."""
+        columns = [
+            column.calibrate(column.numbers(raw, table.from_array), cuts)
+            for column, raw in describe_columns(table, categorical)
+        ]
+        return cls(columns, table.names is not None)
 
     @cached_property
     def names(self) -> list[str]:
@@ -95,27 +96,12 @@ class Schema:
             np.array(twin, np.int64),
         )
 
-    def _positions(self, table: Table) -> list[int]:
-        if self.named and table.names is not None:
-            place = {name: position for position, name in enumerate(table.names)}
-            missing = [name for name in self.names if name not in place]
-            if missing:
-                raise ValueError(f"X lacks the column(s) {some(missing)} that the fit used.")
-            return [place[name] for name in self.names]
-        if len(table.sources) != len(self.columns):
-            raise ValueError(
-                f"X has {len(table.sources)} column(s), and the fit used {len(self.columns)}: "
-                f"{some(self.names)}. A single row must have shape (1, {len(self.columns)})."
-            )
-        if table.names is not None and sorted(table.names) == sorted(self.names):
-            return [table.names.index(name) for name in self.names]
-        return list(range(len(self.columns)))
-
     def each_numbers(self, X: Any) -> Iterator[Array]:
         """Match a table to the schema, one column of numbers at a time."""
-        table = read_table(X)
-        for column, position in zip(self.columns, self._positions(table), strict=True):
-            yield column.numbers(table.column(position), from_array=table.names is None)
+        table = read_table(X, self.names)
+        positions = match_columns(self.names, self.named, table)
+        for column, position in zip(self.columns, positions, strict=True):
+            yield column.numbers(table.column(position), table.from_array)
 
     def numbers(self, X: Any) -> Array:
         """A table's numbers, float64 (column, row)."""
@@ -131,13 +117,15 @@ class Schema:
 
     def bin(self, X: Any) -> Array:
         """A table's cells, uint16 (axis, row)."""
-        table = read_table(X)
+        table = read_table(X, self.names)
         return self.cells(self.each_numbers(table), table.n_rows)
 
-    def pack(self, X: Any) -> Array:
-        """A table as a matrix that a PyMC data container can hold."""
-        pairs = zip(self.columns, self.each_numbers(X), strict=True)
-        return np.column_stack([column.pack(numbers) for column, numbers in pairs])
+    def digest(self, X: Any) -> bytes:
+        """Eight bytes that agree for two tables when their rows hold the same values."""
+        digest = hashlib.sha256()
+        for numbers in self.each_numbers(X):
+            digest.update(np.where(np.isnan(numbers), np.nan, numbers + 0.0).tobytes())
+        return digest.digest()[:8]
 
     def to_json(self) -> dict[str, Any]:
         """Plain values."""

@@ -1,150 +1,59 @@
-"""Read whatever holds the predictors into plain columns."""
+"""Open whatever holds the predictors, keeping the names of its columns and rows."""
 
-import datetime
-import numbers
-from dataclasses import dataclass
-from decimal import Decimal
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 
 from pymc_bart_tree._limits import MAX_COLUMNS, MAX_ROWS
 from pymc_bart_tree._warn import some
+from pymc_bart_tree.features.labels import axis_labels, column_labels, warn_about_order
+from pymc_bart_tree.features.raw import RawColumn, read_column
 from pymc_bart_tree.kernels.jit import Array
 
-NUMBER, DATETIME, ZONED, DURATION = "number", "datetime", "datetime with a time zone", "duration"
-UNORDERED, ORDERED = "unordered", "ordered"
 
-
-@dataclass(frozen=True)
-class RawColumn:
-    """A column as it was given. Times are in seconds."""
-
-    kind: str
-    values: Array  # Numbers with NaN for gaps; or with `labels`, positions in it and -1 for gaps.
-    labels: list[str] | None = None
-
-    def as_labels(self) -> "RawColumn":
-        """Read numbers as the names of levels."""
-        return self if self.labels is not None else _labelled(self.values)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     """Columns of one length, each read only when it is asked for."""
 
     names: list[str] | None  # None if the source has no names.
-    sources: list[Any]  # Narwhals series or NumPy vectors.
+    sources: list[Any]  # Whatever `read_column` takes.
     n_rows: int
+    index: pd.Index | None = None  # The labels of the rows.
+    from_array: bool = False  # One dtype serves all columns, so seconds may stand for times.
+    checked: bool = False  # Its text has been through `warn_about_levels`.
+
+    def __post_init__(self) -> None:
+        _check_size(self.n_rows, len(self.sources))
+        names = pd.Index(self.names or [])
+        if names.has_duplicates:
+            repeated = some(list(names[names.duplicated()]))
+            raise ValueError(f"X has several columns named {repeated}.")
+
+    @property
+    def column_names(self) -> list[str]:
+        """The names, or x0, x1, ..."""
+        return self.names or [f"x{position}" for position in range(len(self.sources))]
 
     def column(self, position: int) -> RawColumn:
         """Read one column."""
-        source = self.sources[position]
         try:
-            return _from_series(source) if isinstance(source, nw.Series) else _from_array(source)
+            return read_column(self.sources[position])
         except TypeError as error:
             name = self.names[position] if self.names else position
             raise TypeError(f"Column {name!r} of X cannot be used: {error}.") from None
 
-    def is_categorical(self, position: int) -> bool:
-        """Whether a column's dtype says that it holds categories."""
-        source = self.sources[position]
-        return isinstance(source, nw.Series) and source.dtype in (nw.Categorical, nw.Enum)
-
-
-def label(value: Any) -> str:
-    """The name of a level, the same whatever the dtype: 1, 1.0 and "1" are one level."""
-    if isinstance(value, bytes):
-        return value.decode()
-    if isinstance(value, bool | np.bool_):
-        return str(bool(value))
-    if isinstance(value, float | np.floating | Decimal) and float(value).is_integer():
-        return str(int(value))
-    return str(value)
-
-
-def _labelled(values: Array, order: list[Any] | None = None) -> RawColumn:
-    positions, distinct = pd.factorize(values)
-    names = [label(value) for value in distinct]
-    labels = list(dict.fromkeys(names if order is None else map(label, order)))
-    place = {name: index for index, name in enumerate(labels)}
-    positions = np.array([*(place[name] for name in names), -1])[positions]
-    return RawColumn(UNORDERED if order is None else ORDERED, positions, labels)
-
-
-def _seconds(values: Array) -> Array:
-    """Whole seconds and the rest apart, so that the result is the same in every unit."""
-    if values.dtype.kind == "M":
-        values = values.astype("M8[s]") if np.datetime_data(values.dtype)[0] in "YM" else values
-        values = values - np.datetime64(0, "s")
-    second = np.timedelta64(1, "s")
-    whole = values.astype("m8[s]")
-    return whole / second + (values - whole) / second
-
-
-def _blanked(values: Array, gaps: Array) -> Array:
-    return np.where(gaps, np.array(None), values)
-
-
-def _from_objects(values: Array) -> RawColumn:
-    gaps = pd.isna(values)
-    present = values[~gaps]
-    types = set(map(type, present))
-
-    def all_are(*kinds: Any) -> bool:
-        return all(issubclass(found, kinds) for found in types)
-
-    if types and all_are(datetime.timedelta, np.timedelta64):
-        return _from_array(pd.to_timedelta(_blanked(values, gaps)).to_numpy())
-    if all_are(numbers.Real, Decimal, np.bool_):
-        return RawColumn(NUMBER, np.where(gaps, np.nan, values).astype(float))
-    if all_are(datetime.date, np.datetime64):
-        zoned = {getattr(value, "tzinfo", None) is not None for value in present}
-        if len(zoned) > 1:
-            raise TypeError("it mixes times with and without a time zone")
-        times = pd.to_datetime(_blanked(values, gaps), utc=True).tz_localize(None)
-        return RawColumn(ZONED if zoned.pop() else DATETIME, _seconds(times.to_numpy()))
-    if all_are(datetime.time):
-        return _from_array(pd.to_timedelta(_blanked(values.astype(str), gaps)).to_numpy())
-    if any(issubclass(found, list | dict | set | np.ndarray | complex) for found in types):
-        raise TypeError("it holds lists, mappings or complex numbers")
-    return _labelled(values)
-
-
-def _from_array(values: Array) -> RawColumn:
-    if isinstance(values, np.ma.MaskedArray):
-        column, gaps = _from_array(values.data), np.ma.getmaskarray(values)
-        filled = np.where(gaps, np.nan if column.labels is None else -1, column.values)
-        return RawColumn(column.kind, filled, column.labels)
-    if values.dtype.kind in "biuf":
-        return RawColumn(NUMBER, values)
-    if values.dtype.kind in "Mm":
-        return RawColumn(DATETIME if values.dtype.kind == "M" else DURATION, _seconds(values))
-    if values.dtype.kind in "OUST":
-        return _from_objects(values.astype(object))
-    raise TypeError(f"its type is {values.dtype}")
-
-
-def _objects(series: nw.Series[Any]) -> Array:
-    return np.fromiter(series.to_list(), object, len(series))
-
-
-def _from_series(series: nw.Series[Any]) -> RawColumn:
-    dtype = series.dtype
-    if dtype in (nw.Categorical, nw.Enum):
-        ordered = nw.is_ordered_categorical(series)
-        return _labelled(_objects(series), list(series.cat.get_categories()) if ordered else None)
-    if isinstance(dtype, nw.Datetime) and dtype.time_zone is not None:
-        naive = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-        return RawColumn(ZONED, _from_array(naive.to_numpy()).values)
-    if dtype.is_float() or dtype in (nw.Datetime, nw.Duration):
-        return _from_array(series.to_numpy())
-    if (dtype.is_integer() or dtype == nw.Boolean) and not series.null_count():
-        return _from_array(series.to_numpy())
-    return _from_objects(_objects(series))
+    def take(self, rows: Array | slice) -> "Table":
+        """Some rows, read, and without their labels."""
+        columns = [self.column(position) for position in range(len(self.sources))]
+        columns = [replace(column, values=column.values[rows]) for column in columns]
+        return replace(self, sources=columns, n_rows=columns[0].values.size, index=None)
 
 
 def _check_size(rows: int, columns: int) -> None:
@@ -154,38 +63,119 @@ def _check_size(rows: int, columns: int) -> None:
         raise ValueError(f"X has {columns:,} columns, and must have 1 to {MAX_COLUMNS:,}.")
 
 
-def _read_frame(frame: Any) -> Table:
-    if isinstance(frame, nw.LazyFrame):
-        frame = frame.collect()
-    if isinstance(frame, nw.Series):
-        _check_size(len(frame), 1)
-        return Table([str(frame.name)] if frame.name else None, [frame], len(frame))
-    _check_size(*frame.shape)
-    return Table([str(name) for name in frame.columns], list(frame.iter_columns()), len(frame))
+def read_table(X: Any, expected: Sequence[str] = ()) -> Table:
+    """Open any table, vector or labelled row.
 
-
-def read_table(X: Any) -> Table:
-    """Open an array, a list of rows, a vector, or a frame of any library Narwhals knows."""
+    `expected` has the names of the columns wanted. They tell a labelled row from a column, and
+    which dimension of a DataArray holds the columns.
+    """
     if isinstance(X, Table):
         return X
     if sparse.issparse(X):
         raise TypeError("X is a sparse matrix. Pass X.toarray().")
-    if isinstance(X, pd.DataFrame):
-        names = pd.Index([str(name) for name in X.columns])
-        if names.has_duplicates:
-            raise ValueError(
-                f"X has several columns named {some(list(names[names.duplicated()]))}."
-            )
-        X = X.set_axis(names, axis=1)
+    X = _in_a_common_type(X)
+    if isinstance(X, pd.Series | xr.DataArray) and X.ndim == 1 and _is_one_row(X, expected):
+        values = [np.fromiter([value], object) for value in np.asarray(X)]
+        return Table(list(map(str, axis_labels(X)[0])), values, 1)
+    if isinstance(X, xr.DataArray):
+        return _read_data_array(X, expected)
+    if isinstance(X, Mapping):
+        return _read_mapping(X)
+    if isinstance(X, pd.DataFrame):  # Narwhals wants distinct names, and Table says so better.
+        frame = _read_frame(nw.from_native(X.set_axis(range(X.shape[1]), axis=1)))
+        return replace(frame, names=list(map(str, X.columns)))
     frame = nw.from_native(X, pass_through=True, allow_series=True)
     if isinstance(frame, nw.DataFrame | nw.LazyFrame | nw.Series):
         return _read_frame(frame)
     if hasattr(X, "get_value"):  # A PyMC data container.
-        X = X.get_value()
+        codes = getattr(getattr(X, "tag", None), "bart_codes", None)
+        return codes.unpack(X.get_value()) if codes else _read_array(X.get_value())
+    return _read_array(X)
+
+
+def _in_a_common_type(X: Any) -> Any:
+    """Convert the rarer containers whose labels NumPy would drop."""
+    if isinstance(X, pd.Index | pd.api.extensions.ExtensionArray):
+        return X.to_frame() if isinstance(X, pd.MultiIndex) else pd.Series(X).rename(None)
+    if hasattr(type(X), "_asdict"):  # A named tuple.
+        return X._asdict()
+    if isinstance(X, list | tuple) and X:
+        first = _in_a_common_type(X[0])
+        if isinstance(first, Mapping | pd.Series):
+            return pd.DataFrame([dict(_in_a_common_type(row)) for row in X])
+    if type(X).__module__.startswith("pyarrow") and hasattr(X, "schema"):
+        return sys.modules["pyarrow"].table(X)
+    if isinstance(X, np.ndarray | np.void) and X.dtype.names:
+        return {name: X[name] for name in X.dtype.names}
+    return X
+
+
+def _is_one_row(vector: pd.Series | xr.DataArray, expected: Sequence[str]) -> bool:
+    labels = axis_labels(vector)[0]
+    if labels is None or not expected:
+        return False
+    numbered = labels.dtype.kind in "iu"
+    if len(expected) == 1:
+        return not numbered and expected[0] in map(str, labels)
+    return not numbered or len(labels) == len(expected)
+
+
+def _read_data_array(X: xr.DataArray, expected: Sequence[str]) -> Table:
+    if X.ndim == 2 and expected:
+        down, across = (set(expected) <= set(column_labels(each) or ()) for each in axis_labels(X))
+        X = X.T if down and not across else X
+    table, labels = _read_array(X.to_numpy()), axis_labels(X)
+    return replace(table, names=column_labels(labels[1]) if X.ndim == 2 else None, index=labels[0])
+
+
+def _read_mapping(X: Mapping[Any, Any]) -> Table:
+    """Columns by name. A single value serves every row."""
+    vectors = {
+        name: read_table(value)
+        for name, value in X.items()
+        if hasattr(value, "__len__") and not isinstance(value, str | bytes) and np.ndim(value)
+    }
+    sizes = {(table.n_rows, len(table.sources)) for table in vectors.values()} or {(1, 1)}
+    rows, width = sizes.pop()
+    if sizes or width != 1:
+        raise ValueError("X is a mapping, so each of its values must be a vector of one length.")
+    indexes = {name: table.index for name, table in vectors.items() if table.index is not None}
+    first = next(iter(indexes), None)
+    for name, index in indexes.items():
+        warn_about_order(f"column {first!r} of X", indexes[first], f"Column {name!r}", index)
+    sources = [
+        vectors[name].sources[0] if name in vectors else _repeated(value, rows)
+        for name, value in X.items()
+    ]
+    return Table(list(map(str, X)), sources, rows, indexes.get(first))
+
+
+def _repeated(value: Any, rows: int) -> Array:
+    value = value.to_numpy() if isinstance(value, xr.DataArray) else value
+    one = value[None] if isinstance(value, np.ndarray) else np.fromiter([value], object)
+    return one.repeat(rows)
+
+
+def _read_frame(frame: Any) -> Table:
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    index = axis_labels(frame.to_native())[0]
+    if isinstance(frame, nw.Series):
+        names = [str(frame.name)] if frame.name else None
+        return Table(names, [frame], len(frame), index, from_array=names is None)
+    _check_size(*frame.shape)
+    return Table(list(map(str, frame.columns)), list(frame.iter_columns()), len(frame), index)
+
+
+def _read_array(X: Any) -> Table:
     if isinstance(X, list | tuple):
         array = np.array(X, dtype=object)
+        if any(isinstance(row, np.ma.MaskedArray) for row in X):
+            array = np.ma.array(array, mask=[np.ma.getmaskarray(row) for row in X])
     else:
         array = X if isinstance(X, np.ma.MaskedArray) else np.asarray(X)
+    if array.dtype.names:
+        return read_table(array)
     if array.ndim not in (1, 2):
         raise ValueError(
             f"X must be a table of rows by columns, or a vector; got {type(X).__name__} "
@@ -193,4 +183,4 @@ def read_table(X: Any) -> Table:
         )
     array = array[:, None] if array.ndim == 1 else array
     _check_size(*array.shape)
-    return Table(None, list(array.T), len(array))
+    return Table(None, list(array.T), len(array), from_array=True)

@@ -1,5 +1,7 @@
 """One term's draws, read from a trace of ArviZ 0 or 1."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -19,12 +21,29 @@ def group(idata: Any, name: str) -> xr.Dataset:
     """A group of a trace, or an empty data set."""
     if isinstance(idata, xr.DataTree):
         return idata[name].to_dataset() if name in idata.children else xr.Dataset()
+    if isinstance(idata, xr.Dataset | xr.DataArray):
+        raise TypeError(
+            "`idata` holds only draws, as az.extract or idata.posterior gives them, and the trees "
+            "are in the trace's other groups. Pass the whole trace. To use fewer draws, thin it "
+            "with idata.sel(draw=slice(None, None, 10)). To match extracted draws, select from "
+            "the result: .stack(sample=('chain', 'draw')).sel(sample=extracted['sample'])."
+        )
+    if hasattr(idata, "to_inferencedata"):  # A ZarrTrace.
+        return group(idata.to_inferencedata(), name)
     if not callable(getattr(idata, "groups", None)):
         raise TypeError(
             f"`idata` must be the whole trace that pm.sample returned; got {type(idata).__name__}. "
             "It comes first, as in predict(idata, X)."
         )
     return idata[name] if name in idata.groups() else xr.Dataset()
+
+
+def statistics(idata: Any) -> xr.Dataset:
+    """The sampler's statistics, without the step's number, which a ZarrTrace puts before them."""
+    stats = group(idata, "sample_stats")
+    plain = {key: re.sub(r"^sampler_\d+__", "", str(key)) for key in [*stats, *stats.dims]}
+    uses = Counter(plain.values())
+    return stats.rename({key: name for key, name in plain.items() if uses[name] == 1})
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +90,7 @@ class Fit:
 
 
 def _choose_term(idata: Any, var_name: str | None) -> str:
-    stats = group(idata, "sample_stats")
+    stats = statistics(idata)
     names = [str(key).removesuffix("_trees") for key in stats if str(key).endswith("_trees")]
     if var_name in names or (var_name is None and len(names) == 1):
         return var_name or names[0]
@@ -100,7 +119,7 @@ def open_fit(idata: Any, var_name: str | None = None) -> Fit:
         )
     packed = constants[f"{name}_spec"].values
     spec = Spec.from_array(packed[(0,) * (packed.ndim - 1)])  # Concatenation may have stacked it.
-    stored = group(idata, "sample_stats")[f"{name}_trees"]
+    stored = statistics(idata)[f"{name}_trees"]
     stored = stored.isel({f"{name}_trees_dim_0": 0}, missing_dims="ignore", drop=True)
     if f"{name}_forest" in posterior:
         samples = posterior[f"{name}_forest"]

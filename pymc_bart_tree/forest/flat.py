@@ -26,7 +26,7 @@ class Forests(NamedTuple):
     """Any number of forests. Each one's value is `center + scale * (sum of its leaves)`."""
 
     axis: Array  # uint16 (node,): LEAF for a leaf.
-    cut: Array  # uint8 (node,)
+    cut: Array  # uint16 (node,)
     value: Array  # float32 (node,)
     subset: Array  # uint32 (node,): the line of `subsets`; 0 unless the rule is unordered.
     subsets: Array  # uint64 (line, word). Line 0 is a blank.
@@ -47,7 +47,7 @@ def flatten(
     width = trees.subsets.shape[2]
     flat = Forests(
         np.zeros(nodes, np.uint16),
-        np.zeros(nodes, np.uint8),
+        np.zeros(nodes, np.uint16),
         np.zeros(nodes, np.float32),
         np.zeros(nodes, np.uint32),
         np.zeros((1 + nodes // 2, width), np.uint64),

@@ -14,16 +14,16 @@ from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.kernels.jit import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_BYTES = 2**29
 
 
 def check_version(version: int) -> None:
     """Refuse a format that this release does not know."""
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= FORMAT_VERSION:
         raise ValueError(
             f"The fit is stored in format {version}, and this release of pymc-bart-tree reads "
-            f"format {FORMAT_VERSION}. If a newer release saved it, upgrade pymc-bart-tree."
+            f"formats 1 to {FORMAT_VERSION}. If a newer release saved it, upgrade pymc-bart-tree."
         )
 
 
@@ -64,7 +64,8 @@ class Spec:
         fields = [self.schema.to_json(), self.m, self.outputs, self.learn_k, self.sparse]
         return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).digest()[:8]
 
-    def to_array(self) -> Array:
+    @cached_property
+    def array(self) -> Array:
         """Compressed JSON as int32, since a model's data must be numbers."""
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
         packed = zlib.compress(json.dumps(fields | {"schema": self.schema.to_json()}).encode())
@@ -73,7 +74,7 @@ class Spec:
 
     @classmethod
     def from_array(cls, array: Array) -> "Spec":
-        """The reverse of `to_array`. Raises ValueError for anything it could not have written."""
+        """The reverse of `array`. Raises ValueError for anything it could not have written."""
         if array.size and np.isfinite(array[0]):
             check_version(int(array[0]))
         try:

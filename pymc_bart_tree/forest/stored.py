@@ -27,6 +27,13 @@ class Draw(NamedTuple):
     hyper: Array  # float32 (output, spec.hyper_size)
 
 
+class Origin(NamedTuple):
+    """What a draw was fitted to."""
+
+    fingerprint: bytes  # Of the spec that can read it.
+    rows: bytes | None  # `Schema.digest` of the training rows. Format 1 does not have it.
+
+
 def _checksum(payload: bytes) -> bytes:
     return hashlib.sha256(payload).digest()[:_CHECKSUM]
 
@@ -41,6 +48,11 @@ def _axis_type(spec: Spec) -> str:
     return "u1" if spec.schema.axes.cells.size < 256 else "<u2"
 
 
+def _cut_type(spec: Spec) -> str:
+    axes = spec.schema.axes
+    return "u1" if axes.cells[~axes.unordered].max(initial=0) <= 257 else "<u2"
+
+
 def _subset_bytes(rule_axes: Array, spec: Spec) -> Array:
     """Which bytes of `subsets[1:]` are stored: each rule's own levels, and the unseen one."""
     axes = spec.schema.axes
@@ -48,8 +60,8 @@ def _subset_bytes(rule_axes: Array, spec: Spec) -> Array:
     return np.arange(8 * axes.subset_words) < widths[:, None]
 
 
-def encode(draw: Draw, spec: Spec) -> str:
-    """Write a draw."""
+def encode(draw: Draw, spec: Spec, rows: bytes) -> str:
+    """Write a draw. `rows` is `Schema.digest` of the training rows."""
     forests = draw.forests
     leaf = forests.axis == LEAF
     parts = [
@@ -59,12 +71,12 @@ def encode(draw: Draw, spec: Spec) -> str:
         draw.hyper.astype("<f4"),
         forests.axis.astype(_axis_type(spec)),
         forests.value[leaf].astype("<f4"),
-        forests.cut[~leaf],
+        forests.cut[~leaf].astype(_cut_type(spec)),
     ]
     if len(forests.subsets) > 1:
         subsets = forests.subsets[1:].astype("<u8").view(np.uint8)
         parts.append(subsets[_subset_bytes(forests.axis[~leaf], spec)])
-    return seal(spec.fingerprint + b"".join(part.tobytes() for part in parts))
+    return seal(spec.fingerprint + rows + b"".join(part.tobytes() for part in parts))
 
 
 def _damaged(reason: str) -> ValueError:
@@ -85,6 +97,12 @@ def _unwrap(text: str, characters: int | None = None) -> bytes:
 def forest_id(text: str) -> float:
     """The number in (0, 1) that stands for a draw in the posterior."""
     return (int.from_bytes(_unwrap(text, 12)[:6], "little") + 0.5) / 2**48
+
+
+def origin(text: str) -> Origin:
+    """Read the start of a draw."""
+    head = _unwrap(text, 36)[_CHECKSUM:]
+    return Origin(head[:8], None if text.startswith("pbt1:") else head[8:16])
 
 
 class _Reader:
@@ -117,7 +135,7 @@ def decode(text: str, spec: Spec) -> Draw:
             "columns, cuts, outputs or number of trees."
         )
     axes, outputs = spec.schema.axes, spec.n_outputs
-    reader = _Reader(payload, len(spec.fingerprint))
+    reader = _Reader(payload, sum(len(part or b"") for part in origin(text)))
     nodes = int(reader.take("<u4", 1)[0])
     center, scale = reader.take("<f8", 2 * outputs).reshape(2, outputs)
     hyper = reader.take("<f4", outputs * spec.hyper_size).reshape(outputs, spec.hyper_size)
@@ -134,9 +152,9 @@ def decode(text: str, spec: Spec) -> Draw:
     if (rule_axes >= axes.cells.size).any():
         raise _damaged("a rule names a column that does not exist")
 
-    value, cut = np.zeros(nodes, np.float32), np.zeros(nodes, np.uint8)
+    value, cut = np.zeros(nodes, np.float32), np.zeros(nodes, np.uint16)
     value[axis == LEAF] = reader.take("<f4", nodes - rules.size)
-    cut[rules] = reader.take("u1", rules.size)
+    cut[rules] = reader.take(_cut_type(spec), rules.size)
     if (cut[rules] >= axes.cells[rule_axes] - 1).any():
         raise _damaged("a rule names a cut that does not exist")
     if not (np.isfinite(value).all() and np.isfinite([center, scale]).all()):

@@ -6,25 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.type import RandomType
+import xarray as xr
 
 from pymc_bart_tree._limits import MAX_LEAVES
+from pymc_bart_tree.features.labels import axis_labels, column_labels, warn_about_order
 from pymc_bart_tree.features.schema import Schema, find_column
+from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.graphs import run_graph
-
-_ORDERED_RULES = ("ContinuousSplit", "ContinuousSplitRule")
-_UNORDERED_RULES = ("OneHotSplit", "OneHotSplitRule", "SubsetSplit", "SubsetSplitRule")
-_INSTEAD = {
-    "separate_trees": "Outputs always have separate trees; pass only `shape=(k, n)`.",
-    "num_particles": "There are no particles; set the effort with TreeStep(sweeps=...).",
-    "batch": "A sweep updates every tree; set the effort with TreeStep(sweeps=...).",
-    "observed": "Put the term in a likelihood, such as pm.Normal('y', mu, sigma, observed=y).",
-    "initval": "Chains start from `center`; set that instead.",
-    "size": "Use `shape=`.",
-}
+from pymc_bart_tree.model.graphs import current_value
 
 
 def whole_number(value: Any, name: str, high: int) -> int:
@@ -44,20 +33,12 @@ def real_number(value: Any, name: str, high: float = np.inf, zero: bool = False)
     raise ValueError(f"`{name}` must be a number, {bounds}{' or 0' * zero}; got {value!r}.")
 
 
-def current_value(value: Any, name: str) -> Any:
-    """The present value of data, or of an expression of data."""
-    if not isinstance(value, Variable):
-        return value
-    for source in ancestors([value]):
-        is_data = isinstance(source, Constant) or hasattr(source, "get_value")
-        if isinstance(source.type, RandomType) or not (source.owner or is_data):
-            raise TypeError(f"`{name}` must be data, and cannot depend on random variables.")
-    return run_graph([value], {})[value]
-
-
-def read_response(Y: Any, n_rows: int, outputs: int = 1) -> Array:
-    """Y as float64 (output, row), with NaN where it is masked."""
-    Y = current_value(Y, "Y")
+def read_response(Y: Any, table: Table, outputs: int = 1, labels: Any = None) -> Array:
+    """Y as float64 (output, row), with NaN where it is masked. `labels` are the outputs'."""
+    Y, n_rows = current_value(Y, "Y"), table.n_rows
+    for index in axis_labels(Y):
+        warn_about_order("X", table.index, "`Y`", index)
+        warn_about_order("the outputs in `dims`", labels, "`Y`", index)
     masked = np.ma.getmaskarray(Y) if isinstance(Y, np.ma.MaskedArray) else np.array(False)
     try:
         values = np.asarray(Y)
@@ -80,7 +61,8 @@ def read_response(Y: Any, n_rows: int, outputs: int = 1) -> Array:
         if values.shape not in ((n_rows, outputs), (n_rows, 1)):
             raise ValueError(
                 f"`Y` has shape {values.shape}, and X has {n_rows} rows. Give one value a row, or "
-                "for k outputs a (k, n) array together with `shape=(k, n)`."
+                "for k outputs a (k, n) array together with `shape=(k, n)`. In a model that only "
+                "predicts, leave `Y` out."
             )
         values = values.T
     values = np.broadcast_to(values, (outputs, n_rows))
@@ -120,6 +102,8 @@ def check_tree_size(alpha: float, beta: float) -> None:
 def split_probabilities(split_prior: Any, schema: Schema) -> Array:
     """Weights by position or by name, as probabilities over the columns that can split."""
     columns = len(schema.columns)
+    if isinstance(split_prior, xr.DataArray) and column_labels(axis_labels(split_prior)[0]):
+        split_prior = split_prior.to_series()
     if isinstance(split_prior, Mapping | pd.Series):
         named = {find_column(schema.names, k, "split_prior"): v for k, v in split_prior.items()}
         split_prior = [named.get(position, np.nan) for position in range(columns)]
@@ -138,31 +122,10 @@ def split_probabilities(split_prior: Any, schema: Schema) -> Array:
     return weights / (weights.sum() or 1.0)
 
 
-def categorical_columns(categorical: Any, names: list[str], options: dict[str, Any]) -> set[int]:
-    """The columns to treat as unordered, from our argument and from pymc-bart's options."""
-    options = dict(options)
-    if options.pop("response", "constant") != "constant":
-        raise ValueError(
-            "Only `response`='constant' is supported. For linear effects add a linear term to "
-            "the model, such as `mu + Z @ b`."
-        )
-    rules = options.pop("split_rules", None)
-    for option in options:
-        raise TypeError(f"BART has no argument `{option}`. {_INSTEAD.get(option, '')}".strip())
+def categorical_columns(categorical: Any, names: list[str]) -> set[int]:
+    """The positions of the columns to treat as unordered."""
     if categorical is None:
-        categorical = []
-    keys = (
-        list(categorical) if np.ndim(categorical) or isinstance(categorical, set) else [categorical]
-    )
-    chosen = {find_column(names, key, "categorical") for key in keys}
-    if rules is not None:
-        rules = [getattr(rule, "__name__", rule) for rule in rules]
-        if len(rules) != len(names) or not all(
-            r in _ORDERED_RULES + _UNORDERED_RULES for r in rules
-        ):
-            raise ValueError(
-                f"`split_rules` needs, for each of the {len(names)} columns, 'ContinuousSplit', "
-                "'OneHotSplit' or 'SubsetSplit'. Or list unordered columns in `categorical=`."
-            )
-        chosen |= {position for position, rule in enumerate(rules) if rule in _UNORDERED_RULES}
-    return chosen
+        return set()
+    several = np.ndim(categorical) or isinstance(categorical, set)
+    keys = list(categorical) if several else [categorical]
+    return {find_column(names, key, "categorical") for key in keys}

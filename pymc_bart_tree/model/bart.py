@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 
-from pymc_bart_tree._limits import MAX_TREES
-from pymc_bart_tree._warn import warn
-from pymc_bart_tree.features.schema import Schema, column_names
-from pymc_bart_tree.features.tables import Table
+from pymc_bart_tree._limits import MAX_CUTS, MAX_TREES
+from pymc_bart_tree.features.codes import Codes
+from pymc_bart_tree.features.cuts import DEFAULT_CUTS
+from pymc_bart_tree.features.labels import axis_labels, warn_about_order
+from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model import arguments
-from pymc_bart_tree.model.calibration import LINKS, center_and_reach
-from pymc_bart_tree.model.data import open_predictors
+from pymc_bart_tree.model.calibration import LINKS, leaf_prior
+from pymc_bart_tree.model.freshness import StoredSpec
 from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, WithFit, new_forest
-from pymc_bart_tree.model.shapes import count_outputs, plain_labels
+from pymc_bart_tree.model.predictors import Predictors, open_predictors
+from pymc_bart_tree.model.pymc_bart_options import check_separate_trees, translate
+from pymc_bart_tree.model.shapes import count_outputs, plain_labels, rows_first
 from pymc_bart_tree.model.term import Term
 
 
@@ -38,6 +38,7 @@ def BART(
     scale: Any = None,
     split_prior: Any = None,
     categorical: Any = None,
+    cuts: int = DEFAULT_CUTS,
     sparse: bool = False,
     shape: Any = None,
     dims: str | Sequence[str | None] | None = None,
@@ -50,7 +51,8 @@ def BART(
     name
         The sum's name in the trace. The free variable behind it is `{name}_forest`.
     X
-        Predictors: an array, a list, a vector, a data frame, `pm.Data` or `Data`.
+        Predictors: an array, a list, a vector, a data frame or other labelled table, `pm.Data`,
+        `Data`, or a variable of `pymc.dims`.
     Y
         The raw response. It only calibrates `center` and `scale`; the likelihood is yours.
     m
@@ -69,17 +71,19 @@ def BART(
         Relative split probabilities of the columns, in order or as a mapping from their names.
     categorical
         Names or positions of columns to treat as unordered, whatever their dtype.
+    cuts
+        The most cuts that an ordered column gets. They are spread by rank and by value.
     sparse
         Learn the split probabilities, under the Dirichlet prior of Linero (2018).
     shape, dims
         `shape=(k, n)`, or two dims, gives k independent forests.
     **pymc_bart_options
-        pymc-bart's `split_rules` and `response="constant"`.
+        pymc-bart's `split_rules`, `size`, `response="constant"` and `separate_trees=True`.
 
     Returns
     -------
     TensorVariable
-        The sum of trees at the rows of X, of shape (n,) or (k, n).
+        The sum of trees at the rows of X, of shape (n,) or (k, n). It has dims if X has.
     """
     model = pm.modelcontext(None)
     m = arguments.whole_number(m, "m", MAX_TREES)
@@ -94,22 +98,35 @@ def BART(
     if not isinstance(sparse, bool | np.bool_):
         raise ValueError(f"`sparse` must be True or False; got {sparse!r}.")
 
-    table, known = open_predictors(X, model)
-    names = known.names if known else column_names(table)
-    unordered = arguments.categorical_columns(categorical, names, pymc_bart_options)
-    dims = (dims,) if isinstance(dims, str) else None if dims is None else tuple(dims)
-    outputs = count_outputs(model, shape, dims, table.n_rows)
-    y = None if Y is None else arguments.read_response(Y, table.n_rows, outputs or 1)
-    k = BASE_K if learn_k else arguments.real_number(k, "k")
-    center, scale = _leaf_prior(y, link, k, center, scale, outputs or 1)
-    schema = Schema.learn(table, unordered, known)
-    split_prior = arguments.split_probabilities(split_prior, schema)
-    if not split_prior.any():
-        if sparse:
-            raise ValueError("`sparse` needs a column that can split, and all of X is constant.")
-        warn(f"No column of X can split, so '{name}' is only an intercept.")
+    cuts = arguments.whole_number(cuts, "cuts", MAX_CUTS)
 
+    dims = (dims,) if isinstance(dims, str) else None if dims is None else tuple(dims)
+    X, row_dim = rows_first(X, dims, Y)
+    table, predictors = open_predictors(X, model)
+    names = table.column_names
+    shape, unordered = translate(pymc_bart_options, shape, table.n_rows, len(names))
+    unordered |= arguments.categorical_columns(categorical, names)
+    outputs = count_outputs(model, shape, dims, table.n_rows)
+    check_separate_trees(pymc_bart_options, outputs)
+    if row_dim and not dims:
+        dims = (f"{model.name_for(name)}_output", row_dim) if outputs else (row_dim,)
     labels = model.coords.get(dims[0]) if dims and outputs else None
+    if dims:
+        warn_about_order(
+            f"the coords of '{dims[-1]}'", model.coords.get(dims[-1]), "X", table.index
+        )
+    for title, given in (("`center`", center), ("`scale`", scale)):
+        warn_about_order("the outputs in `dims`", labels, title, axis_labels(given)[0])
+
+    y = None if Y is None else arguments.read_response(Y, table, outputs or 1, labels)
+    k = BASE_K if learn_k else arguments.real_number(k, "k")
+    center, scale, calibrations = leaf_prior(y, link, k, center, scale, outputs or 1)
+    if predictors is None:
+        predictors = Predictors(Codes.learn(table, unordered))
+        X = pt.constant(predictors.codes.pack(table))
+        table = predictors.read(X.data)
+    schema = Schema.learn(table, unordered, cuts)
+    split_prior = arguments.split_probabilities(split_prior, schema)
     spec = Spec(
         name=model.name_for(name),
         schema=schema,
@@ -122,44 +139,20 @@ def BART(
         learn_k=learn_k,
         sparse=bool(sparse),
     )
-    counts = y is not None and link is None and np.nanmax(y) > 1 and not np.any(y % 1 > 0)
-    term = Term(spec, center, scale, bool(counts))
-    return _register(model, name, term, X if isinstance(X, Variable) else table, dims)
+    term = Term(spec, center, scale, calibrations, predictors)
+    return _register(model, name, term, X, dims, as_dims_variable=row_dim is not None)
 
 
-def _leaf_prior(
-    y: Array | None, link: str | None, k: float, center: Any, scale: Any, outputs: int
-) -> tuple[Array, Array]:
-    if center is None or scale is None:
-        rules = np.array([center_and_reach(row, link) for row in ([None] if y is None else y)])
-        if scale is None and not rules[:, 1].all():
-            raise ValueError("`Y` is constant, so it cannot calibrate the prior. Pass `scale`.")
-        center = rules[:, 0] if center is None else center
-        scale = rules[:, 1] / k if scale is None else scale
-    center = arguments.per_output(center, "center", outputs)
-    scale = arguments.per_output(scale, "scale", outputs)
-    if not ((scale > 1e-140) & (scale < 1e140)).all():
-        raise ValueError(
-            f"`scale` must be positive, from 1e-140 to 1e140; got {scale}. If it comes from `Y`, "
-            "change the units of the response."
-        )
-    if (scale < 1e-13 * np.abs(center)).any():
-        raise ValueError(
-            f"`scale` {scale} is lost to rounding beside `center` {center}. Subtract a constant "
-            "from the response `Y`."
-        )
-    return center, scale
-
-
-def _register(model: Any, name: str, term: Term, X: Any, dims: tuple[Any, ...] | None) -> Any:
+def _register(
+    model: Any, name: str, term: Term, X: Any, dims: tuple[Any, ...] | None, as_dims_variable: bool
+) -> Any:
     """Add the term's variables. Nothing is added if one of them could not be."""
     spec = term.spec
     suffixes = ["", "_forest", "_spec", *["_k"] * spec.learn_k]
     for suffix in suffixes + ["_concentration", "_split_prob"] * spec.sparse:
         if spec.name + suffix in model.named_vars:
             raise ValueError(f"The `name` '{name}' needs '{name}{suffix}', which already exists.")
-    X = pt.constant(spec.schema.pack(X)) if isinstance(X, Table) else X
-    stored_spec = pytensor.shared(spec.to_array(), f"{spec.name}_spec")
+    stored_spec = StoredSpec(term)
     model.register_data_var(stored_spec)
     transform = WithFit(term, X.shape[0])
     forest = model.register_rv(new_forest(), f"{name}_forest", default_transform=transform)
@@ -168,7 +161,12 @@ def _register(model: Any, name: str, term: Term, X: Any, dims: tuple[Any, ...] |
             model.add_coord(dim, length=length)
     if spec.hyper_size:
         _register_hyperparameters(model, name, Hyperparameters(term)(forest), spec, dims)
-    return pm.Deterministic(name, SumOfTrees(term)(forest, X, stored_spec), dims=dims)
+    total = SumOfTrees(term)(forest, X, stored_spec)
+    if as_dims_variable:
+        from pytensor.xtensor import as_xtensor  # Only those who use dims pay for the import.
+
+        total = as_xtensor(total, dims=dims)
+    return pm.Deterministic(name, total, dims=dims)
 
 
 def _register_hyperparameters(

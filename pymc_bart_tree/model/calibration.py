@@ -1,22 +1,82 @@
-"""The data-based defaults of the leaf prior (sections 2.2.3 and 4)."""
+"""The leaf prior, and its data-based defaults (sections 2.2.3 and 4)."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logit, ndtri
 
+from pymc_bart_tree._warn import warn
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.model.arguments import per_output
 
 LINKS = ("identity", "probit", "logit", "log")
 _PROBIT_REACH = 3.0
 _LOGISTIC_SD = np.pi / np.sqrt(3)
 
 
-def center_and_reach(y: Array | None, link: str | None) -> tuple[float, float]:
+class Calibration(NamedTuple):
+    """Where one output's prior came from, kept to check it against its use."""
+
+    y: Array | None  # float64 (row,), with NaN where it is masked.
+    link: str
+    link_is_named: bool
+
+
+def leaf_prior(
+    y: Array | None, link: str | None, k: float, center: Any, scale: Any, outputs: int
+) -> tuple[Array, Array, list[Calibration | None]]:
+    """Each output's prior mean and sd, and their source, unless the user gave both."""
+    sources: list[Calibration | None] = [None] * outputs
+    if center is None or scale is None:
+        if y is not None and link is None and _are_class_codes(y):
+            warn(
+                f"`Y` looks like the codes of {outputs} classes, which say nothing of the scale of "
+                "their scores, so it is not used. For a softmax, leave `Y` out. If these are "
+                "measurements, pass link='identity'."
+            )
+            y = None
+        found = [
+            Calibration(row, link or _guess_link(row), link is not None)
+            for row in ([None] * outputs if y is None else y)
+        ]
+        rules, sources = np.array([center_and_reach(x.y, x.link) for x in found]), [*found]
+        if scale is None and not rules[:, 1].all():
+            raise ValueError(
+                "`Y` is constant, so it cannot calibrate the prior. Pass `scale`, or in a model "
+                "that only predicts, leave `Y` out."
+            )
+        center = rules[:, 0] if center is None else center
+        scale = rules[:, 1] / k if scale is None else scale
+    center, scale = per_output(center, "center", outputs), per_output(scale, "scale", outputs)
+    if not ((scale > 1e-140) & (scale < 1e140)).all():
+        raise ValueError(
+            f"`scale` must be positive, from 1e-140 to 1e140; got {scale}. If it comes from `Y`, "
+            "change the units of the response."
+        )
+    if (scale < 1e-13 * np.abs(center)).any():
+        raise ValueError(
+            f"`scale` {scale} is lost to rounding beside `center` {center}. Subtract a constant "
+            "from the response `Y`."
+        )
+    return center, scale, sources
+
+
+def _guess_link(y: Array | None) -> str:
+    return "probit" if y is None or np.isin(y[~np.isnan(y)], (0, 1)).all() else "identity"
+
+
+def _are_class_codes(y: Array) -> bool:
+    """One vector for k outputs, which holds 0 to k - 1 or 1 to k. Two classes are a 0/1 `Y`."""
+    codes = np.unique(y[0][~np.isnan(y[0])])
+    numbered = any(np.array_equal(codes, first + np.arange(len(y))) for first in (0, 1))
+    return len(y) > 2 and numbered and all(np.array_equal(y[0], x, equal_nan=True) for x in y)
+
+
+def center_and_reach(y: Array | None, link: str) -> tuple[float, float]:
     """The prior mean of the sum of trees, and k of its standard deviations."""
     if y is None:
         return 0.0, _PROBIT_REACH * (_LOGISTIC_SD if link == "logit" else 1)
     y = y[~np.isnan(y)]
-    if link is None:
-        link = "probit" if np.isin(y, (0, 1)).all() else "identity"
     if link == "identity":
         return y.max() / 2 + y.min() / 2, y.max() / 2 - y.min() / 2
     if link == "log":

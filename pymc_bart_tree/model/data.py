@@ -2,19 +2,18 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
-from pytensor.graph.basic import Variable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_bart_tree.features.schema import Schema, column_names
-from pymc_bart_tree.features.tables import Table, read_table
+from pymc_bart_tree._warn import some, warn
+from pymc_bart_tree.features.codes import Codes
+from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.arguments import categorical_columns, current_value
+from pymc_bart_tree.model.arguments import categorical_columns
 
 
 class _Container(TensorSharedVariable):
@@ -25,7 +24,7 @@ class _Container(TensorSharedVariable):
     """
 
     def set_value(self, new_value: Any, borrow: bool = False) -> None:
-        if _digest(new_value) not in self.tag.bart_digests:
+        if matrix_digest(new_value) not in self.tag.bart_digests:
             raise ValueError(
                 f"New rows for '{self.name}' must come straight from encode, which matches "
                 f"columns by name: pm.set_data({{'{self.name}': pymc_bart_tree.encode("
@@ -34,7 +33,8 @@ class _Container(TensorSharedVariable):
         super().set_value(new_value, borrow)
 
 
-def _digest(values: Any) -> bytes:
+def matrix_digest(values: Any) -> bytes:
+    """By which a container knows what `encode` made."""
     values = np.ascontiguousarray(values)
     return hashlib.sha256(repr(values.shape).encode() + values.tobytes()).digest()
 
@@ -55,16 +55,16 @@ def Data(
         As in `BART`.
     """
     table = read_table(X)
-    schema = Schema.learn(table, categorical_columns(categorical, column_names(table), {}))
-    packed = _packed(schema, table)
+    codes = Codes.learn(table, categorical_columns(categorical, table.column_names))
+    packed = _packed(codes, table)
     container = pm.Data(name, packed, dims=dims)
     container.__class__ = _Container
-    container.tag.bart_schema, container.tag.bart_digests = schema, {_digest(packed)}
+    container.tag.bart_codes, container.tag.bart_digests = codes, {matrix_digest(packed)}
     return container
 
 
 def encode(data: Any, X: Any) -> Array:
-    """Turn new rows into the value that `pm.set_data` needs for a `Data` container.
+    """Turn new rows into the value that `pm.set_data` or `pm.do` needs for a `Data` container.
 
     Columns are matched by name and levels by label.
 
@@ -75,30 +75,33 @@ def encode(data: Any, X: Any) -> Array:
     X
         The new rows.
     """
-    schema = getattr(getattr(data, "tag", None), "bart_schema", None)
-    if schema is None:
-        raise TypeError("The first argument of encode must be what pymc_bart_tree.Data returned.")
-    packed = _packed(schema, X)
-    data.tag.bart_digests.add(_digest(packed))
+    codes = getattr(getattr(data, "tag", None), "bart_codes", None)
+    if codes is None:
+        raise TypeError(
+            "The first argument of encode must be what pymc_bart_tree.Data returned. If pm.do "
+            "replaced it, pass the container of the original model."
+        )
+    packed = _packed(codes, X)
+    data.tag.bart_digests.add(matrix_digest(packed))
     return packed
 
 
-def _packed(schema: Schema, X: Any) -> Array:
-    packed = schema.pack(X)
+def _packed(codes: Codes, X: Any) -> Array:
+    packed = codes.pack(X)
+    if pytensor.config.floatX == "float64":
+        return packed
     with np.errstate(over="ignore"):
         rounded = packed.astype(pytensor.config.floatX)
     if (np.isinf(rounded) != np.isinf(packed)).any():
         raise ValueError("X has values too large for floatX=float32. Rescale them.")
+    merged = [
+        name
+        for name, before, after in zip(codes.names, packed.T, rounded.T, strict=True)
+        if np.unique(after).size < 0.9 * np.unique(before).size
+    ]
+    if merged:
+        warn(
+            f"Under floatX=float32, distinct values of {some(merged)} round to one. Subtract an "
+            "offset, such as the first time, or use float64."
+        )
     return rounded
-
-
-def open_predictors(X: Any, model: Any) -> tuple[Table, Schema | None]:
-    """The table behind a term's X, and the schema that packed it if it is a `Data`."""
-    table = read_table(current_value(X, "X"))
-    if not isinstance(X, Variable):
-        return table, None
-    dims = model.named_vars_to_dims.get(X.name, ())
-    names = model.coords.get(dims[1]) if len(dims) == 2 else None
-    if names is not None and all(isinstance(name, str) for name in names):
-        table = replace(table, names=[str(name) for name in names])
-    return table, getattr(X.tag, "bart_schema", None)

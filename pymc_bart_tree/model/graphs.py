@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.graph.traversal import toposort
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.type import RandomType
 
 
 @node_rewriter([pt.add, pt.mul])
@@ -59,3 +62,32 @@ def run_graph(
     for output in outputs:
         value_of(output)
     return values
+
+
+def rewritten(graphs: Sequence[Any], **options: Any) -> list[Any]:
+    """A rewritten copy. PyTensor rewrites in place, and others still read the original."""
+    return list(rewrite_graph(clone_replace(list(graphs)), **options))
+
+
+def has_dims(variable: Any) -> bool:
+    """Whether it is a variable of `pymc.dims`."""
+    return isinstance(variable, Variable) and hasattr(variable.type, "dims")
+
+
+def lowered(graphs: Sequence[Any]) -> list[Any]:
+    """A copy in which the operations of `pymc.dims` are plain ones."""
+    return rewritten([x.values if has_dims(x) else x for x in graphs], include=("lower_xtensor",))
+
+
+def current_value(value: Any, name: str, given: Mapping[Any, Any] | None = None) -> Any:
+    """The present value of data, or of an expression of data. `given` stands in for some."""
+    if not isinstance(value, Variable):
+        return value
+    sources = list(ancestors([value]))
+    for source in sources:
+        is_data = isinstance(source, Constant) or hasattr(source, "get_value")
+        if isinstance(source.type, RandomType) or not (source.owner or is_data):
+            raise TypeError(f"`{name}` must be data, and cannot depend on random variables.")
+    if value.owner and any(map(has_dims, sources)):
+        (value,) = lowered([value])
+    return run_graph([value], given or {})[value]

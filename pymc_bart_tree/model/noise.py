@@ -9,11 +9,11 @@ from pymc.pytensorf import floatX
 from scipy.special import chdtri
 
 from pymc_bart_tree.features.design import linear_design
-from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import read_response, real_number
-from pymc_bart_tree.model.data import open_predictors
+from pymc_bart_tree.model.predictors import open_predictors
+from pymc_bart_tree.model.shapes import rows_first
 
 
 def NoisePrior(
@@ -36,10 +36,10 @@ def NoisePrior(
         squares, or that of `Y` where least squares leaves no residual.
     """
     nu, q = real_number(nu, "nu"), real_number(q, "q", high=1)
-    table, known = open_predictors(X, pm.modelcontext(None))
-    y = read_response(Y, table.n_rows)[0]
+    table, _ = open_predictors(rows_first(X, None, Y)[0], pm.modelcontext(None))
+    y = read_response(Y, table)[0]
     if sigma_hat is None:
-        sigma_hat = estimate_sigma(table, known, y)
+        sigma_hat = estimate_sigma(table, y)
     sigma_hat = real_number(sigma_hat, "sigma_hat")
     return scaled_inverse_chi(name, nu, noise_scale(sigma_hat, nu, q))
 
@@ -49,7 +49,7 @@ def noise_scale(sigma_hat: float, nu: float, q: float) -> float:
     return sigma_hat * float(np.sqrt(chdtri(nu, q) / nu))
 
 
-def estimate_sigma(table: Table, known: Schema | None, y: Array) -> float:
+def estimate_sigma(table: Table, y: Array) -> float:
     """The paper's "linear model" estimate, or its "naive" one."""
     rows = np.flatnonzero(~np.isnan(y))
     spread = np.ptp(y[rows])
@@ -57,7 +57,7 @@ def estimate_sigma(table: Table, known: Schema | None, y: Array) -> float:
         raise ValueError("`Y` is constant, so it cannot calibrate the prior. Pass `sigma_hat`.")
     y = (y - y[rows[0]]) / spread
     naive = np.std(y[rows], ddof=1)
-    design, used = linear_design(table, known, rows)
+    design, used = linear_design(table, rows)
     if design is not None:
         coefficients, _, rank, _ = np.linalg.lstsq(design, y[used])
         linear = np.linalg.norm(y[used] - design @ coefficients) / np.sqrt(max(used.size - rank, 1))

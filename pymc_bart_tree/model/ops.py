@@ -5,10 +5,8 @@ sampling, a transform makes the value variable carry the fit too, and a rewrite 
 there, so that other step methods never walk a tree.
 """
 
-import sys
 import weakref
 from collections.abc import Sequence
-from types import FrameType
 from typing import Any, cast
 
 import numba
@@ -33,6 +31,7 @@ from pytensor.tensor.rewriting.basic import (
 )
 
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.model.callers import call_of, is_redrawn_on_purpose
 from pymc_bart_tree.model.term import HEADER, Term
 
 _ONLY_TREE_STEP = (
@@ -40,17 +39,6 @@ _ONLY_TREE_STEP = (
     "methods only the other variables. nutpie, NumPyro, BlackJAX, SMC, variational inference and "
     "optimisers, such as find_MAP or a Laplace fit, cannot move trees."
 )
-
-
-def _called_from(*functions: str) -> bool:
-    """Whether one of these functions of PyMC or pymc-extras is running."""
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        in_pymc = frame.f_globals.get("__name__", "").startswith(("pymc.", "pymc_extras."))
-        if in_pymc and frame.f_code.co_name in functions:
-            return True
-        frame = frame.f_back
-    return False
 
 
 class ForestRV(UniformRV):
@@ -70,7 +58,7 @@ def new_forest() -> Any:
 def _forest_logp(*_: Any, **__: Any) -> Any:
     # An optimiser that is given only the other variables would never touch the forest, and would
     # report its optimum for trees that are all at their start.
-    if _called_from("find_MAP", "_fit_MAP", "fit_laplace"):
+    if call_of("find_MAP", "_fit_MAP", "fit_laplace"):
         raise ValueError(_ONLY_TREE_STEP)
     return pt.constant(0.0)  # TreeStep accounts for the prior of the trees.
 
@@ -133,10 +121,13 @@ class _TermOp(_TreeOp):
         """`drawn` says that the graph makes the id, rather than being given it."""
         key, name = float(inputs[0]), self.term.spec.name
         # PyMC draws from the prior whatever a trace lacks, and tells no one but its log.
-        if key < 0 and drawn and _called_from("sample_posterior_predictive"):
+        call = call_of("sample_posterior_predictive") if key < 0 and drawn else None
+        if call and not is_redrawn_on_purpose(f"{name}_forest", call):
+            argument = "sample_vars" if "sample_vars" in call else "var_names"
             raise LookupError(
                 f"The trace lacks '{name}_forest', so '{name}' would be drawn from its prior. "
-                f"Keep '{name}_forest' in the posterior, and in any pm.sample(var_names=...)."
+                f"Keep '{name}_forest' in the posterior, and in any pm.sample(var_names=...). To "
+                f"draw new trees on purpose, list it in `{argument}`."
             )
         return self.compute(key, *inputs[1:])
 
@@ -148,7 +139,8 @@ class SumOfTrees(_TermOp):
     """The sum of a forest's trees at the rows of X."""
 
     def make_node(self, key: Any, X: Any, spec: Any) -> Any:
-        # `spec` is an input so that it stays in any pruned copy of the model, and in its traces.
+        # `spec` is an input so that it stays in any pruned copy of the model, and in its traces,
+        # and so that it can tell PyMC when the rows have changed: see freshness.py.
         outputs = self.term.spec.outputs
         shape = (X.type.shape[0],) if outputs is None else (outputs, X.type.shape[0])
         return self._node([key, X, spec], shape)

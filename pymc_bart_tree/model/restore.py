@@ -1,40 +1,81 @@
-"""Hand a saved fit's trees to a model."""
+"""Hand a saved fit's trees, cuts and levels to a model."""
 
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
 
-from pymc_bart_tree._warn import some
+from pymc_bart_tree._warn import quietly, some
+from pymc_bart_tree.features.labels import match_columns
 from pymc_bart_tree.forest.fit import open_fit
+from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import decode, forest_id
+from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import term_nodes
+from pymc_bart_tree.model.term import Term
 
 
 def restore(idata: Any, model: Any = None) -> None:
-    """Give a rebuilt model the trees in a trace, for PyMC's predictive and log-likelihood tools.
+    """Give a model the trees of a trace, for PyMC's predictive and log-likelihood tools.
+
+    Each term also takes the trace's cuts and levels, so its X may hold any rows: the training
+    rows, or those to predict.
 
     Parameters
     ----------
     idata
         A trace from `pm.sample`, perhaps reloaded from a file.
     model
-        By default the model in context. Declare its terms with the training X, and then use
-        `pm.set_data` for new rows.
+        By default the model in context. Its terms must have the trace's names, columns, `m`,
+        `shape`, `k="learn"` and `sparse`.
     """
-    terms = [node.op.term for node in term_nodes(pm.modelcontext(model)).values()]
-    if not terms:
+    model = pm.modelcontext(model)
+    nodes = list(term_nodes(model).values())
+    if not nodes:
         raise ValueError("The model has no BART term to restore.")
-    fits = [open_fit(idata, term.spec.name) for term in terms]
-    for term, fit in zip(terms, fits, strict=True):
-        if fit.spec.fingerprint != term.spec.fingerprint:
-            ours = [column.to_json() for column in term.spec.schema.columns]
-            differing = [c.name for c in fit.spec.schema.columns if c.to_json() not in ours]
-            what = f"X, in {some(differing)}" if differing else "X, `m`, `shape`, `k` or `sparse`"
-            raise ValueError(
-                f"The trace's '{term.spec.name}' does not match the model's in its {what}. "
-                "Declare the term as it was fitted, and pass new rows with pm.set_data."
+    checked = []  # Nothing changes until every term has passed.
+    for node in nodes:
+        term = node.op.term
+        fit = open_fit(idata, term.spec.name)
+        _check_declaration(term, fit.spec)
+        term.predictors.check_coords(model)
+        with quietly():  # Predicting will warn of new levels and gaps.
+            table, schema = (
+                term.predictors.read(current_value(node.inputs[1], "X")),
+                fit.spec.schema,
             )
+            schema.bin(table)
+            checked.append((term, fit, match_columns(schema.names, schema.named, table)))
         for text in fit.texts.flat:
-            decode(text, term.spec)
-    for term, fit in zip(terms, fits, strict=True):
+            decode(text, fit.spec)
+    for term, fit, positions in checked:
+        if fit.spec.fingerprint != term.spec.fingerprint:
+            term.spec = replace(term.spec, schema=fit.spec.schema, split_prior=fit.spec.split_prior)
+            term.store.specs[fit.spec.fingerprint] = fit.spec
+        term.predictors.codes.expect_levels(fit.spec.schema, positions)
         term.store.texts.update((forest_id(text), text) for text in fit.texts.flat)
+
+
+def _check_declaration(term: Term, fitted: Spec) -> None:
+    declared, names = term.spec, term.predictors.codes.names
+    settings = {"`m`": "m", "outputs": "outputs", "`k='learn'`": "learn_k", "`sparse`": "sparse"}
+    differences = [
+        f"{title} ({getattr(fitted, key)} against {getattr(declared, key)})"
+        for title, key in settings.items()
+        if getattr(fitted, key) != getattr(declared, key)
+    ]
+    # With `sparse`, the model's coords fix the order of the split probabilities.
+    reordered = declared.sparse and names != fitted.schema.names and fitted.schema.named
+    if not term.predictors.has_columns_of(fitted.schema) or (
+        reordered and term.predictors.codes.named
+    ):
+        differences.append(f"columns ({some(fitted.schema.names, 30)} against {some(names, 30)})")
+    labels = fitted.output_labels, declared.output_labels
+    if labels[0] and labels[1] and labels[0] != labels[1] and set(labels[0]) & set(labels[1]):
+        differences.append(f"outputs' labels ({labels[0]} against {labels[1]})")
+    if differences:
+        raise ValueError(
+            f"The trace's '{declared.name}' does not match the model's in its "
+            f"{' and '.join(differences)}. Declare the term as it was fitted; only the rows of X, "
+            "and `Y`, may differ."
+        )

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_bart_tree._limits import MAX_OUTPUTS
 from pymc_bart_tree.model import arguments
+from pymc_bart_tree.model.graphs import current_value, has_dims
 
 
 def plain_labels(labels: Sequence[Any] | None) -> list[Any] | None:
@@ -22,7 +23,7 @@ def count_outputs(model: Any, shape: Any, dims: tuple[Any, ...] | None, rows: in
     sizes = None
     if shape is not None:
         parts = shape if isinstance(shape, tuple | list) else [shape]
-        sizes = [n for part in parts for n in np.ravel(arguments.current_value(part, "shape"))]
+        sizes = [n for part in parts for n in np.ravel(current_value(part, "shape"))]
         if len(sizes) not in (1, 2) or sizes[-1] != rows:
             raise ValueError(
                 f"`shape` must be ({rows},), or (k, {rows}) for k outputs, since X has {rows} "
@@ -48,3 +49,18 @@ def count_outputs(model: Any, shape: Any, dims: tuple[Any, ...] | None, rows: in
     if sizes is None or len(sizes) == 1:
         return None
     return arguments.whole_number(sizes[0], "shape[0]", MAX_OUTPUTS)
+
+
+def rows_first(X: Any, dims: tuple[Any, ...] | None, Y: Any) -> tuple[Any, str | None]:
+    """A variable of `pymc.dims` as a plain matrix, and the dim of its rows. Any other X stays.
+
+    The rows are the last of `dims`, or the one dim that X shares with Y, or else X's first.
+    """
+    if not has_dims(X):
+        return X, None
+    own = X.type.dims
+    shared = [dim for dim in own if dim in getattr(Y, "dims", ())]
+    rows = dims[-1] if dims else shared[0] if len(shared) == 1 else next(iter(own), None)
+    if rows not in own:
+        raise ValueError(f"The rows' dim, which is the last of `dims`, must be one of X's: {own}.")
+    return X.transpose(rows, ...).values, rows

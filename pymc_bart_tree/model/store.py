@@ -4,6 +4,7 @@ import uuid
 import weakref
 from typing import Any
 
+from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import forest_id
 
 _KEPT_BYTES = 2**30
@@ -16,6 +17,7 @@ class Store:
     def __init__(self) -> None:
         self.address = uuid.uuid4().hex
         self.texts: dict[float, str] = {}
+        self.specs: dict[bytes, Spec] = {}  # By fingerprint: `restore` may bring in other cuts.
         _STORES.add(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

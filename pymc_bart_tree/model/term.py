@@ -9,8 +9,10 @@ from pymc_bart_tree.forest.flat import concatenate, evaluate
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.forest.rowsets import RowSets, tabulate
 from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import Draw, decode
+from pymc_bart_tree.forest.stored import Draw, decode, origin
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.model.calibration import Calibration
+from pymc_bart_tree.model.predictors import Predictors
 from pymc_bart_tree.model.store import Store
 
 # The value variable is [id, id again, hyperparameters, fit], each flattened over the outputs.
@@ -24,9 +26,13 @@ class Term:
     spec: Spec
     center: Array  # float64 (output,)
     scale: Array  # float64 (output,)
-    raw_counts: bool = False  # The scale came from a `Y` of whole numbers, with no link named.
+    calibrations: list[Calibration | None]  # (output,)
+    predictors: Predictors
     store: Store = field(default_factory=Store)
-    _last_table: tuple[Array, RowSets] | None = None
+    _last_table: tuple[Array, bytes, RowSets] | None = None
+
+    def __post_init__(self) -> None:
+        self.store.specs[self.spec.fingerprint] = self.spec
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_last_table": None}
@@ -45,34 +51,43 @@ class Term:
         """The hyperparameters of id 0, (output, hyper_size)."""
         return np.tile(self.prior.record(self.prior.initial_hyper()), (self.spec.n_outputs, 1))
 
-    def _draw(self, key: float) -> Draw:
+    def check_can_split(self) -> bool:
+        """Whether the trees can split. The X of a model that only predicts need not let them."""
+        if not self.prior.n_splittable and self.spec.sparse:
+            raise ValueError("`sparse` needs a column that can split, and all of X is constant.")
+        return self.prior.n_splittable > 0
+
+    def _draw(self, key: float) -> tuple[Draw, Spec]:
+        """A draw, with the spec under which it was made."""
         if key < 0:
+            self.check_can_split()
             rng = np.random.default_rng(int(np.float64(key).view(np.uint64)))
             pairs = zip(self.center, self.scale, strict=True)
             forests, hyper = zip(*(self.prior.draw(*pair, rng) for pair in pairs), strict=True)
-            return Draw(concatenate(forests), np.array(hyper))
+            return Draw(concatenate(forests), np.array(hyper)), self.spec
         if key not in self.store.texts:
             raise LookupError(
                 f"The model does not hold the trees of this draw of '{self.spec.name}'. For a "
                 "trace that was loaded, or sampled from another model, first call "
                 "pymc_bart_tree.restore(idata, model). Tuning draws keep no trees."
             )
-        return decode(self.store.texts[key], self.spec)
+        text = self.store.texts[key]
+        spec = self.store.specs[origin(text).fingerprint]
+        return decode(text, spec), spec
 
     def hyper(self, key: float) -> Array:
         """A draw's hyperparameters, (output, hyper_size)."""
-        return (self._draw(key).hyper if key else self.initial_hyper()).astype(float)
+        return (self._draw(key)[0].hyper if key else self.initial_hyper()).astype(float)
 
     def fit(self, key: float, X: Array) -> Array:
         """A draw's sums of trees, (output, row)."""
         if not key:
             return np.repeat(self.center[:, None], len(X), axis=1)
+        draw, spec = self._draw(key)
         last = self._last_table  # PyMC asks for one draw after another at the same rows.
-        if last is None or not np.array_equal(last[0], X, equal_nan=True):
-            last = self._last_table = X.copy(), self.table(X)
-        out = np.empty((self.spec.n_outputs, len(X)))
-        return evaluate(self._draw(key).forests, last[1], out)
-
-    def table(self, X: Array) -> RowSets:
-        """Bin rows."""
-        return tabulate(self.spec.schema.bin(X), self.spec.schema.axes)
+        if not (
+            last and last[1] == spec.fingerprint and np.array_equal(last[0], X, equal_nan=True)
+        ):
+            rows = tabulate(spec.schema.bin(self.predictors.read(X)), spec.schema.axes)
+            last = self._last_table = X.copy(), spec.fingerprint, rows
+        return evaluate(draw.forests, last[2], np.empty((spec.n_outputs, len(X))))

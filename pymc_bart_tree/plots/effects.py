@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree._pymc_bart import explains_pymc_bart_calls
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.plots.common import by_output, expect, over_draws, panels, plain, summarise
 
@@ -15,9 +16,15 @@ def _grid_dims(values: xr.DataArray | xr.Dataset) -> list[str]:
     return [str(dim) for dim in values.dims if str(dim).endswith("_grid")]
 
 
+def _grid(values: xr.DataArray, dim: str) -> Array:
+    """A grid's values, with times that have a zone as NumPy's, in UTC."""
+    grid = values[dim].values
+    return np.array([x.to_datetime64() for x in grid]) if hasattr(grid[0], "tz") else grid
+
+
 def _lay_out(axis: Any, values: xr.DataArray, dim: str) -> Array:
     """Label an x or y axis with a grid, and return the grid's positions on it."""
-    grid = values[dim].values
+    grid = _grid(values, dim)
     axis.set_label_text(plain(dim.removesuffix("_grid")))
     if grid.dtype.kind == "m":
         axis.set_label_text(plain(dim.removesuffix("_grid")) + " (days)")
@@ -40,7 +47,7 @@ def _curve(ax: Any, values: xr.DataArray, prob: float, title: str) -> None:
     for number, (label, part) in enumerate(parts):
         mean, low, high = summarise(part, prob)
         color = f"C{number}"
-        if values[dim].dtype.kind in "OUT" or x.size <= 3:
+        if _grid(values, dim).dtype.kind in "OUT" or x.size <= 3:
             nudge = 0.4 * (number - (len(parts) - 1) / 2) / len(parts) if x.dtype.kind == "i" else 0
             at = x + nudge if nudge else x
             ax.vlines(at, low, high, color=color)
@@ -111,6 +118,7 @@ def plot_accumulated_local_effects(result: xr.Dataset, *, prob: float = 0.9, ax:
     return _effects(result, prob, ax, "accumulated_local_effects", "accumulated local effect")[1]
 
 
+@explains_pymc_bart_calls
 def plot_ice(result: xr.Dataset, *, prob: float = 0.9, ax: Any = None) -> Any:
     """Draw each row's posterior mean curve from `ice`, under their average and its interval."""
     axes, returned = _effects(result, prob, ax, "ice", "rows and their average")

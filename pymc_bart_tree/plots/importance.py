@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree._pymc_bart import explains_pymc_bart_calls
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.plots.common import by_output, expect, over_draws, panels, plain, summarise
 
@@ -33,6 +34,7 @@ def _ranking(
     return ax, order
 
 
+@explains_pymc_bart_calls
 def plot_variable_inclusion(
     result: xr.DataArray, *, prob: float = 0.9, top: int | None = 60, ax: Any = None
 ) -> Any:

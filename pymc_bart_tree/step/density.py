@@ -8,31 +8,23 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
 from pymc.logprob.utils import local_remove_check_parameter
-from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import applys_between, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_bart_tree._warn import some
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.graphs import run_graph
+from pymc_bart_tree.model.graphs import lowered, rewritten, run_graph
 from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, state_behind
 from pymc_bart_tree.step.variation import Variation
 
 Point = dict[str, Array]
 
 
-def _rewritten(graphs: Sequence[Any], **options: Any) -> list[Any]:
-    """A rewritten copy. PyTensor rewrites in place, and others still read the original."""
-    return list(rewrite_graph(clone_replace(list(graphs)), **options))
-
-
 def plain_tensors(graphs: Sequence[Any]) -> list[Any]:
     """Lower the operations of `pymc.dims`, and read each sum of trees from its value variable."""
-    graphs = [x.values if hasattr(x.type, "dims") else x for x in graphs]
-    graphs = _rewritten(graphs, include=("lower_xtensor",))
-    replacements = {}
+    graphs, replacements = lowered(graphs), {}
     for node in applys_between([], graphs):
         if isinstance(node.op, Hyperparameters):
             raise NotImplementedError(
@@ -121,8 +113,8 @@ class Density:
         key = (*chosen, state.name)
         if key not in self._compiled:
             unchecked = in2out(local_remove_check_parameter)
-            total = _rewritten([self._sum(chosen)], include=(), custom_rewrite=unchecked)
-            total = _rewritten(total, include=("canonicalize", "stabilize"))
+            total = rewritten([self._sum(chosen)], include=(), custom_rewrite=unchecked)
+            total = rewritten(total, include=("canonicalize", "stabilize"))
             gradient = pt.grad(total[0], state, disconnected_inputs="ignore")
             self._compiled[key] = self.compile(gradient)
         return self._compiled[key]

@@ -8,7 +8,9 @@ import numpy as np
 
 from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.features.columns import UNSEEN
+from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.flat import Forests, concatenate
+from pymc_bart_tree.forest.rowsets import tabulate
 from pymc_bart_tree.forest.stored import Draw, encode, forest_id
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.store import TextFromWorker, deliver
@@ -30,11 +32,18 @@ STATS: dict[str, type] = {
     **{f"accept_{move}": float for move in MOVES},
     "accept_block": float,
 }
+# A ZarrTrace asks for types and shapes of its own, and stores text but no objects.
+ON_DISK: dict[str, tuple[Any, list[int]]] = {key: (kind, []) for key, kind in STATS.items()} | {
+    "trees": (np.dtypes.StringDType(), [1]),
+    "route": (np.dtypes.StringDType(), []),
+}
 
 
-def check_training_rows(term: Term, X: Array) -> None:
-    """Rows set after the declaration must fit the grid that the declaration fixed."""
+def check_training_rows(term: Term, X: Table) -> None:
+    """Rows set after the declaration must fit the grid that it, or `restore`, fixed."""
     schema, beyond = term.spec.schema, []
+    if not term.check_can_split():
+        warn(f"No column of X can split, so '{term.spec.name}' is only an intercept.")
     advice = f"Declare '{term.spec.name}' in a new model with the new data."
     for column, numbers in zip(schema.columns, schema.each_numbers(X), strict=True):
         new_level = column.levels is not None and (numbers == UNSEEN).any()
@@ -59,21 +68,23 @@ def check_training_rows(term: Term, X: Array) -> None:
 class TermSampler:
     """Runs the forests of one term."""
 
-    def __init__(self, X: Array, likelihoods: Sequence[Likelihood], point: Point) -> None:
+    def __init__(self, X: Table, likelihoods: Sequence[Likelihood], point: Point) -> None:
         self.forests = [likelihood.forest for likelihood in likelihoods]
         self.term = self.forests[0].term
-        self.name, self._X, self._home = self.term.spec.name, X, os.getpid()
+        self.name, self._home = self.term.spec.name, os.getpid()
+        self._X, self._rows_digest = X, self.term.spec.schema.digest(X)
         self.routes = [choose_route(likelihood, point) for likelihood in likelihoods]
 
     def start(
         self, moves: Mapping[str, float], rng: np.random.Generator
     ) -> dict[TermForest, Chain]:
         """Begin new chains, from trees of one leaf."""
-        table, self._rng = self.term.table(self._X), rng
-        self.chains = [Chain(self.term.prior, table, len(self._X), moves, rng) for _ in self.routes]
+        schema, rows, self._rng = self.term.spec.schema, self._X.n_rows, rng
+        table = tabulate(schema.bin(self._X), schema.axes)
+        self.chains = [Chain(self.term.prior, table, rows, moves, rng) for _ in self.routes]
         for route, chain in zip(self.routes, self.chains, strict=True):
             route.start(chain)
-        self._fits = [np.full(len(self._X), forest.center) for forest in self.forests]
+        self._fits = [np.full(rows, forest.center) for forest in self.forests]
         return dict(zip(self.forests, self.chains, strict=True))
 
     def with_current_fit(self, point: Point) -> Point:
@@ -109,7 +120,8 @@ class TermSampler:
 
     def _file(self, forests: list[Forests], hyper: Array) -> str:
         address = self.term.store.address
-        text = deliver(address, encode(Draw(concatenate(forests), hyper), self.term.spec))
+        draw = Draw(concatenate(forests), hyper)
+        text = deliver(address, encode(draw, self.term.spec, self._rows_digest))
         if os.getpid() == self._home:
             return text
         sent = TextFromWorker(text)
@@ -139,14 +151,8 @@ class TermSampler:
         names = [route.name for route in self.routes]
         return names[0] if len(set(names)) == 1 else ", ".join(names)
 
-    def prior_conflict(self) -> str | None:
-        """A warning, if the data have pulled a fit far out of its prior."""
-        for forest, chain, fit in zip(self.forests, self.chains, self._fits, strict=True):
-            sd = forest.scale * (chain.leaf_variance * chain.prior.m) ** 0.5
-            distance = float(np.median(np.abs(fit - forest.center))) / sd
-            if distance > 5:
-                return (
-                    f"The fit of '{self.name}' is typically {distance:.0f} prior standard "
-                    "deviations from its prior mean. Check `Y`, `link`, `center` and `scale`."
-                )
-        return None
+    @property
+    def prior_sds(self) -> list[float]:
+        """Each forest's prior standard deviation, at its present k."""
+        pairs = zip(self.forests, self.chains, strict=True)
+        return [f.scale * (chain.leaf_variance * chain.prior.m) ** 0.5 for f, chain in pairs]

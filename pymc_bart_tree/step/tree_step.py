@@ -1,5 +1,6 @@
 """The step method."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,16 +11,19 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator
 
 from pymc_bart_tree.model import arguments
+from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import ForestRV, all_term_nodes, term_nodes
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.step.density import Density, Point
 from pymc_bart_tree.step.joint.moves import JointMoves
 from pymc_bart_tree.step.likelihood import Likelihood
-from pymc_bart_tree.step.link_check import warn_about_links
+from pymc_bart_tree.step.prior_checks.links import warn_about_links
+from pymc_bart_tree.step.prior_checks.probe import Probe
+from pymc_bart_tree.step.prior_checks.scales import report, scale_conflicts
 from pymc_bart_tree.step.routes.base import DrawPlan
 from pymc_bart_tree.step.term_forest import TermForest
-from pymc_bart_tree.step.term_sampler import STATS, TermSampler, check_training_rows
+from pymc_bart_tree.step.term_sampler import ON_DISK, STATS, TermSampler, check_training_rows
 
 
 def _check_moves(moves: Mapping[str, float] | None) -> dict[str, float]:
@@ -37,7 +41,7 @@ def _check_one_set_of_rows(model: Any, node: Any, X: Any) -> None:
     """The value variable holds the fit at one X, which a copy at other rows would read too."""
     for other in all_term_nodes(model):
         if other.inputs[0] is node.inputs[0] and other.inputs[1] is not node.inputs[1]:
-            rows = arguments.current_value(other.inputs[1], "X")
+            rows = current_value(other.inputs[1], "X")
             if not np.array_equal(rows, X, equal_nan=True):
                 raise ValueError(
                     f"The model uses '{node.op.term.spec.name}' at two sets of rows. Stack them "
@@ -82,16 +86,17 @@ class TreeStep(BlockedStep):
         blocked: bool = True,
     ) -> None:
         self._model, self._compile_kwargs = pm.modelcontext(model), compile_kwargs
-        self._moves = _check_moves(moves)
+        self._moves, self._home = _check_moves(moves), os.getpid()
         self._sweeps = None if sweeps is None else arguments.whole_number(sweeps, "sweeps", 10**9)
         self._nodes = self._find_terms(vars)
         self.vars = [self._model.rvs_to_values[node.inputs[0]] for node in self._nodes]
         self.stats_dtypes_shapes: dict[str, Any] = {"warning": (SamplerWarning, [])}
+        self.stats_dtypes: list[dict[str, Any]] = [{"warning": SamplerWarning}]
         for node in self._nodes:
             node.op.term.store.trim()
             name = node.op.term.spec.name
-            self.stats_dtypes_shapes |= {f"{name}_{k}": (kind, []) for k, kind in STATS.items()}
-        self.stats_dtypes = [{k: kind for k, (kind, _) in self.stats_dtypes_shapes.items()}]
+            self.stats_dtypes_shapes |= {f"{name}_{k}": layout for k, layout in ON_DISK.items()}
+            self.stats_dtypes[0] |= {f"{name}_{k}": kind for k, kind in STATS.items()}
         self._read_model(initial_point)
         self.set_rng(rng)
 
@@ -118,7 +123,8 @@ class TreeStep(BlockedStep):
     def _read_model(self, start: Point | None) -> None:
         """Read the data, and choose and compile each term's route."""
         point = start or self._model.initial_point(0)
-        rows = [np.asarray(arguments.current_value(node.inputs[1], "X")) for node in self._nodes]
+        rows = [np.asarray(current_value(node.inputs[1], "X")) for node in self._nodes]
+        tables = []
         for node, state, X in zip(self._nodes, self.vars, rows, strict=True):
             term = node.op.term
             if not len(X) or point[state.name].size != term.fit_start + term.center.size * len(X):
@@ -126,25 +132,29 @@ class TreeStep(BlockedStep):
                     f"Cannot fit '{term.spec.name}': X has no rows, or its number of rows changed "
                     "in a copy of the model. Declare the term in a new model with the new data."
                 )
-            check_training_rows(term, X)
+            term.predictors.check_coords(self._model)
+            tables.append(term.predictors.read(X))
+            check_training_rows(term, tables[-1])
             _check_one_set_of_rows(self._model, node, X)
         self._density = density = Density(self._model, self._compile_kwargs)
         if start is not None:
             density.check_start(start)
         values, likelihoods, self._terms = density.run(density.factors, point), [], []
-        for node, state, X in zip(self._nodes, self.vars, rows, strict=True):
+        for node, state, table in zip(self._nodes, self.vars, tables, strict=True):
             term = node.op.term
-            forests = [TermForest(term, i, state, len(X)) for i in range(term.spec.n_outputs)]
+            forests = [TermForest(term, i, state, table.n_rows) for i in range(term.spec.n_outputs)]
             own = [Likelihood(density, forest, values) for forest in forests]
-            self._terms.append(TermSampler(X, own, point))
+            self._terms.append(TermSampler(table, own, point))
             likelihoods += own
         self._joint = JointMoves(density, likelihoods, point)
+        self._probes = [Probe(likelihood) for likelihood in likelihoods]
         del values, likelihoods, own  # They hold every intermediate array of the density.
-        warn_about_links(density, [f for term in self._terms for f in term.forests], point)
+        warn_about_links(self._probes, point)
         self._digest = self._data_digest()
 
     def _data_digest(self) -> bytes:
-        return self._density.data_digest([node.inputs[1] for node in self._nodes])
+        grids = b"".join(node.op.term.spec.fingerprint for node in self._nodes)
+        return grids + self._density.data_digest([node.inputs[1] for node in self._nodes])
 
     @property
     def routes(self) -> dict[str, str]:
@@ -161,7 +171,7 @@ class TreeStep(BlockedStep):
         self.set_rng(rng)
 
     def _start(self, point: Point) -> None:
-        if self._data_digest() != self._digest:  # `pm.set_data` came after this step was made.
+        if self._data_digest() != self._digest:  # `pm.set_data` or `restore` came since.
             self._read_model(point)
         self._density.check_start(point)
         chains: dict[Any, Any] = {}
@@ -183,8 +193,11 @@ class TreeStep(BlockedStep):
             point, own = term.update(point, plan)
             stats |= own
         self._kept += not self.tune
-        if self._kept == 1 and (found := [w for t in self._terms if (w := t.prior_conflict())]):
-            stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, " ".join(found), "warn")
+        if self._kept == 1:
+            sds = [sd for term in self._terms for sd in term.prior_sds]
+            if found := scale_conflicts(self._probes, sds, point):
+                message = report(found, self._home)
+                stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
         return point, [stats]
 
     @staticmethod

@@ -28,6 +28,9 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 
 
+ROWS = bytes(8)
+
+
 @st.composite
 def stored_draws(draw):
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
@@ -55,7 +58,7 @@ def trace(spec, text, packed=None):
     groups = {
         "sample_stats": xr.Dataset({"mu_trees": (("chain", "draw"), [[text]])}),
         "constant_data": xr.Dataset(
-            {"mu_spec": ("word", spec.to_array() if packed is None else packed)}
+            {"mu_spec": ("word", spec.array if packed is None else packed)}
         ),
     }
     return xr.DataTree.from_dict(groups)
@@ -80,7 +83,7 @@ def walk(nodes, row):
 @given(stored_draws())
 def test_prediction_equals_a_naive_walk(case):
     frame, spec, draw = case
-    idata = trace(spec, encode(draw, spec))
+    idata = trace(spec, encode(draw, spec, ROWS))
     table = pbt.tree_table(idata)
     trees = [tree.to_dict("records") for _, tree in table.groupby((table["parent"] < 0).cumsum())]
     values = np.array([[walk(tree, row) for row in frame.to_dict("records")] for tree in trees])
@@ -92,7 +95,7 @@ def test_prediction_equals_a_naive_walk(case):
 @given(stored_draws())
 def test_the_format_round_trips(case):
     _, spec, draw = case
-    again = decode(encode(draw, spec), Spec.from_array(spec.to_array()))
+    again = decode(encode(draw, spec, ROWS), Spec.from_array(spec.array))
     for before, after in zip(
         [*draw.forests, draw.hyper], [*again.forests, again.hyper], strict=True
     ):
@@ -103,7 +106,7 @@ def test_the_format_round_trips(case):
 @given(stored_draws(), st.data())
 def test_damage_is_an_error_and_never_a_crash(case, data):
     frame, spec, draw = case
-    text, packed = encode(draw, spec), spec.to_array()
+    text, packed = encode(draw, spec, ROWS), spec.array
     at = data.draw(st.integers(0, len(text) - 4))
     for damaged in (text[:at], text[:at] + ("B" if text[at] == "A" else "A") + text[at + 1 :]):
         with pytest.raises(ValueError, match=r"damaged|format"):
@@ -129,7 +132,7 @@ def test_the_last_axis_is_not_taken_for_a_leaf(columns):
     spec = Spec("mu", schema, 20, 0.95, 2.0, np.eye(columns)[-1].tolist())
     forest, hyper = spec.prior.draw(0.0, 1.0, np.random.default_rng(0))
     assert columns - 1 in forest.axis
-    again = decode(encode(Draw(forest, hyper[None]), spec), spec).forests
+    again = decode(encode(Draw(forest, hyper[None]), spec, ROWS), spec).forests
     np.testing.assert_array_equal(again.axis, forest.axis, strict=True)
 
 
@@ -156,6 +159,6 @@ def test_a_newer_format_asks_for_an_upgrade():
     idata = az.from_netcdf(FIXTURES / "format_1.nc")
     spec = Spec.from_array(idata.constant_data["mu_spec"].values)
     text = str(idata.sample_stats["mu_trees"].values.flat[0])
-    for newer in (trace(spec, "pbt2" + text[4:]), trace(spec, text, np.r_[2, spec.to_array()[1:]])):
-        with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    for newer in (trace(spec, "pbt3" + text[4:]), trace(spec, text, np.r_[3, spec.array[1:]])):
+        with pytest.raises(ValueError, match=r"format 3.*upgrade"):
             pbt.tree_table(newer)

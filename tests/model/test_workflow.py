@@ -113,8 +113,8 @@ def test_missing_or_mismatched_trees_are_errors(fitted):
         pm.set_data({"x": X_NEW})
         with pytest.raises(LookupError, match="restore"):
             predictive(idata)
-    with pytest.raises(ValueError, match=r"does not match.*'x0'"):
-        pbt.restore(idata, build(X + 1))
+    with pytest.raises(ValueError, match=r"does not match.*columns"):
+        pbt.restore(idata, build(X[:, :4]))
     with build():
         other = sample(20, tune=5, chains=2, random_seed=2)
     idata.sample_stats["mu_trees"] = other.sample_stats["mu_trees"]

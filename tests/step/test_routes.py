@@ -149,25 +149,3 @@ def test_other_step_methods_cannot_move_a_forest(method):
         normal(pbt.BART("f", X, Y))
         with pytest.raises(Exception, match="Only TreeStep"):
             sample(step=method())
-
-
-def test_raw_counts_under_exp_warn():
-    with pm.Model():
-        pm.Poisson("y", exp(pbt.BART("f", X, COUNTS // 3)), observed=COUNTS // 3)
-        with pytest.warns(UserWarning, match="link='log'"):
-            pbt.TreeStep()
-
-
-@pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("term", [{"Y": COUNTS, "link": "log"}, {"Y": np.log(COUNTS)}, {}])
-def test_a_prior_on_the_log_scale_does_not_warn(term):
-    with pm.Model():
-        pm.Poisson("y", exp(pbt.BART("f", X, **term)), observed=COUNTS)
-        assert pbt.TreeStep().routes == {"f": "general"}
-
-
-def test_a_fit_far_from_its_prior_is_reported(caplog):
-    with pm.Model():
-        normal(pbt.BART("f", X), y=Y + 1000)
-        sample(5, tune=5)
-    assert "prior standard deviations" in caplog.text

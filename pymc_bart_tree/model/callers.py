@@ -1,0 +1,26 @@
+"""Which of PyMC's functions is running, and with which arguments.
+
+PyMC offers a term no hook into optimisers or posterior prediction. Where it would give a wrong
+answer in silence, the term looks at the call stack. This reads, and changes nothing.
+"""
+
+import sys
+from collections.abc import Mapping
+from types import FrameType
+from typing import Any
+
+
+def call_of(*functions: str) -> Mapping[str, Any] | None:
+    """The variables of the innermost call of one of these, in PyMC or pymc-extras."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        in_pymc = frame.f_globals.get("__name__", "").startswith(("pymc.", "pymc_extras."))
+        if in_pymc and frame.f_code.co_name in functions:
+            return frame.f_locals
+        frame = frame.f_back
+    return None
+
+
+def is_redrawn_on_purpose(name: str, call: Mapping[str, Any]) -> bool:
+    """Whether a call of `sample_posterior_predictive` names a variable, to have it drawn anew."""
+    return any(name in (call.get(argument) or ()) for argument in ("sample_vars", "var_names"))

@@ -1,0 +1,114 @@
+"""A term's X: its matrix in the graph, and what that matrix's columns stand for."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
+
+from pymc_bart_tree._warn import some, warn
+from pymc_bart_tree.features.codes import Codes, ColumnCode
+from pymc_bart_tree.features.schema import Schema
+from pymc_bart_tree.features.tables import Table, read_table
+from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.model.data import matrix_digest
+from pymc_bart_tree.model.graphs import current_value
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """How to read the matrix that reaches a term, in any copy of its model."""
+
+    codes: Codes
+    coords: dict[str, tuple[Any, ...]] = field(default_factory=dict)  # That named the columns.
+    container: str | None = None  # If X is a `Data`: its name, and what `encode` made for it.
+    encoded: Collection[bytes] = ()
+
+    def read(self, matrix: Array) -> Table:
+        """The table behind a matrix."""
+        names = self.codes.names
+        ambiguous = self.container and self.codes.named and len(names) > 1
+        if ambiguous and matrix_digest(matrix) not in self.encoded:
+            warn(
+                f"The values of '{self.container}' did not come straight from encode. pm.do drops "
+                f"a frame's names, so they are read by position, as {some(names)}. Match them by "
+                f"name with pymc_bart_tree.encode(model['{self.container}'], X_new)."
+            )
+        return self.codes.unpack(matrix)
+
+    def has_columns_of(self, schema: Schema) -> bool:
+        """Whether a fit used these columns and no others, in any order."""
+        if self.codes.named and schema.named:
+            return set(self.codes.names) == set(schema.names)
+        return len(self.codes.names) == len(schema.names)
+
+    def check_coords(self, model: Any) -> None:
+        """Refuse columns that `pm.set_data` has labelled in another order."""
+        for dim, declared in self.coords.items():
+            now = tuple(model.coords.get(dim) or ())
+            if now != declared and set(now) & set(declared):
+                raise ValueError(
+                    f"The coords of '{dim}' are now {some(list(now))}, but a BART term reads those "
+                    f"columns by position, as {some(list(declared))}. Keep that order."
+                )
+
+
+def open_predictors(X: Any, model: Any) -> tuple[Table, Predictors | None]:
+    """The table that X holds now, and for a PyTensor variable, how to read it later."""
+    if not isinstance(X, Variable):
+        return read_table(X), None
+    matrix = current_value(X, "X")
+    if hasattr(X.tag, "bart_codes"):
+        predictors = Predictors(X.tag.bart_codes, {}, X.name, X.tag.bart_digests)
+    else:
+        predictors = _trace_columns(X, matrix, model)
+    return predictors.read(matrix), predictors
+
+
+def _trace_columns(X: Any, matrix: Array, model: Any) -> Predictors:
+    """Recover the names and codes of columns that an expression only selects or rearranges."""
+    plain, found, coords = read_table(matrix).column_names, {}, {}
+    for source in graph_inputs([X]):
+        if getattr(source.type, "ndim", None) != 2:
+            continue
+        if codes := getattr(source.tag, "bart_codes", None):
+            origins = _origins(X, matrix, source, axis=1)
+            found |= {at: (codes.columns[origin], codes.named) for at, origin in origins.items()}
+            continue
+        for axis, dim in enumerate(model.named_vars_to_dims.get(source.name, ())):
+            names = model.coords.get(dim)
+            if names is not None and all(isinstance(name, str) for name in names):
+                for at, origin in _origins(X, matrix, source, axis).items():
+                    found[at] = ColumnCode.of_numbers(str(names[origin])), True
+                    coords[dim] = tuple(names)
+    pairs = [found.get(at, (ColumnCode.of_numbers(name), False)) for at, name in enumerate(plain)]
+    columns, names = [code for code, _ in pairs], [code.column.name for code, _ in pairs]
+    named = all(is_named for _, is_named in pairs) and len(set(names)) == len(names)
+    return Predictors(Codes(columns, names if named else plain, named), coords)
+
+
+def _origins(X: Any, matrix: Array, source: Any, axis: int) -> dict[int, int]:
+    """For each column of X that copies a line of `source`, that line's place along `axis`.
+
+    X is evaluated with a mark of its own all along each line. A column is a copy if it then holds
+    one mark, and otherwise holds only values of that line.
+    """
+    values = np.moveaxis(current_value(source, "X"), axis, 1)
+    if source is X:
+        return dict(enumerate(range(values.shape[1]))) if axis == 1 else {}
+    marks = (1009 + 7 * np.arange(values.shape[1])).astype(values.dtype)
+    marked = np.moveaxis(np.broadcast_to(marks, values.shape), 1, axis)
+    try:
+        result = current_value(X, "X", {source: marked})
+    except (IndexError, ValueError, np.linalg.LinAlgError):  # It does more than rearrange.
+        return {}
+    if result.shape != matrix.shape or not result.size:
+        return {}
+    origins = {}
+    for at, (seen, real) in enumerate(zip(*map(np.atleast_2d, (result.T, matrix.T)), strict=True)):
+        lines = np.flatnonzero(marks == seen[0])
+        if lines.size == 1 and (seen == seen[0]).all() and np.isin(real, values[:, lines]).all():
+            origins[at] = int(lines[0])
+    return origins if len(set(origins.values())) == len(origins) else {}

@@ -1,0 +1,45 @@
+"""Try other fits in one forest's likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.step.density import Point
+from pymc_bart_tree.step.forms import NO_ROW
+from pymc_bart_tree.step.likelihood import Likelihood
+
+
+class Probe:
+    """What the checks keep of a `Likelihood`."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.density, self.factors = likelihood.density, likelihood.factors
+        self.forest = forest = likelihood.forest
+        self.name, self.calibration = forest.term.spec.name, forest.term.calibrations[forest.index]
+        rows = np.concatenate([[NO_ROW], *(likelihood.forms[x].row.ravel() for x in self.factors)])
+        # How many rows the likelihood reads one by one, or 0 if it reads some together.
+        self.n_observed = int(np.count_nonzero(np.bincount(rows[rows >= 0]))) * (
+            rows.min() >= NO_ROW
+        )
+
+    @property
+    def prior(self) -> str:
+        """The prior, in words."""
+        return f"prior (center {self.forest.center:.3g}, scale {self.forest.scale:.3g})"
+
+    def loglik(self, point: Point, fit: Array) -> float:
+        """The log likelihood of a fit, with all else as at a point."""
+        values = self.density.run(self.factors, self.forest.with_fit(point, fit))
+        total = float(sum(np.sum(values[factor], dtype=float) for factor in self.factors))
+        return total if np.isfinite(total) else -np.inf
+
+
+def advice(check: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a check. A graph that it cannot read or evaluate gives None."""
+    try:
+        with np.errstate(all="ignore"):
+            return check(*arguments)
+    except Exception:
+        return None

@@ -1,0 +1,100 @@
+"""After tuning: is the prior on the scale of the response?
+
+If it is not, the data may pull the fit far out of it. But where the noise is learned, the chain
+more often stays within the prior and calls the rest noise, and then only the likelihood shows it.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_bart_tree._warn import warn
+from pymc_bart_tree.model.calibration import center_and_reach
+from pymc_bart_tree.step.density import Point
+from pymc_bart_tree.step.prior_checks.probe import Probe, advice
+
+_FARTHEST_FIT = 5  # In prior standard deviations.
+_FIRST_SHIFT = 3.0  # Likewise.
+_LEAST_GAIN = 5.0  # In log likelihood. By chance it is half a chi-square, this large once in 600.
+_MOST_NOISE = 4.0  # In the prior's reach, which is half the range of Y.
+_FIX = (
+    "Check that `Y`, `link`, `center` and `scale` suit what is observed. They are fixed at "
+    "declaration, so after pm.set_data with a response on another scale, declare the term anew."
+)
+
+
+def scale_conflicts(probes: Sequence[Probe], sds: Sequence[float], point: Point) -> str:
+    """What is wrong with each term, given each forest's prior sd at the present k."""
+    found: dict[str, str] = {}
+    for probe, sd in zip(probes, sds, strict=True):
+        for check in (_far_from_prior, _pulled_away, _lost_in_noise):
+            if probe.name not in found and (message := advice(check, probe, sd, point)):
+                found[probe.name] = message
+    return " ".join([*found.values(), _FIX]) if found else ""
+
+
+def _far_from_prior(probe: Probe, sd: float, point: Point) -> str | None:
+    distance = float(np.median(np.abs(probe.forest.fit(point) - probe.forest.center))) / sd
+    if distance <= _FARTHEST_FIT:
+        return None
+    return (
+        f"The fit of '{probe.name}' is typically {distance:.0f} prior standard deviations from "
+        "its prior mean."
+    )
+
+
+def _pulled_away(probe: Probe, sd: float, point: Point) -> str | None:
+    """Double a shift of the whole fit for as long as the likelihood rises."""
+    fit = probe.forest.fit(point)
+    start = probe.loglik(point, fit)
+    for sign in (-1, 1):
+        best, shift = start, 0.0
+        for tried in sign * _FIRST_SHIFT * sd * 2.0 ** np.arange(50):
+            height = probe.loglik(point, fit + tried)
+            if height > best:
+                best, shift = height, tried
+                continue
+            # A likelihood that rises without end, or levels off, asks for no level of its own.
+            if best > start + _LEAST_GAIN and -np.inf < height < best:
+                return (
+                    f"The data put '{probe.name}' near {fit.mean() + shift:.2g}, far outside its "
+                    f"{probe.prior}, and the model has taken the difference for noise."
+                )
+            break
+    return None
+
+
+def _lost_in_noise(probe: Probe, sd: float, point: Point) -> str | None:
+    """The noise cannot be wider than the response. Its sd follows from the curvature."""
+    source = probe.calibration
+    if source is None or not probe.n_observed:
+        return None
+    if source.link != "identity" and (source.y is not None or source.link_is_named):
+        return None
+    reach, fit = max(center_and_reach(source.y, source.link)[1], sd), probe.forest.fit(point)
+    low, middle, high = (probe.loglik(point, fit + shift) for shift in (-reach, 0, reach))
+    drop = 2 * middle - low - high  # For Normal noise, rows * (reach / sigma)^2.
+    if not 1e-9 * abs(middle) < drop < probe.n_observed / _MOST_NOISE**2:
+        return None
+    return (
+        f"The noise around '{probe.name}' has an sd of about "
+        f"{reach * np.sqrt(probe.n_observed / drop):.2g}, so its {probe.prior} is too narrow to "
+        "explain the response."
+    )
+
+
+def report(message: str, home: int) -> str:
+    """Warn in the user's process, whose id is `home`: now, or when the result is unpickled."""
+    return _warned(message) if os.getpid() == home else _ReportFromWorker(message)
+
+
+def _warned(message: str) -> str:
+    warn(message)
+    return message
+
+
+class _ReportFromWorker(str):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _warned, (str(self),)
