@@ -8,6 +8,7 @@ import pymc_bart_tree as pbt
 
 PAPER = {"grow": 0.25, "prune": 0.25, "change": 0.4, "swap": 0.1}
 DRAWS = ("chain", "draw")
+PYMC_6 = not pm.__version__.startswith("5.")
 
 # A correct sampler exceeds this many Monte Carlo standard errors about once in 100,000 checks.
 Z_LIMIT = 4.5
@@ -38,6 +39,11 @@ def predictive(idata, *names):
         idata, var_names=list(names) or None, progressbar=False, random_seed=1
     )
     return found.posterior_predictive
+
+
+def merge_into(idata, other):
+    """Overwrite a trace's groups with another's, `constant_data` included."""
+    idata.update(other) if PYMC_6 else idata.extend(other, join="right")
 
 
 def quick_fit(X, y, draws=30, chains=1, sigma=0.3, **term):

@@ -24,6 +24,13 @@ _VALUES_AT_ONCE = 2**24
 _TERM_PARAMETERS = ("m", "alpha", "beta", "k", "sparse", "split_prior", "categorical", "cuts")
 
 
+def _is_plain(X: Any) -> bool:
+    """Whether it is an array or a list of rows, with no labels."""
+    if isinstance(X, list):
+        return not (X and (hasattr(X[0], "keys") or hasattr(X[0], "_asdict")))
+    return sparse.issparse(X) or (isinstance(X, np.ndarray) and not X.dtype.names)
+
+
 def _read_weights(sample_weight: Any, rows: int) -> Array:
     """A masked weight is 0."""
     if sample_weight is None:
@@ -55,9 +62,7 @@ class BaseBART(BaseEstimator):
 
     def _table(self, X: Any, expected: Sequence[str] = ()) -> Table:
         """Read X as a term does. Without `expected`, these are training rows."""
-        labelled_rows = isinstance(X, list | tuple) and X and hasattr(X[0], "keys")
-        is_array = isinstance(X, np.ndarray) and not X.dtype.names
-        if is_array or sparse.issparse(X) or (isinstance(X, list) and not labelled_rows):
+        if _is_plain(X):
             # scikit-learn's own errors for plain arrays. Its copy would have lost any mask.
             plain = np.array(X, dtype=object) if isinstance(X, list) else X
             validate_data(self, plain, reset=not expected, dtype=None, ensure_all_finite=False)

@@ -19,9 +19,10 @@ _DRAWS_AT_ONCE = 200
 
 def group(idata: Any, name: str) -> xr.Dataset:
     """A group of a trace, or an empty data set."""
-    if isinstance(idata, xr.DataTree):
+    one_group = isinstance(idata, xr.DataTree) and idata.has_data and not idata.children
+    if isinstance(idata, xr.DataTree) and not one_group:
         return idata[name].to_dataset() if name in idata.children else xr.Dataset()
-    if isinstance(idata, xr.Dataset | xr.DataArray):
+    if one_group or isinstance(idata, xr.Dataset | xr.DataArray):
         raise TypeError(
             "`idata` holds only draws, as az.extract or idata.posterior gives them, and the trees "
             "are in the trace's other groups. Pass the whole trace. To use fewer draws, thin it "

@@ -139,7 +139,7 @@ def BART(
         learn_k=learn_k,
         sparse=bool(sparse),
     )
-    term = Term(spec, center, scale, calibrations, predictors)
+    term = Term(spec, center, scale, calibrations, predictors, schema.digest(table))
     return _register(model, name, term, X, dims, as_dims_variable=row_dim is not None)
 
 

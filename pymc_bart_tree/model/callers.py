@@ -21,6 +21,14 @@ def call_of(*functions: str) -> Mapping[str, Any] | None:
     return None
 
 
+def asking_module() -> str:
+    """The module that called the caller, past the frames through which `isinstance` goes."""
+    frame = sys._getframe(2)
+    while frame.f_back is not None and frame.f_globals.get("__name__") == "abc":
+        frame = frame.f_back
+    return str(frame.f_globals.get("__name__"))
+
+
 def is_redrawn_on_purpose(name: str, call: Mapping[str, Any]) -> bool:
     """Whether a call of `sample_posterior_predictive` names a variable, to have it drawn anew."""
     return any(name in (call.get(argument) or ()) for argument in ("sample_vars", "var_names"))

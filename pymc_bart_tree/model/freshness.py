@@ -9,7 +9,6 @@ So the term answers for itself. Each stored draw records the rows it was fitted 
 the sum counts as changed unless the model's X holds exactly those rows.
 """
 
-import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,13 +20,13 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorConstant
 
 from pymc_bart_tree._warn import quietly
-from pymc_bart_tree.forest.fit import group, open_fit
+from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.flat import evaluate
 from pymc_bart_tree.forest.rowsets import tabulate
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import decode, origin
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.callers import call_of
+from pymc_bart_tree.model.callers import asking_module, call_of
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import all_term_nodes
 from pymc_bart_tree.model.term import Term
@@ -56,11 +55,10 @@ class StoredSpec(TensorConstant):
     @property
     def data(self) -> Array:
         """A prediction carries the spec of its trace, so that merging the two loses nothing."""
-        call = call_of("sample_posterior_predictive")
-        if call and call.get("idata") is not None:
-            constants = group(call["idata"], "constant_data")
-            if (name := f"{self.term.spec.name}_spec") in constants and constants[name].ndim == 1:
-                return constants[name].to_numpy().astype(np.int32)
+        call, name = call_of("sample_posterior_predictive") or {}, f"{self.term.spec.name}_spec"
+        constants = getattr(call.get("idata"), "constant_data", {})
+        if name in constants and constants[name].ndim == 1:
+            return constants[name].to_numpy().astype(np.int32)
         return self.term.spec.array
 
     @data.setter
@@ -69,8 +67,8 @@ class StoredSpec(TensorConstant):
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        """`isinstance` asks for this when the object's own type does not match."""
-        if sys._getframe(1).f_globals.get("__name__") == "pymc.sampling.forward":
+        """`isinstance` accepts this as well as the object's own type."""
+        if asking_module() == "pymc.sampling.forward":
             call = call_of("sample_posterior_predictive")
             if call is None or not _holds_training_rows(self.term, call):
                 return SharedVariable

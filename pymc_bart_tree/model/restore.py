@@ -51,6 +51,7 @@ def restore(idata: Any, model: Any = None) -> None:
     for term, fit, positions in checked:
         if fit.spec.fingerprint != term.spec.fingerprint:
             term.spec = replace(term.spec, schema=fit.spec.schema, split_prior=fit.spec.split_prior)
+            term.declared_rows = b""
             term.store.specs[fit.spec.fingerprint] = fit.spec
         term.predictors.codes.expect_levels(fit.spec.schema, positions)
         term.store.texts.update((forest_id(text), text) for text in fit.texts.flat)

@@ -28,6 +28,7 @@ class Term:
     scale: Array  # float64 (output,)
     calibrations: list[Calibration | None]  # (output,)
     predictors: Predictors
+    declared_rows: bytes  # `Schema.digest` of the rows that fixed the cuts.
     store: Store = field(default_factory=Store)
     _last_table: tuple[Array, bytes, RowSets] | None = None
 

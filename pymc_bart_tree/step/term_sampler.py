@@ -44,6 +44,8 @@ def check_training_rows(term: Term, X: Table) -> None:
     schema, beyond = term.spec.schema, []
     if not term.check_can_split():
         warn(f"No column of X can split, so '{term.spec.name}' is only an intercept.")
+    if schema.digest(X) == term.declared_rows:
+        return
     advice = f"Declare '{term.spec.name}' in a new model with the new data."
     for column, numbers in zip(schema.columns, schema.each_numbers(X), strict=True):
         new_level = column.levels is not None and (numbers == UNSEEN).any()
