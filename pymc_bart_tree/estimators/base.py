@@ -43,6 +43,26 @@ def _read_weights(sample_weight: Any, rows: int) -> Array:
     return weight
 
 
+def _rows_that_count(table: Table, y: Any, sample_weight: Any) -> tuple[Table, Array, Array | None]:
+    """Those with a positive weight, and a y that is not masked."""
+    for title, values in (("y", y), ("`sample_weight`", sample_weight)):
+        warn_about_order("X", table.index, title, axis_labels(values)[0])
+    weight, seen = _read_weights(sample_weight, table.n_rows), np.ones(table.n_rows, bool)
+    if np.ma.is_masked(y):
+        check_consistent_length(seen, y)
+        seen, y = ~column_or_1d(np.ma.getmaskarray(y)), y.compressed()
+    y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
+    check_consistent_length(weight[seen], y)
+    rows = np.flatnonzero((weight > 0) & seen)
+    if not rows.size:
+        raise ValueError("`sample_weight` must contain at least one non-zero weight.")
+    return (
+        table.take(rows),
+        y[weight[seen] > 0],
+        None if (weight[rows] == 1).all() else weight[rows],
+    )
+
+
 class BaseBART(BaseEstimator):
     """Input checks, sampling, and prediction in bounded memory."""
 
@@ -78,29 +98,23 @@ class BaseBART(BaseEstimator):
     def _training_data(
         self, X: Any, y: Any, sample_weight: Any
     ) -> tuple[Table, Array, Array | None]:
-        """The rows that count: those with a positive weight, and a y that is not masked."""
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        table = self._table(X)
-        for title, values in (("y", y), ("`sample_weight`", sample_weight)):
-            warn_about_order("X", table.index, title, axis_labels(values)[0])
-        weight = _read_weights(sample_weight, table.n_rows)
-        masked = np.zeros(table.n_rows, bool)
-        if np.ma.is_masked(y):
-            masked, y = column_or_1d(np.ma.getmaskarray(y)), y.compressed()
-        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
-        check_consistent_length(weight, masked)
-        check_consistent_length(weight[~masked], y)
-        rows = np.flatnonzero((weight > 0) & ~masked)
-        if not rows.size:
-            raise ValueError("`sample_weight` must contain at least one non-zero weight.")
-        y, weight = y[weight[~masked] > 0], weight[rows]
-        table = table.take(rows)
+        table, y, weight = _rows_that_count(self._table(X), y, sample_weight)
+        y = column_or_1d(y, warn=True)
         # Any warnings about the columns come here, since a worker's would not reach the user.
         list(describe_columns(table, categorical_columns(self.categorical, table.column_names)))
-        return replace(table, checked=True), y, None if (weight == 1).all() else weight
+        return replace(table, checked=True), y, weight
+
+    def _scoring_data(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[Table, Array, Array | None]:
+        check_is_fitted(self, "idata_")
+        return _rows_that_count(
+            self._table(X, open_fit(self.idata_).spec.schema.names), y, sample_weight
+        )
 
     def _term_arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _TERM_PARAMETERS}

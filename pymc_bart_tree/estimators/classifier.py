@@ -76,6 +76,10 @@ class BARTClassifier(ClassifierMixin, BaseBART):
         self._sample(partial(_declare, X, codes, weight, self._term_arguments()))
         return self
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Accuracy, with labels and masks read as in `fit`."""
+        return super().score(*self._scoring_data(X, y, sample_weight))
+
     def predict_proba(self, X: Any) -> Array:
         """Posterior mean probabilities, (row, class)."""
         return self._summarise(X, _probabilities)

@@ -122,6 +122,10 @@ class BARTRegressor(RegressorMixin, BaseBART):
         """The posterior mean."""
         return self._summarise(X, lambda draws: draws[:, 0].mean(axis=0))
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R squared, with labels and masks read as in `fit`."""
+        return super().score(*self._scoring_data(X, y, sample_weight))
+
     def predict_interval(self, X: Any, prob: float = 0.9, *, noise: bool = True) -> Array:
         """Equal-tailed intervals, (row, 2): for a new y, or without `noise` for its mean."""
         prob = real_number(prob, "prob", high=1)

@@ -19,7 +19,7 @@ from pymc_bart_tree.model.calibration import LINKS, leaf_prior
 from pymc_bart_tree.model.freshness import StoredSpec
 from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, WithFit, new_forest
 from pymc_bart_tree.model.predictors import Predictors, open_predictors
-from pymc_bart_tree.model.pymc_bart_options import check_separate_trees, translate
+from pymc_bart_tree.model.pymc_bart_options import check_separate_trees, name_arguments, translate
 from pymc_bart_tree.model.shapes import count_outputs, plain_labels, rows_first
 from pymc_bart_tree.model.term import Term
 
@@ -31,7 +31,7 @@ def BART(
     m: int = 200,
     alpha: float = 0.95,
     beta: float = 2.0,
-    *,
+    *pymc_bart_arguments: Any,
     k: float | str = 2.0,
     link: str | None = None,
     center: Any = None,
@@ -77,7 +77,7 @@ def BART(
         Learn the split probabilities, under the Dirichlet prior of Linero (2018).
     shape, dims
         `shape=(k, n)`, or two dims, gives k independent forests.
-    **pymc_bart_options
+    *pymc_bart_arguments, **pymc_bart_options
         pymc-bart's `split_rules`, `size`, `response="constant"` and `separate_trees=True`.
 
     Returns
@@ -86,6 +86,7 @@ def BART(
         The sum of trees at the rows of X, of shape (n,) or (k, n). It has dims if X has.
     """
     model = pm.modelcontext(None)
+    options, split_prior = name_arguments(pymc_bart_arguments, pymc_bart_options, split_prior)
     m = arguments.whole_number(m, "m", MAX_TREES)
     alpha = arguments.real_number(alpha, "alpha", high=1)
     beta = arguments.real_number(beta, "beta", zero=True)
@@ -104,10 +105,10 @@ def BART(
     X, row_dim = rows_first(X, dims, Y)
     table, predictors = open_predictors(X, model)
     names = table.column_names
-    shape, unordered = translate(pymc_bart_options, shape, table.n_rows, len(names))
+    shape, unordered = translate(options, shape, table.n_rows, len(names))
     unordered |= arguments.categorical_columns(categorical, names)
     outputs = count_outputs(model, shape, dims, table.n_rows)
-    check_separate_trees(pymc_bart_options, outputs)
+    check_separate_trees(options, outputs)
     if row_dim and not dims:
         dims = (f"{model.name_for(name)}_output", row_dim) if outputs else (row_dim,)
     labels = model.coords.get(dims[0]) if dims and outputs else None

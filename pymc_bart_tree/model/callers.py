@@ -9,13 +9,18 @@ from collections.abc import Mapping
 from types import FrameType
 from typing import Any
 
+_PACKAGES = ("pymc.", "pymc_extras.", "nutpie.")
+
+
+def _module(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))
+
 
 def call_of(*functions: str) -> Mapping[str, Any] | None:
-    """The variables of the innermost call of one of these, in PyMC or pymc-extras."""
+    """The variables of the innermost call of one of these, in PyMC, pymc-extras or nutpie."""
     frame: FrameType | None = sys._getframe()
     while frame is not None:
-        in_pymc = frame.f_globals.get("__name__", "").startswith(("pymc.", "pymc_extras."))
-        if in_pymc and frame.f_code.co_name in functions:
+        if frame.f_code.co_name in functions and _module(frame).startswith(_PACKAGES):
             return frame.f_locals
         frame = frame.f_back
     return None
@@ -24,9 +29,9 @@ def call_of(*functions: str) -> Mapping[str, Any] | None:
 def asking_module() -> str:
     """The module that called the caller, past the frames through which `isinstance` goes."""
     frame = sys._getframe(2)
-    while frame.f_back is not None and frame.f_globals.get("__name__") == "abc":
+    while frame.f_back is not None and _module(frame) == "abc":
         frame = frame.f_back
-    return str(frame.f_globals.get("__name__"))
+    return _module(frame)
 
 
 def is_redrawn_on_purpose(name: str, call: Mapping[str, Any]) -> bool:

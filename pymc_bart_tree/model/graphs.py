@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
@@ -74,9 +75,22 @@ def has_dims(variable: Any) -> bool:
     return isinstance(variable, Variable) and hasattr(variable.type, "dims")
 
 
+def _is_view(node: Any) -> bool:
+    return node is not None and type(node.op) is ViewOp
+
+
+@node_rewriter([ViewOp])
+def _skip_named_view(fgraph: Any, node: Any) -> list[Any] | None:
+    """A Deterministic with dims would stand between two conversions that otherwise cancel."""
+    return list(node.inputs) if _is_view(node) and has_dims(node.inputs[0]) else None
+
+
 def lowered(graphs: Sequence[Any]) -> list[Any]:
     """A copy in which the operations of `pymc.dims` are plain ones."""
-    return rewritten([x.values if has_dims(x) else x for x in graphs], include=("lower_xtensor",))
+    graphs = [x.values if has_dims(x) else x for x in graphs]
+    if any(has_dims(x) and _is_view(x.owner) for x in ancestors(graphs)):
+        graphs = rewritten(graphs, include=(), custom_rewrite=in2out(_skip_named_view))
+    return rewritten(graphs, include=("lower_xtensor",))
 
 
 def current_value(value: Any, name: str, given: Mapping[Any, Any] | None = None) -> Any:

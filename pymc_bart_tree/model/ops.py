@@ -7,6 +7,7 @@ there, so that other step methods never walk a tree.
 
 import weakref
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any, cast
 
 import numba
@@ -16,10 +17,11 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import applys_between
 from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.raise_op import CheckAndRaise
@@ -57,8 +59,8 @@ def new_forest() -> Any:
 @_logprob.register(ForestRV)
 def _forest_logp(*_: Any, **__: Any) -> Any:
     # An optimiser that is given only the other variables would never touch the forest, and would
-    # report its optimum for trees that are all at their start.
-    if call_of("find_MAP", "_fit_MAP", "fit_laplace"):
+    # report its optimum for trees that are all at their start. nutpie would hide the cause.
+    if call_of("find_MAP", "_fit_MAP", "fit_laplace", "compile_pymc_model"):
         raise ValueError(_ONLY_TREE_STEP)
     return pt.constant(0.0)  # TreeStep accounts for the prior of the trees.
 
@@ -117,11 +119,9 @@ class _TermOp(_TreeOp):
     def compute(self, key: float, *inputs: Array) -> Array:
         raise NotImplementedError
 
-    def run(self, drawn: bool, inputs: Sequence[Any]) -> Array:
-        """`drawn` says that the graph makes the id, rather than being given it."""
-        key, name = float(inputs[0]), self.term.spec.name
-        # PyMC draws from the prior whatever a trace lacks, and tells no one but its log.
-        call = call_of("sample_posterior_predictive") if key < 0 and drawn else None
+    def refuse_accidental_prior_draw(self) -> None:
+        """PyMC draws from the prior whatever a trace lacks, and tells no one but its log."""
+        call, name = call_of("sample_posterior_predictive"), self.term.spec.name
         if call and not is_redrawn_on_purpose(f"{name}_forest", call):
             argument = "sample_vars" if "sample_vars" in call else "var_names"
             raise LookupError(
@@ -129,6 +129,12 @@ class _TermOp(_TreeOp):
                 f"Keep '{name}_forest' in the posterior, and in any pm.sample(var_names=...). To "
                 f"draw new trees on purpose, list it in `{argument}`."
             )
+
+    def run(self, drawn: bool, inputs: Sequence[Any]) -> Array:
+        """`drawn` says that the graph makes the id, rather than being given it."""
+        key = float(inputs[0])
+        if key < 0 and drawn:
+            self.refuse_accidental_prior_draw()
         return self.compute(key, *inputs[1:])
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
@@ -198,6 +204,15 @@ def _call_python_from_numba(op: _TermOp, node: Any, **_: Any) -> Any:
         return result
 
     return call
+
+
+@node_rewriter([SumOfTrees, Hyperparameters])
+def _load_jax_ops(fgraph: Any, node: Any) -> None:
+    """JAX is optional and slow to import, so it is met only once a graph is compiled for it."""
+    import_module("pymc_bart_tree.model.jax_ops")
+
+
+optdb.register("load_bart_jax_ops", in2out(_load_jax_ops), "jax", position=99)
 
 
 def _is_intact(state: Any) -> Any:

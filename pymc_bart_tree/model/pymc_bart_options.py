@@ -10,6 +10,18 @@ from pymc_bart_tree.model.graphs import current_value
 _IS_UNORDERED = {"ContinuousSplit": False, "OneHotSplit": True, "SubsetSplit": True}
 
 
+def name_arguments(
+    by_position: tuple[Any, ...], options: dict[str, Any], split_prior: Any
+) -> tuple[dict[str, Any], Any]:
+    """The options and `split_prior`, which pymc-bart also takes by position, after `beta`."""
+    named = dict(zip(("response", "split_rules", "split_prior"), by_position, strict=False))
+    twice = named.keys() & {*options, *["split_prior"] * (split_prior is not None)}
+    if twice or len(by_position) > 3 or not isinstance(named.get("response", ""), str):
+        raise TypeError("Pass the arguments of BART that come after `beta` by name, once each.")
+    split_prior = named.pop("split_prior", split_prior)
+    return options | named, split_prior
+
+
 def translate(options: dict[str, Any], shape: Any, rows: int, columns: int) -> tuple[Any, set[int]]:
     """The `shape`, and the unordered columns, that pymc-bart's options ask for."""
     options = dict(options)

@@ -4,8 +4,11 @@ import uuid
 import weakref
 from typing import Any
 
+import numpy as np
+
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import forest_id
+from pymc_bart_tree.kernels.jit import Array
 
 _KEPT_BYTES = 2**30
 _STORES: "weakref.WeakSet[Store]" = weakref.WeakSet()
@@ -32,18 +35,24 @@ class Store:
                 excess -= len(self.texts.pop(key))
 
 
-def deliver(address: str, text: str) -> str:
-    """File a draw with the stores at an address."""
-    for store in list(_STORES):
+def deliver(address: str, text: str) -> Array:
+    """File a draw with the stores at an address, and return it as a sampler's statistic."""
+    for store in list(_STORES) if text else ():
         if store.address == address:
             store.texts[forest_id(text)] = text
-    return text
+    # Boxed, or PyMC would copy the texts into an array of four bytes a character.
+    return np.array([text], dtype=object)
 
 
-class TextFromWorker(str):
-    """A draw made in a worker. Unpickling it in the parent files it there, as plain text."""
+class DrawFromWorker(list[str]):
+    """A text made in a worker. Unpickling it in the parent files it there.
 
-    address: str
+    A ZarrTrace, which the worker writes itself, sees only a list of one text.
+    """
+
+    def __init__(self, address: str, text: str) -> None:
+        super().__init__([text])
+        self.address = address
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return deliver, (self.address, str(self))
+        return deliver, (self.address, self[0])

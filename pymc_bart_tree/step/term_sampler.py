@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,10 @@ import numpy as np
 from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.features.columns import UNSEEN
 from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.forest.flat import Forests, concatenate
+from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.rowsets import tabulate
 from pymc_bart_tree.forest.stored import Draw, encode, forest_id
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.store import TextFromWorker, deliver
+from pymc_bart_tree.model.store import DrawFromWorker, deliver
 from pymc_bart_tree.model.term import HEADER, Term
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.moves import MOVES
@@ -32,11 +32,18 @@ STATS: dict[str, type] = {
     **{f"accept_{move}": float for move in MOVES},
     "accept_block": float,
 }
-# A ZarrTrace asks for types and shapes of its own, and stores text but no objects.
-ON_DISK: dict[str, tuple[Any, list[int]]] = {key: (kind, []) for key, kind in STATS.items()} | {
-    "trees": (np.dtypes.StringDType(), [1]),
-    "route": (np.dtypes.StringDType(), []),
-}
+
+
+def zarr_layouts() -> dict[str, tuple[Any, list[int]]]:
+    """The statistics' types and shapes in a ZarrTrace. Text needs a type of its own in Zarr 3."""
+    try:
+        text: Any = object if version("zarr").startswith("2.") else np.dtypes.StringDType()
+    except PackageNotFoundError:
+        text = object
+    return {
+        key: (text if kind is object else kind, [1] * (key == "trees"))
+        for key, kind in STATS.items()
+    }
 
 
 def check_training_rows(term: Term, X: Table) -> None:
@@ -110,25 +117,19 @@ class TermSampler:
             frozen.append(trees)
             point = forest.with_fit(point, self._fits[index])
         hyper = np.array([chain.prior.record(chain.hyper) for chain in self.chains])
-        text = "" if plan.tune else self._file(frozen, hyper)
+        text = ""
+        if not plan.tune:
+            text = encode(Draw(concatenate(frozen), hyper), self.term.spec, self._rows_digest)
         state = point[self.forests[0].state.name]
         state[:HEADER] = forest_id(text) if text else self._rng.random()
         state[HEADER : self.term.fit_start] = hyper.ravel()
-        # Boxed, or PyMC would copy the texts into an array of four bytes a character.
-        boxed = np.empty(1, object)
-        boxed[0] = text
-        stats = {"trees": boxed, "sweeps": min(made), **self._statistics()}
+        stats = {"trees": self._file(text), "sweeps": min(made), **self._statistics()}
         return point, {f"{self.name}_{key}": value for key, value in stats.items()}
 
-    def _file(self, forests: list[Forests], hyper: Array) -> str:
+    def _file(self, text: str) -> Any:
         address = self.term.store.address
-        draw = Draw(concatenate(forests), hyper)
-        text = deliver(address, encode(draw, self.term.spec, self._rows_digest))
-        if os.getpid() == self._home:
-            return text
-        sent = TextFromWorker(text)
-        sent.address = address
-        return sent
+        filed = deliver(address, text)
+        return filed if os.getpid() == self._home else DrawFromWorker(address, text)
 
     def _statistics(self) -> dict[str, Any]:
         """Averages over the outputs, since the last draw."""

@@ -23,7 +23,7 @@ from pymc_bart_tree.step.prior_checks.probe import Probe
 from pymc_bart_tree.step.prior_checks.scales import report, scale_conflicts
 from pymc_bart_tree.step.routes.base import DrawPlan
 from pymc_bart_tree.step.term_forest import TermForest
-from pymc_bart_tree.step.term_sampler import ON_DISK, STATS, TermSampler, check_training_rows
+from pymc_bart_tree.step.term_sampler import STATS, TermSampler, check_training_rows, zarr_layouts
 
 
 def _check_moves(moves: Mapping[str, float] | None) -> dict[str, float]:
@@ -95,7 +95,9 @@ class TreeStep(BlockedStep):
         for node in self._nodes:
             node.op.term.store.trim()
             name = node.op.term.spec.name
-            self.stats_dtypes_shapes |= {f"{name}_{k}": layout for k, layout in ON_DISK.items()}
+            self.stats_dtypes_shapes |= {
+                f"{name}_{k}": layout for k, layout in zarr_layouts().items()
+            }
             self.stats_dtypes[0] |= {f"{name}_{k}": kind for k, kind in STATS.items()}
         self._read_model(initial_point)
         self.set_rng(rng)

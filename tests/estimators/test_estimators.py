@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import special
 from sklearn.model_selection import ParameterGrid
@@ -81,3 +82,52 @@ def test_the_papers_grids():
     assert len(ParameterGrid(pbt.cv_grid())) == 24
     assert len(ParameterGrid(pbt.cv_grid("probit"))) == 20
     assert pbt.BARTClassifier().set_params(**ParameterGrid(pbt.cv_grid("probit"))[0]).k == 0.25
+
+
+@pytest.mark.parametrize("kind", [pbt.BARTRegressor, pbt.BARTClassifier])
+@pytest.mark.parametrize("name", ["", "outer"])
+def test_a_fit_inside_a_users_model_leaves_it_untouched(kind, name):
+    X, _, y = friedman(30, 5)
+    alone = kind(**TINY).fit(X, y > 14)
+    with pm.Model(name) as model:
+        pm.Normal("mu")
+        inside = kind(**TINY).fit(X, y > 14)
+    assert len(model.named_vars) == 1
+    np.testing.assert_array_equal(pbt.predict(inside.idata_, X), pbt.predict(alone.idata_, X))
+
+
+@pytest.mark.parametrize("kind", [pbt.BARTRegressor, pbt.BARTClassifier])
+def test_masks_are_honoured(kind):
+    X, _, y = friedman(40, 5)
+    y, hidden, weight = np.round(y / 15), np.arange(40) % 4 == 0, 1.0 + np.arange(40) % 3
+
+    def trees(*data):
+        return pbt.predict(kind(**TINY).fit(*data).idata_, X)
+
+    expected = trees(X[~hidden], y[~hidden], weight[~hidden])
+    for filler in (-999, np.nan):
+        masked = np.ma.array(np.where(hidden, filler, y), mask=hidden)
+        np.testing.assert_array_equal(trees(X, masked, weight), expected)
+    np.testing.assert_array_equal(trees(X, y, np.ma.array(weight, mask=hidden)), expected)
+    gappy = np.ma.masked_greater(X, 0.9)
+    model = kind(**TINY).fit(gappy, y)
+    np.testing.assert_array_equal(pbt.predict(model.idata_, X), trees(gappy.filled(np.nan), y))
+    np.testing.assert_array_equal(model.predict(gappy), model.predict(gappy.filled(np.nan)))
+
+
+def test_a_score_reads_labels_and_masks_as_a_fit_does():
+    X, _, y = friedman(40, 5)
+    frame, kept = pd.DataFrame(X, columns=list("abcde")), y > 10
+    model = pbt.BARTRegressor(**TINY).fit(frame, y)
+    assert model.score(frame, np.ma.array(y * kept, mask=~kept)) == model.score(
+        frame[kept], y[kept]
+    )
+    with pytest.warns(UserWarning, match="same index labels"):
+        model.score(frame.sort_values("a"), pd.Series(y))
+
+
+def test_warnings_about_columns_come_once_and_not_from_workers():
+    frame = pd.DataFrame({"month": ["2015-01", "2015-02"] * 10})
+    with pytest.warns(UserWarning, match="looks like dates") as caught:
+        pbt.BARTRegressor(**TINY | {"chains": 2}).fit(frame, np.arange(20.0))
+    assert len(caught) == 1

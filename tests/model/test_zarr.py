@@ -1,0 +1,69 @@
+"""Fits that PyMC writes to disk as it samples."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+import zarr
+from numpy.testing import assert_array_equal
+from pymc.backends.zarr import ZarrTrace
+
+import pymc_bart_tree as pbt
+from tests.helpers import PYMC_6, friedman, predictive, sample
+
+X, _, Y = friedman(40, 5)
+
+
+@pytest.fixture(autouse=True)
+def read_back_own_pickles(monkeypatch):
+    """With Zarr 2, PyMC pickles statistics of its own, which numcodecs reads only if asked to."""
+    if zarr.__version__.startswith("2."):
+        monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
+
+
+def build(**term):
+    with pm.Model(coords={"obs": range(40)}) as model:
+        x = pm.Data("x", X)
+        mu = pbt.BART("mu", x, Y, m=5, **term)
+        noise = pbt.BART("noise", x, m=2, center=0, scale=0.1)
+        pm.Normal("y", mu + noise, pm.HalfNormal("sigma", 3), observed=Y, shape=mu.shape)
+    return model
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_zarr_trace_holds_what_a_trace_in_memory_does(tmp_path, cores):
+    options = {"tune": 6, "chains": 2, "cores": cores}
+    with build():
+        memory = sample(7, **options)
+    with build():
+        idata = sample(7, **options, trace=ZarrTrace(str(tmp_path / "fit.zarr"), draws_per_chunk=3))
+        pm.set_data({"x": X[::-1]})
+        assert_array_equal(predictive(idata, "mu")["mu"], memory.posterior["mu"][..., ::-1])
+    reopened = xr.open_datatree(tmp_path / "fit.zarr", engine="zarr", consolidated=False)
+    idata.to_netcdf(str(tmp_path / "fit.nc"))
+    for trace in (idata, reopened, az.from_netcdf(tmp_path / "fit.nc")):
+        assert_array_equal(pbt.predict(trace, X, "mu"), memory.posterior["mu"])
+        report = pbt.convergence_report(trace, var_name="mu")
+        xr.testing.assert_allclose(report, pbt.convergence_report(memory, var_name="mu"))
+    with build():
+        pbt.restore(reopened)
+        pm.set_data({"x": X[:3]})
+        assert_array_equal(
+            predictive(reopened if PYMC_6 else idata, "mu")["mu"], memory.posterior["mu"][..., :3]
+        )
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_only_the_trees_and_the_trace_object_itself(tmp_path):
+    with build(sparse=True, k="learn", dims="obs"):
+        kept = ["mu_forest", "noise_forest", "sigma"]
+        trace = sample(
+            5, tune=5, var_names=kept, trace=ZarrTrace(str(tmp_path)), return_inferencedata=False
+        )
+    with build(sparse=True, k="learn", dims="obs"):
+        memory = sample(5, tune=5)
+    assert "mu" not in trace.posterior
+    assert_array_equal(pbt.predict(trace, X, "mu"), memory.posterior["mu"])
+    selection = pbt.variable_selection(trace, X, Y, "mu", permutations=1, level=0.5)
+    assert np.isfinite(selection["threshold"]).all()
