@@ -115,6 +115,7 @@ def fit(name):
     return sample(40, tune=80, tree={"sweeps": 3}, **optimised()).posterior[name]
 
 
+@pytest.mark.slow
 def test_coal():
     counts = np.random.default_rng(1).poisson(np.exp(F))
     with pm.Model(), np.errstate(divide="ignore"):
@@ -124,6 +125,7 @@ def test_coal():
         assert rmse(fit("mu"), F) < F.std() / 2
 
 
+@pytest.mark.slow
 def test_bikes():
     counts = stats.nbinom.rvs(20, 20 / (20 + np.exp(F + 3)), random_state=1)
     with pm.Model():
@@ -133,6 +135,7 @@ def test_bikes():
         assert rmse(fit("mu"), F + 3) < F.std() / 2
 
 
+@pytest.mark.slow
 def test_heteroscedastic():
     sales = np.random.default_rng(1).gamma(25, np.exp(F) / 25)
     with pm.Model():
@@ -143,6 +146,7 @@ def test_heteroscedastic():
     assert np.corrcoef(draws[:, :, 1].mean(DRAWS), F)[0, 1] > 0.5
 
 
+@pytest.mark.slow
 def test_quantile():
     quantiles = np.array([[0.1], [0.5], [0.9]])
     with pm.Model():
@@ -151,6 +155,7 @@ def test_quantile():
         assert rmse(fit("mu"), stats.norm.ppf(quantiles, F, 0.3)) < F.std() / 2
 
 
+@pytest.mark.slow
 def test_categorical():
     species = np.digitize(X[:, 0], [0.08, 0.6])
     with pm.Model(coords={"species": list("abc"), "n_obs": range(N)}):

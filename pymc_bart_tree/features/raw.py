@@ -172,13 +172,22 @@ def _objects(series: nw.Series[Any]) -> Array:
     return np.fromiter(series.to_list(), object, len(series))
 
 
+def _categories(series: nw.Series[Any]) -> RawColumn:
+    if isinstance(getattr(series.to_native(), "dtype", None), pd.ArrowDtype):
+        series = nw.from_native(series.to_arrow().to_pandas(), series_only=True)
+    order = None
+    if isinstance(series.dtype, nw.Enum):
+        order = list(series.dtype.categories)
+    # A Polars Categorical has no order of the user's, and older Narwhals fails to say so.
+    elif not series.implementation.is_polars() and nw.is_ordered_categorical(series):
+        order = list(series.cat.get_categories())
+    return replace(_labelled(_objects(series), order), declared=True)
+
+
 def _from_series(series: nw.Series[Any]) -> RawColumn:
     dtype = series.dtype
     if dtype in (nw.Categorical, nw.Enum):
-        if isinstance(getattr(series.to_native(), "dtype", None), pd.ArrowDtype):
-            series = nw.from_native(series.to_arrow().to_pandas(), series_only=True)
-        order = list(series.cat.get_categories()) if nw.is_ordered_categorical(series) else None
-        return replace(_labelled(_objects(series), order), declared=True)
+        return _categories(series)
     if isinstance(dtype, nw.Datetime) and dtype.time_zone is not None:
         naive = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         return RawColumn(ZONED, _from_array(naive.to_numpy()).values)

@@ -8,9 +8,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
 from pymc.logprob.utils import local_remove_check_parameter
+from pytensor.compile.mode import get_mode
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import applys_between, graph_inputs
+from pytensor.link.jax.linker import JAXLinker
 from pytensor.tensor.random.type import RandomType
 
 from pymc_bart_tree._warn import some
@@ -60,6 +62,9 @@ class Density:
 
     def __init__(self, model: Any, compile_kwargs: Mapping[str, Any] | None) -> None:
         self.model, self._options = model, dict(compile_kwargs or {})
+        if isinstance(get_mode(self._options.get("mode")).linker, JAXLinker):
+            # JAX cannot compile every gradient with respect to a fit, whose length may change.
+            self._options["mode"] = "FAST_RUN"
         self.owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
         self.factors = plain_tensors(model.logp(self.owners, sum=False))
         self._compiled: dict[tuple[Any, ...], Compiled] = {}

@@ -16,10 +16,14 @@ X, _, Y = friedman(40, 5)
 
 
 @pytest.fixture(autouse=True)
-def read_back_own_pickles(monkeypatch):
-    """With Zarr 2, PyMC pickles statistics of its own, which numcodecs reads only if asked to."""
+def what_pymc_needs_with_zarr_2(monkeypatch):
+    """PyMC then pickles statistics of its own, which numcodecs reads back only if asked to."""
     if zarr.__version__.startswith("2."):
         monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
+        try:
+            xr.Dataset().to_zarr({})
+        except (TypeError, ImportError):
+            pytest.skip("this xarray cannot use Zarr 2; CI's run on the oldest versions can")
 
 
 def build(**term):
