@@ -56,3 +56,34 @@ def test_a_saved_estimator_loads_predicts_prints_and_clones(kind, method):
     assert_allclose(getattr(estimator, method)(NEW), saved[method], rtol=1e-9)
     assert "m=10" in repr(estimator)
     assert clone(estimator).get_params() == estimator.get_params()
+
+
+PERIODS = pd.DataFrame(
+    {
+        "income": TABLE["income"][:150],
+        "month": pd.period_range("2015-01", periods=12, freq="M")[np.arange(150) % 12],
+        "band": pd.IntervalIndex.from_breaks([0, 5, 10, 100])[np.arange(150) % 3],
+    }
+)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(("path", "version"), [("fit_periods.nc", 1), ("../format_2.nc", 2)])
+@pytest.mark.parametrize("kept", [["mu", "mu_forest", "z"], ["mu_forest", "z"]])
+def test_a_fit_of_each_format_keeps_its_own_reading_of_the_columns(path, version, kept):
+    """Format 1 took periods and intervals for unordered levels, and placed cuts by rank alone."""
+    idata = az.from_netcdf(SAVED / path)
+    fit = idata.posterior["mu"].load()
+    assert idata.constant_data["mu_spec"][0] == version
+    assert_allclose(pbt.predict(idata, PERIODS), fit, rtol=1e-12)
+    if "mu" not in kept:
+        del idata.posterior["mu"]
+    for rows in (slice(None), slice(None, None, -1), slice(7, 12)):
+        with pm.Model():
+            mu = pbt.BART("mu", PERIODS[rows], m=10)
+            pm.Deterministic("term", mu + 0)
+            if rows == slice(None):  # With the same rows, `z` must keep its stored draws.
+                pm.Deterministic("latent", pm.Normal("z", mu[:3], 1) + 0)
+                assert_allclose(predictive(idata, "latent")["latent"], idata.posterior["z"])
+            pbt.restore(idata)
+            assert_allclose(predictive(idata, "term")["term"], fit[..., rows], rtol=1e-12)

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_bart_tree._limits import MAX_CUTS, MAX_TREES
+from pymc_bart_tree._warn import warn
 from pymc_bart_tree.features.codes import Codes
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
 from pymc_bart_tree.features.labels import axis_labels, warn_about_order
@@ -128,6 +129,8 @@ def BART(
         table = predictors.read(X.data)
     schema = Schema.learn(table, unordered, cuts)
     split_prior = arguments.split_probabilities(split_prior, schema)
+    if not split_prior.any() and table.n_rows > 1:  # One row is there to be predicted.
+        warn(f"No column of X can split, so '{name}' is only an intercept.")
     spec = Spec(
         name=model.name_for(name),
         schema=schema,

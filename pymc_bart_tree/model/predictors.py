@@ -69,7 +69,8 @@ def open_predictors(X: Any, model: Any) -> tuple[Table, Predictors | None]:
 
 def _trace_columns(X: Any, matrix: Array, model: Any) -> Predictors:
     """Recover the names and codes of columns that an expression only selects or rearranges."""
-    plain, found, coords = read_table(matrix).column_names, {}, {}
+    plain, coords = read_table(matrix).column_names, {}
+    found: dict[int, tuple[ColumnCode, bool]] = {}  # A column's code, and whether it is named.
     for source in graph_inputs([X]):
         if getattr(source.type, "ndim", None) != 2:
             continue

@@ -52,16 +52,15 @@ class Term:
         """The hyperparameters of id 0, (output, hyper_size)."""
         return np.tile(self.prior.record(self.prior.initial_hyper()), (self.spec.n_outputs, 1))
 
-    def check_can_split(self) -> bool:
-        """Whether the trees can split. The X of a model that only predicts need not let them."""
-        if not self.prior.n_splittable and self.spec.sparse:
+    def check_sparse(self) -> None:
+        """Checked on use, since the X of a model that only predicts may be one row."""
+        if self.spec.sparse and not self.prior.n_splittable:
             raise ValueError("`sparse` needs a column that can split, and all of X is constant.")
-        return self.prior.n_splittable > 0
 
     def _draw(self, key: float) -> tuple[Draw, Spec]:
         """A draw, with the spec under which it was made."""
         if key < 0:
-            self.check_can_split()
+            self.check_sparse()
             rng = np.random.default_rng(int(np.float64(key).view(np.uint64)))
             pairs = zip(self.center, self.scale, strict=True)
             forests, hyper = zip(*(self.prior.draw(*pair, rng) for pair in pairs), strict=True)

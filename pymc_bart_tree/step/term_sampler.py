@@ -49,8 +49,7 @@ def zarr_layouts() -> dict[str, tuple[Any, list[int]]]:
 def check_training_rows(term: Term, X: Table) -> None:
     """Rows set after the declaration must fit the grid that it, or `restore`, fixed."""
     schema, beyond = term.spec.schema, []
-    if not term.check_can_split():
-        warn(f"No column of X can split, so '{term.spec.name}' is only an intercept.")
+    term.check_sparse()
     if schema.digest(X) == term.declared_rows:
         return
     advice = f"Declare '{term.spec.name}' in a new model with the new data."

@@ -19,7 +19,8 @@ from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.features.tables import read_table
 from tests.helpers import DRAWS, quick_fit, sample
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# The second is from the oldest xarray.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Converting non-nanosecond")
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.normal(size=(40, 3)), columns=["a", "b", "c"])

@@ -44,9 +44,15 @@ def test_a_zarr_trace_holds_what_a_trace_in_memory_does(tmp_path, cores):
         idata = sample(7, **options, trace=ZarrTrace(str(tmp_path / "fit.zarr"), draws_per_chunk=3))
         pm.set_data({"x": X[::-1]})
         assert_array_equal(predictive(idata, "mu")["mu"], memory.posterior["mu"][..., ::-1])
-    reopened = xr.open_datatree(tmp_path / "fit.zarr", engine="zarr", consolidated=False)
-    idata.to_netcdf(str(tmp_path / "fit.nc"))
-    for trace in (idata, reopened, az.from_netcdf(tmp_path / "fit.nc")):
+    groups = ("posterior", "sample_stats", "constant_data")
+    reopened = xr.DataTree.from_dict(
+        {x: xr.open_zarr(tmp_path / "fit.zarr", group=x, mask_and_scale=False) for x in groups}
+    )
+    traces = [idata, reopened]
+    if not zarr.__version__.startswith("2."):  # There, PyMC's own statistics cannot be converted.
+        idata.to_netcdf(str(tmp_path / "fit.nc"))
+        traces.append(az.from_netcdf(tmp_path / "fit.nc"))
+    for trace in traces:
         assert_array_equal(pbt.predict(trace, X, "mu"), memory.posterior["mu"])
         report = pbt.convergence_report(trace, var_name="mu")
         xr.testing.assert_allclose(report, pbt.convergence_report(memory, var_name="mu"))

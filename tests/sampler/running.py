@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_bart_tree as pbt
+from pymc_bart_tree.forest.rowsets import tabulate
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.sampler.chain import Chain
 from tests.oracle import Design
@@ -19,7 +20,8 @@ def new_chain(moves, seed=0, **term):
     with pm.Model():
         mu = pbt.BART("mu", **PRIOR | term)
     term, X = mu.owner.inputs[0].owner.op.term, mu.owner.inputs[0].owner.inputs[1].data
-    return Chain(term.prior, term.table(X), len(X), moves, np.random.default_rng(seed))
+    table = tabulate(term.spec.schema.bin(term.predictors.read(X)), term.prior.axes)
+    return Chain(term.prior, table, len(X), moves, np.random.default_rng(seed))
 
 
 def shapes(chain):
