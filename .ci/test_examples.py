@@ -44,3 +44,4 @@ def test_the_example_runs(path, tmp_path):
         [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr[-3000:]
+    assert not re.search("looks made for|suit what is observed|codes of .* classes", run.stderr)

@@ -44,11 +44,11 @@ class RawColumn:
         """The positions of levels, with -1 for gaps, if these are a data container's codes."""
         if self.labels is not None or self.values.dtype.kind != "f":
             return None
-        positions = self.values.astype(float) / _LEVEL_UNIT - 2
-        present = positions[~np.isnan(positions)]
-        if present.size and ((present == np.round(present)) & (abs(present) < 2**23)).all():
-            return np.nan_to_num(positions, nan=-1).astype(int) if present.min() >= 0 else None
-        return None
+        if not -np.inf < float(np.fmax.reduce(self.values, initial=-np.inf)) <= 2 * _LEVEL_UNIT:
+            return None
+        positions = np.where(np.isnan(self.values), -1, self.values.astype(float) / _LEVEL_UNIT - 2)
+        are_codes = ((positions == np.round(positions)) & (positions < 2**23)).all()
+        return positions.astype(int) if are_codes else None
 
 
 def code_levels(positions: Array) -> Array:

@@ -89,6 +89,7 @@ def BART(
     model = pm.modelcontext(None)
     options, split_prior = name_arguments(pymc_bart_arguments, pymc_bart_options, split_prior)
     m = arguments.whole_number(m, "m", MAX_TREES)
+    cuts = arguments.whole_number(cuts, "cuts", MAX_CUTS)
     alpha = arguments.real_number(alpha, "alpha", high=1)
     beta = arguments.real_number(beta, "beta", zero=True)
     arguments.check_tree_size(alpha, beta)
@@ -99,8 +100,6 @@ def BART(
         raise ValueError(f"`link` must be one of {LINKS}; got {link!r}.")
     if not isinstance(sparse, bool | np.bool_):
         raise ValueError(f"`sparse` must be True or False; got {sparse!r}.")
-
-    cuts = arguments.whole_number(cuts, "cuts", MAX_CUTS)
 
     dims = (dims,) if isinstance(dims, str) else None if dims is None else tuple(dims)
     X, row_dim = rows_first(X, dims, Y)
@@ -113,10 +112,7 @@ def BART(
     if row_dim and not dims:
         dims = (f"{model.name_for(name)}_output", row_dim) if outputs else (row_dim,)
     labels = model.coords.get(dims[0]) if dims and outputs else None
-    if dims:
-        warn_about_order(
-            f"the coords of '{dims[-1]}'", model.coords.get(dims[-1]), "X", table.index
-        )
+    warn_about_order("the rows in `dims`", dims and model.coords.get(dims[-1]), "X", table.index)
     for title, given in (("`center`", center), ("`scale`", scale)):
         warn_about_order("the outputs in `dims`", labels, title, axis_labels(given)[0])
 

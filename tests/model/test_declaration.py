@@ -69,6 +69,8 @@ def test_the_noise_prior_is_the_papers(wide):
         ({"Y": ["a"] * 30}, "`Y` must hold numbers"),
         ({"Y": np.full(30, 2.5)}, "`Y` is constant"),
         ({"Y": 1e18 + 100 * Y}, "lost to rounding"),
+        ({"cuts": 0}, "`cuts`"),
+        ({"cuts": 5000}, "`cuts`.*4,096"),
         ({"m": 0}, "`m`"),
         ({"m": 2.5}, "`m`"),
         ({"m": 10**6}, "`m`"),
