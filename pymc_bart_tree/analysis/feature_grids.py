@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from pymc_bart_tree._warn import some
+from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.features.columns import UNSEEN, Column
-from pymc_bart_tree.features.raw import DURATION, NUMBER, ZONED, ZONED_TIME
+from pymc_bart_tree.features.raw import DATETIME, DURATION, NUMBER, ZONED, ZONED_TIME
 from pymc_bart_tree.features.schema import Schema, find_column
 from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.kernels.jit import Array
@@ -40,15 +41,13 @@ class Grid(NamedTuple):
         if column.kind == NUMBER:
             return self.numbers
         micro = np.round(self.numbers * 1e6).astype("m8[us]")
-        times = np.datetime64(0, "us") + micro
-        if column.kind == ZONED:  # As objects, since NumPy's own times have no zone.
-            return pd.to_datetime(times, utc=True).to_numpy(object)
-        return micro if column.kind in (DURATION, ZONED_TIME) else times
+        return micro if column.kind in (DURATION, ZONED_TIME) else np.datetime64(0, "us") + micro
 
     @property
-    def coords(self) -> Any:
-        """The labels, in a form that xarray does not convert."""
-        return pd.Index(self.labels, dtype=object) if self.column.kind == ZONED else self.labels
+    def coords(self) -> xr.Variable:
+        """The labels as a coordinate. Its times cannot hold a zone, so an attribute does."""
+        zoned = self.column.kind in (ZONED, ZONED_TIME)
+        return xr.Variable(self.dim, self.labels, {"time_zone": "UTC"} if zoned else {})
 
 
 def feature_groups(features: Any, schema: Schema, pairs: bool) -> list[tuple[int, ...]]:
@@ -78,15 +77,32 @@ def make_grid(position: int, schema: Schema, observed: Array, grid: Any) -> Grid
         if len(table.sources) != 1 or not table.n_rows:
             raise ValueError("`grid` must be a number of points, a vector, or a mapping to those.")
         raw = table.column(0)
-        if (column.kind, raw.kind) == (ZONED_TIME, DURATION):  # As `labels` gives them.
-            raw = replace(raw, kind=ZONED_TIME)
+        if (column.kind, raw.kind) in ((ZONED, DATETIME), (ZONED_TIME, DURATION)):
+            raw = replace(raw, kind=column.kind)
+            _warn_unless_ours(grid, raw.values, column, observed)
         numbers = column.numbers(raw, from_array=True)
         if column.levels is not None and (numbers == UNSEEN).any():
             raise ValueError(
                 f"The `grid` of {column.name!r} must be among {some(column.levels, 100)}."
             )
         return Grid(position, column, numbers)
-    points = _POINTS if grid is None else grid
+    points = _POINTS if grid is None else int(grid)
+    return Grid(position, column, _observed_points(column, observed, points))
+
+
+def _warn_unless_ours(grid: Any, seconds: Array, column: Column, observed: Array) -> None:
+    """Times without a zone are in UTC, which is no surprise if they are an earlier result's."""
+    if getattr(grid, "attrs", {}).get("time_zone") == "UTC":
+        return
+    counts = (_POINTS, max(seconds.size, 2))
+    if not any(np.array_equal(seconds, _observed_points(column, observed, n)) for n in counts):
+        warn(
+            f"The `grid` of {column.name!r} has no time zone, and is read as UTC. If it is in "
+            "local time, give it the column's zone."
+        )
+
+
+def _observed_points(column: Column, observed: Array, points: int) -> Array:
     if points < 2:
         raise ValueError(f"`grid` must have at least 2 points; got {points}.")
     observed = observed[np.isfinite(observed) & ((observed != UNSEEN) | (column.levels is None))]
@@ -95,4 +111,4 @@ def make_grid(position: int, schema: Schema, observed: Array, grid: Any) -> Grid
         raise ValueError(f"X has no values of {column.name!r} from which to make a `grid`.")
     if column.levels is None and values.size > points:
         values = np.unique(np.quantile(observed, np.linspace(0, 1, points), method="nearest"))
-    return Grid(position, column, values)
+    return values

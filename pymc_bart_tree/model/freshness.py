@@ -81,7 +81,7 @@ class StoredSpec(TensorConstant):
 
 def _holds_training_rows(term: Term, call: Mapping[str, Any]) -> bool:
     """Whether every draw of the call's trace is proved to have been fitted at the model's X."""
-    term.predictors.check_coords(call["model"])
+    term.predictors.check_sources(call["model"])
     nodes = [node for node in all_term_nodes(call["model"]) if node.op.term is term]
     try:
         with quietly():

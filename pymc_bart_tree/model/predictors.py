@@ -23,20 +23,24 @@ class Predictors:
 
     codes: Codes
     coords: dict[str, tuple[Any, ...]] = field(default_factory=dict)  # That named the columns.
-    container: str | None = None  # If X is a `Data`: its name, and what `encode` made for it.
-    encoded: Collection[bytes] = ()
+    # Each `Data` behind X, by name, with the digests of what `encode` made for it.
+    containers: dict[str, Collection[bytes]] = field(default_factory=dict)
+    is_container: bool = False  # X is that `Data` itself, and not an expression of it.
 
     def read(self, matrix: Array) -> Table:
         """The table behind a matrix."""
-        names = self.codes.names
-        ambiguous = self.container and self.codes.named and len(names) > 1
-        if ambiguous and matrix_digest(matrix) not in self.encoded:
-            warn(
-                f"The values of '{self.container}' did not come straight from encode. pm.do drops "
-                f"a frame's names, so they are read by position, as {some(names)}. Match them by "
-                f"name with pymc_bart_tree.encode(model['{self.container}'], X_new)."
-            )
+        if self.is_container:
+            self._warn_unless_encoded(next(iter(self.containers)), matrix)
         return self.codes.unpack(matrix)
+
+    def _warn_unless_encoded(self, name: str, matrix: Array) -> None:
+        ambiguous = self.codes.named and matrix.shape[-1] > 1
+        if ambiguous and matrix_digest(matrix) not in self.containers[name]:
+            warn(
+                f"The values of '{name}' did not come straight from encode. pm.do drops a frame's "
+                f"names, so they are read by position, as {some(self.codes.names)}. Match them by "
+                f"name with pymc_bart_tree.encode(model['{name}'], X_new)."
+            )
 
     def has_columns_of(self, schema: Schema) -> bool:
         """Whether a fit used these columns and no others, in any order."""
@@ -44,8 +48,11 @@ class Predictors:
             return set(self.codes.names) == set(schema.names)
         return len(self.codes.names) == len(schema.names)
 
-    def check_coords(self, model: Any) -> None:
-        """Refuse columns that `pm.set_data` has labelled in another order."""
+    def check_sources(self, model: Any) -> None:
+        """Check what only the model shows: the data behind an expression, and their coords."""
+        for name in self.containers.keys() & model.named_vars.keys():
+            if not self.is_container:
+                self._warn_unless_encoded(name, current_value(model[name], "X"))
         for dim, declared in self.coords.items():
             now = tuple(model.coords.get(dim) or ())
             if now != declared and set(now) & set(declared):
@@ -61,7 +68,7 @@ def open_predictors(X: Any, model: Any) -> tuple[Table, Predictors | None]:
         return read_table(X), None
     matrix = current_value(X, "X")
     if hasattr(X.tag, "bart_codes"):
-        predictors = Predictors(X.tag.bart_codes, {}, X.name, X.tag.bart_digests)
+        predictors = Predictors(X.tag.bart_codes, {}, {X.name: X.tag.bart_digests}, True)
     else:
         predictors = _trace_columns(X, matrix, model)
     return predictors.read(matrix), predictors
@@ -69,12 +76,13 @@ def open_predictors(X: Any, model: Any) -> tuple[Table, Predictors | None]:
 
 def _trace_columns(X: Any, matrix: Array, model: Any) -> Predictors:
     """Recover the names and codes of columns that an expression only selects or rearranges."""
-    plain, coords = read_table(matrix).column_names, {}
+    plain, coords, containers = read_table(matrix).column_names, {}, {}
     found: dict[int, tuple[ColumnCode, bool]] = {}  # A column's code, and whether it is named.
     for source in graph_inputs([X]):
         if getattr(source.type, "ndim", None) != 2:
             continue
         if codes := getattr(source.tag, "bart_codes", None):
+            containers[source.name] = source.tag.bart_digests
             origins = _origins(X, matrix, source, axis=1)
             found |= {at: (codes.columns[origin], codes.named) for at, origin in origins.items()}
             continue
@@ -87,7 +95,7 @@ def _trace_columns(X: Any, matrix: Array, model: Any) -> Predictors:
     pairs = [found.get(at, (ColumnCode.of_numbers(name), False)) for at, name in enumerate(plain)]
     columns, names = [code for code, _ in pairs], [code.column.name for code, _ in pairs]
     named = all(is_named for _, is_named in pairs) and len(set(names)) == len(names)
-    return Predictors(Codes(columns, names if named else plain, named), coords)
+    return Predictors(Codes(columns, names if named else plain, named), coords, containers)
 
 
 def _origins(X: Any, matrix: Array, source: Any, axis: int) -> dict[int, int]:

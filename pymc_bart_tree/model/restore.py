@@ -38,7 +38,7 @@ def restore(idata: Any, model: Any = None) -> None:
         term = node.op.term
         fit = open_fit(idata, term.spec.name)
         _check_declaration(term, fit.spec)
-        term.predictors.check_coords(model)
+        term.predictors.check_sources(model)
         with quietly():  # Predicting will warn of new levels and gaps.
             table, schema = (
                 term.predictors.read(current_value(node.inputs[1], "X")),

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_bart_tree._limits import MAX_OUTPUTS
 from pymc_bart_tree.model import arguments
@@ -52,15 +53,16 @@ def count_outputs(model: Any, shape: Any, dims: tuple[Any, ...] | None, rows: in
 
 
 def rows_first(X: Any, dims: tuple[Any, ...] | None, Y: Any) -> tuple[Any, str | None]:
-    """A variable of `pymc.dims` as a plain matrix, and the dim of its rows. Any other X stays.
+    """An X with named dims, with its rows first; and for a variable of `pymc.dims`, their dim.
 
     The rows are the last of `dims`, or the one dim that X shares with Y, or else X's first.
     """
-    if not has_dims(X):
+    if not (has_dims(X) or isinstance(X, xr.DataArray)):
         return X, None
-    own = X.type.dims
-    shared = [dim for dim in own if dim in getattr(Y, "dims", ())]
-    rows = dims[-1] if dims else shared[0] if len(shared) == 1 else next(iter(own), None)
-    if rows not in own:
-        raise ValueError(f"The rows' dim, which is the last of `dims`, must be one of X's: {own}.")
+    shared = [dim for dim in X.dims if dim in getattr(Y, "dims", ())]
+    rows = dims[-1] if dims else shared[0] if len(shared) == 1 else next(iter(X.dims), None)
+    if not has_dims(X):
+        return X.transpose(rows, ...) if rows in X.dims else X, None
+    if rows not in X.dims:
+        raise ValueError(f"The rows' dim, the last of `dims`, must be one of X's: {X.dims}.")
     return X.transpose(rows, ...).values, rows

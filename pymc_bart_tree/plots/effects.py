@@ -16,15 +16,9 @@ def _grid_dims(values: xr.DataArray | xr.Dataset) -> list[str]:
     return [str(dim) for dim in values.dims if str(dim).endswith("_grid")]
 
 
-def _grid(values: xr.DataArray, dim: str) -> Array:
-    """A grid's values, with times that have a zone as NumPy's, in UTC."""
-    grid = values[dim].values
-    return np.array([x.to_datetime64() for x in grid]) if hasattr(grid[0], "tz") else grid
-
-
 def _lay_out(axis: Any, values: xr.DataArray, dim: str) -> Array:
     """Label an x or y axis with a grid, and return the grid's positions on it."""
-    grid = _grid(values, dim)
+    grid = values[dim].values
     axis.set_label_text(plain(dim.removesuffix("_grid")))
     if grid.dtype.kind == "m":
         axis.set_label_text(plain(dim.removesuffix("_grid")) + " (days)")
@@ -47,7 +41,7 @@ def _curve(ax: Any, values: xr.DataArray, prob: float, title: str) -> None:
     for number, (label, part) in enumerate(parts):
         mean, low, high = summarise(part, prob)
         color = f"C{number}"
-        if _grid(values, dim).dtype.kind in "OUT" or x.size <= 3:
+        if values[dim].dtype.kind in "OUT" or x.size <= 3:
             nudge = 0.4 * (number - (len(parts) - 1) / 2) / len(parts) if x.dtype.kind == "i" else 0
             at = x + nudge if nudge else x
             ax.vlines(at, low, high, color=color)

@@ -134,7 +134,7 @@ class TreeStep(BlockedStep):
                     f"Cannot fit '{term.spec.name}': X has no rows, or its number of rows changed "
                     "in a copy of the model. Declare the term in a new model with the new data."
                 )
-            term.predictors.check_coords(self._model)
+            term.predictors.check_sources(self._model)
             tables.append(term.predictors.read(X))
             check_training_rows(term, tables[-1])
             _check_one_set_of_rows(self._model, node, X)

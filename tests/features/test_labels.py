@@ -68,6 +68,9 @@ def test_any_labelled_container_is_read_by_name(idata, estimator, kind):
 
 def test_a_data_array_may_have_its_dims_in_either_order_or_only_count_its_columns(idata):
     assert_array_equal(pbt.predict(idata, as_data_array(SWAPPED).T), idata.posterior["mu"])
+    with pm.Model():
+        assert pbt.BART("a", as_data_array(FRAME).T, dims="obs").type.shape == (40,)
+        assert pbt.BART("b", as_data_array(FRAME).T, as_data_array(FRAME)[:, 0]).type.shape == (40,)
     counted = as_data_array(FRAME).assign_coords(feature=range(3))
     assert_array_equal(pbt.predict(idata, counted), idata.posterior["mu"])
 
@@ -300,6 +303,16 @@ def test_a_grid_of_times_can_be_passed_back(times):
             xr.testing.assert_identical(effect(fit, frame, "c", grid), first)
     with warnings.catch_warnings(action="ignore"):
         assert pbt.plot_accumulated_local_effects(first).lines[0].get_xdata().size > 3
+
+
+def test_other_times_without_a_zone_are_read_as_utc_with_a_warning(tmp_path):
+    frame = FRAME.assign(c=pd.date_range("2020", periods=40, freq="h", tz="Europe/Paris"))
+    fit, times = quick_fit(frame, Y), pd.date_range("2020-01-01 03:00", periods=9, freq="h")
+    zoned = pbt.partial_dependence(fit, frame, "c", times.tz_localize("UTC"))
+    xr.testing.assert_identical(pbt.partial_dependence(fit, frame, "c", zoned["c_grid"]), zoned)
+    with pytest.warns(UserWarning, match="no time zone, and is read as UTC"):
+        xr.testing.assert_identical(pbt.partial_dependence(fit, frame, "c", times), zoned)
+    zoned.to_netcdf(tmp_path / "dependence.nc")
 
 
 def test_float32_containers_report_values_that_they_merge():

@@ -188,6 +188,13 @@ def test_a_frame_that_do_reads_by_position_is_reported(way):
     assert sum("read by position, as 'a', 'b'" in str(w.message) for w in caught) == 1
 
 
+def test_so_is_one_behind_an_expression():
+    model = build(FRAME, lambda name, X: pbt.Data(name, X)[::-1])
+    idata = fit(model)
+    with pytest.warns(UserWarning, match="'x' did not come straight from encode"):
+        term_in_prediction(pm.do(model, {"x": FRAME[["b", "a"]]}), idata)
+
+
 def test_columns_that_set_data_labels_in_another_order_are_refused():
     model = build(
         FRAME,

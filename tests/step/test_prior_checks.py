@@ -33,6 +33,9 @@ def ordered(f):
 
 LIKELIHOODS = {
     "linear probability": lambda f: normal(f, BINARY),
+    "with an intercept": lambda f: normal(f + pm.Normal("a", 2, 1), BINARY),
+    "logs with an intercept": lambda f: normal(f + pm.Normal("a", 2, 1), Y / 50),
+    "softmax by hand": lambda f: pm.Categorical("y", (exp(f) / exp(f).sum(0)).T, observed=CLASSES),
     "robust linear probability": lambda f: pm.StudentT("y", nu=3, mu=f, sigma=0.4, observed=BINARY),
     "probit": lambda f: pm.Bernoulli("y", invprobit(f), observed=BINARY),
     "logit": lambda f: pm.Bernoulli("y", logit_p=f, observed=BINARY),
@@ -68,6 +71,8 @@ def step_for(likelihood, **term):
     [
         ("linear probability", {"Y": BINARY}, "link='identity'"),
         ("robust linear probability", {"Y": BINARY, "link": "logit"}, "link='identity'"),
+        ("with an intercept", {"Y": BINARY}, "link='identity'"),
+        ("softmax by hand", {"Y": CLASSES, "shape": (4, N)}, "leave `Y` out"),
         ("Normal of positives", {"Y": POSITIVE, "link": "log"}, "inverse of the log link"),
         ("Poisson mean", {"Y": COUNTS, "link": "log"}, "inverse of the log link"),
         ("logit", {"Y": BINARY, "link": "probit"}, "link='logit'"),
@@ -106,6 +111,7 @@ def test_a_link_that_is_not_the_priors_is_reported_before_sampling(likelihood, t
             for term in ({"Y": COUNTS, "link": "log"}, {"Y": np.log1p(COUNTS)}, {})
         ),
         ("Poisson mean", {"Y": COUNTS}),
+        ("logs with an intercept", {"Y": np.exp(Y / 50), "link": "log"}),
         *(
             (name, {"Y": POSITIVE, "link": "log"})
             for name in ("LogNormal", "Gamma", "Normal of logs")

@@ -109,7 +109,8 @@ def _misfit(probe: Probe, sds: dict[str, float]) -> str | None:
             raw = not np.any(source.y % 1 > 0) or (link != "log" and _are_proportions(source.y))
             # Phi(f) is written with f / sqrt(2). A smaller factor is the user's own rescaling.
             if raw and sd > (0.7 if link == "probit" else 0.99) * probe.forest.scale:
-                return link
+                codes = np.nanmax(source.y) <= (probe.forest.term.spec.outputs or 0)
+                return "softmax" if link == "log" and codes else link  # One written with exp.
     return None
 
 
@@ -132,6 +133,14 @@ def _heights(probe: Probe, point: Point, fit: Array) -> tuple[float, float]:
     return probe.loglik(point, fit), max(probe.loglik(point, other) for other in nearby)
 
 
+def _levelled(probe: Probe, point: Point, fit: Array) -> Array:
+    """A fit less what an intercept adds, by the vertex of a parabola through three shifts."""
+    step = _NUDGE * fit.std()
+    low, middle, high = (probe.loglik(point, fit + shift) for shift in (-step, 0, step))
+    curvature = 2 * middle - low - high
+    return fit + step * (high - low) / (2 * curvature) if 0 < curvature < np.inf else fit
+
+
 def _preferred_links(probes: Sequence[Probe], point: Point) -> list[tuple[Probe, str]]:
     """The link of Y at which the likelihood peaks, if no output peaks at its own."""
     found = []
@@ -144,6 +153,9 @@ def _preferred_links(probes: Sequence[Probe], point: Point) -> list[tuple[Probe,
         height, nearby = _heights(probe, point, own)
         if height > nearby:
             return []
+        if "identity" in fits:
+            own, fits["identity"] = (_levelled(probe, point, x) for x in (own, fits["identity"]))
+            nearby = max(nearby, *_heights(probe, point, own))
         heights = {link: probe.loglik(point, fit) for link, fit in fits.items()}
         best = max(heights, key=lambda link: heights[link], default=None)
         if best is None or heights[best] <= nearby:
