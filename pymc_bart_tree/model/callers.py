@@ -32,8 +32,3 @@ def asking_module() -> str:
     while frame.f_back is not None and _module(frame) == "abc":
         frame = frame.f_back
     return _module(frame)
-
-
-def is_redrawn_on_purpose(name: str, call: Mapping[str, Any]) -> bool:
-    """Whether a call of `sample_posterior_predictive` names a variable, to have it drawn anew."""
-    return any(name in (call.get(argument) or ()) for argument in ("sample_vars", "var_names"))

@@ -20,6 +20,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorConstant
 
 from pymc_bart_tree._warn import quietly
+from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.flat import evaluate
 from pymc_bart_tree.forest.rowsets import tabulate
@@ -42,9 +43,8 @@ class StoredSpec(TensorConstant):
 
     def __init__(self, term: Term) -> None:
         self.term = term
-        Constant.__init__(
-            self, pt.TensorType("int32", (None,)), self.data, f"{term.spec.name}_spec"
-        )
+        any_length = pt.TensorType("int32", (None,))  # TensorConstant would fix the length.
+        Constant.__init__(self, any_length, self.data, f"{term.spec.name}_spec")
 
     def __copy__(self) -> "StoredSpec":
         return self
@@ -96,7 +96,7 @@ def _draws_of(trace: Any, name: str) -> Array:
     return np.ravel([point[name] for point in trace] if isinstance(trace, list) else trace[name])
 
 
-def _fitted_at(table: Any, term: Term, call: Mapping[str, Any]) -> bool:
+def _fitted_at(table: Table, term: Term, call: Mapping[str, Any]) -> bool:
     name, trace, store = term.spec.name, call["trace"], term.store
     keys = _draws_of(trace, f"{name}_forest").tolist()
     if all(key in store.texts for key in keys):
@@ -117,12 +117,13 @@ def _fitted_at(table: Any, term: Term, call: Mapping[str, Any]) -> bool:
         return not any(getattr(x, "term", None) is term for x in ancestors(stored))
 
 
-def _trees_give(stored: Array, texts: list[str], spec: Spec, table: Any) -> bool:
+def _trees_give(stored: Array, texts: list[str], spec: Spec, table: Table) -> bool:
     """Format 1 does not record the rows, so each stored fit is compared with its trees'."""
     rows = tabulate(spec.schema.bin(table), spec.schema.axes)
     out = np.empty((spec.n_outputs, table.n_rows))
-    return all(
-        np.allclose(evaluate(forests, rows, out).ravel(), fit, 1e-14, 1e-12 * forests.scale.min())
-        for text, fit in zip(texts, stored.reshape(len(texts), out.size), strict=True)
-        for forests in [decode(text, spec).forests]
-    )
+    for text, fit in zip(texts, stored.reshape(len(texts), out.size), strict=True):
+        forests = decode(text, spec).forests
+        found = evaluate(forests, rows, out).ravel()
+        if not np.allclose(found, fit, rtol=1e-14, atol=1e-12 * forests.scale.min()):
+            return False
+    return True

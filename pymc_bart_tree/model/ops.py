@@ -33,7 +33,7 @@ from pytensor.tensor.rewriting.basic import (
 )
 
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.callers import call_of, is_redrawn_on_purpose
+from pymc_bart_tree.model.callers import call_of
 from pymc_bart_tree.model.term import HEADER, Term
 
 _ONLY_TREE_STEP = (
@@ -122,8 +122,8 @@ class _TermOp(_TreeOp):
     def refuse_accidental_prior_draw(self) -> None:
         """PyMC draws from the prior whatever a trace lacks, and tells no one but its log."""
         call, name = call_of("sample_posterior_predictive"), self.term.spec.name
-        if call and not is_redrawn_on_purpose(f"{name}_forest", call):
-            argument = "sample_vars" if "sample_vars" in call else "var_names"
+        argument = "sample_vars" if call and "sample_vars" in call else "var_names"  # In PyMC 5.
+        if call and f"{name}_forest" not in (call.get(argument) or ()):
             raise LookupError(
                 f"The trace lacks '{name}_forest', so '{name}' would be drawn from its prior. "
                 f"Keep '{name}_forest' in the posterior, and in any pm.sample(var_names=...). To "
