@@ -10,9 +10,12 @@ import pymc_bart_tree as pbt
 from tests.helpers import friedman, sample
 
 X, _, Y = friedman(20, 5)
-JAX = {"compile_kwargs": {"mode": "JAX"}}
 
 pytestmark = pytest.mark.slow  # CI installs JAX and nutpie for them.
+
+
+def with_jax():
+    return {"compile_kwargs": {"mode": "JAX"}}  # A new one each time, since PyMC 5 adds to it.
 
 
 def build(**term):
@@ -26,11 +29,15 @@ def build(**term):
 def test_jax_predicts_scores_and_draws_the_prior(term):
     pytest.importorskip("jax")
     with build(**term):
-        idata = sample(3, tune=3, **JAX)
-        scores = pm.compute_log_likelihood(idata, progressbar=False, **JAX).log_likelihood["y"]
-        prior = pm.sample_prior_predictive(3, random_seed=0, **JAX).prior["mu"]
+        idata = sample(3, tune=3, **with_jax())
+        scores = pm.compute_log_likelihood(idata, progressbar=False, **with_jax()).log_likelihood[
+            "y"
+        ]
+        prior = pm.sample_prior_predictive(3, random_seed=0, **with_jax()).prior["mu"]
         pm.set_data({"x": X[:4]})
-        new = pm.sample_posterior_predictive(idata, var_names=["mu"], progressbar=False, **JAX)
+        new = pm.sample_posterior_predictive(
+            idata, var_names=["mu"], progressbar=False, **with_jax()
+        )
     assert_allclose(new.posterior_predictive["mu"], idata.posterior["mu"][..., :4])
     assert_allclose(scores, stats.norm.logpdf(Y, idata.posterior["mu"]))
     assert (prior.std("draw") > 0).all()
@@ -39,7 +46,7 @@ def test_jax_predicts_scores_and_draws_the_prior(term):
 def test_jax_never_draws_missing_trees_from_the_prior():
     pytest.importorskip("jax")
     with build(), pytest.raises(LookupError, match="lacks 'mu_forest'"):
-        pm.sample_posterior_predictive(sample(3, tune=3, var_names=["mu"]), **JAX)
+        pm.sample_posterior_predictive(sample(3, tune=3, var_names=["mu"]), **with_jax())
 
 
 @pytest.mark.parametrize("options", [{}, {"backend": "jax", "gradient_backend": "jax"}])
