@@ -57,7 +57,8 @@ def _fit_permutations(idata: Any, fit: Fit, X: Any, Y: Any, count: int, seed: An
         raise ValueError("Pass the training `X` and `Y`, or else `null`.")
     rows = read_table(X, spec.schema.names)
     warn_about_order("X", rows.index, "`Y`", axis_labels(Y)[0])
-    codes, y = spec.schema.bin(rows), np.ma.asarray(Y, float).filled(np.nan)
+    codes = spec.schema.bin(rows)
+    y: Array = np.ma.asarray(Y, float).filled(np.nan)
     if y.shape != codes.shape[1:] or not np.isfinite(y).all() or not np.ptp(y):
         raise ValueError("`Y` must vary, with one finite, unmasked value for each row of X.")
     if route == "probit" and not np.isin(y, (0, 1)).all():

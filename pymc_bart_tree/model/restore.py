@@ -4,8 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 import pymc as pm
+from pytensor.graph.basic import Constant
 
-from pymc_bart_tree._warn import quietly, some
+from pymc_bart_tree._warn import quietly, some, warn
 from pymc_bart_tree.features.labels import match_columns
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.spec import Spec
@@ -18,8 +19,8 @@ from pymc_bart_tree.model.term import Term
 def restore(idata: Any, model: Any = None) -> None:
     """Give a model the trees of a trace, for PyMC's predictive and log-likelihood tools.
 
-    Each term also takes the trace's cuts and levels, so its X may hold any rows: the training
-    rows, or those to predict.
+    Each term also takes the trace's cuts and levels, and the `split_prior` that goes with them, so
+    its X may hold any rows: the training rows, or those to predict.
 
     Parameters
     ----------
@@ -39,13 +40,18 @@ def restore(idata: Any, model: Any = None) -> None:
         fit = open_fit(idata, term.spec.name)
         _check_declaration(term, fit.spec)
         term.predictors.check_sources(model)
+        X, schema = node.inputs[1], fit.spec.schema
         with quietly():  # Predicting will warn of new levels and gaps.
-            table, schema = (
-                term.predictors.read(current_value(node.inputs[1], "X")),
-                fit.spec.schema,
-            )
+            table = term.predictors.read(current_value(X, "X"))
             schema.bin(table)
             checked.append((term, fit, match_columns(schema.names, schema.named, table)))
+        in_container = not isinstance(X, Constant)
+        if in_container and schema.named and table.names is None and len(schema.names) > 1:
+            warn(
+                f"The X of '{term.spec.name}' has no column names, as when pm.Data drops a "
+                f"frame's, so it is read by position, as {some(schema.names)}. To match by name, "
+                "give the frame to pymc_bart_tree.Data."
+            )
         for text in fit.texts.flat:
             decode(text, fit.spec)
     for term, fit, positions in checked:
@@ -66,10 +72,9 @@ def _check_declaration(term: Term, fitted: Spec) -> None:
         if getattr(fitted, key) != getattr(declared, key)
     ]
     # With `sparse`, the model's coords fix the order of the split probabilities.
-    reordered = declared.sparse and names != fitted.schema.names and fitted.schema.named
-    if not term.predictors.has_columns_of(fitted.schema) or (
-        reordered and term.predictors.codes.named
-    ):
+    in_order = declared.sparse and term.predictors.codes.named and fitted.schema.named
+    reordered = in_order and names != fitted.schema.names
+    if reordered or not term.predictors.has_columns_of(fitted.schema):
         differences.append(f"columns ({some(fitted.schema.names, 30)} against {some(names, 30)})")
     labels = fitted.output_labels, declared.output_labels
     if labels[0] and labels[1] and labels[0] != labels[1] and set(labels[0]) & set(labels[1]):

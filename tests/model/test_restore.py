@@ -54,6 +54,15 @@ def test_a_second_model_on_a_plain_array(change):
     assert_array_equal(predicted(model, fit), pbt.predict(fit, change(X)))
 
 
+def test_a_frame_that_pm_data_has_stripped_of_its_names_is_reported():
+    X = FRAME[["treated"]].assign(dose=np.arange(N))
+    fit = quick_fit(X, Y, draws=3)
+    pbt.restore(fit, second_model(X.to_numpy()))
+    with pm.Model(), pytest.warns(UserWarning, match="read by position, as 'treated', 'dose'"):
+        pbt.BART("mu", pm.Data("x", X[["dose", "treated"]]), m=10)
+        pbt.restore(fit)
+
+
 NEW_ROWS = {
     "flipped": FRAME.assign(treated=1 - FRAME["treated"]),
     "fewer levels and no gaps": FRAME.query("site > 'p' and size > 'small'").dropna(),
