@@ -8,6 +8,7 @@ from pymc.math import exp, invprobit, sigmoid
 from scipy.special import expit
 
 import pymc_bart_tree as pbt
+from pymc_bart_tree.step.prior_checks.scales import scale_conflicts
 from tests.helpers import DRAWS, sample
 
 N, RNG = 80, np.random.default_rng(0)
@@ -193,3 +194,11 @@ def test_a_scale_that_the_model_accounts_for_is_not(term, likelihood):
     with pm.Model():
         likelihood(pbt.BART("f", X, m=20, **term))
         assert sample(1, tune=80, tree={"sweeps": 2}).sample_stats["f_route"].size == 1
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_chain_that_has_not_yet_reached_a_level_within_its_prior_is_not():
+    with pm.Model() as model:
+        pm.AsymmetricLaplace("y", mu=pbt.BART("f", X, Y), b=1, q=0.02, observed=Y)
+        probes = pbt.TreeStep()._probes
+    assert scale_conflicts(probes, [probes[0].forest.scale], model.initial_point()) == ""

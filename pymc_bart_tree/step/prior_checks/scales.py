@@ -16,7 +16,7 @@ from pymc_bart_tree.step.density import Point
 from pymc_bart_tree.step.prior_checks.probe import Probe, advice
 
 _FARTHEST_FIT = 5  # In prior standard deviations.
-_FIRST_SHIFT = 3.0  # Likewise.
+_FARTHEST_LEVEL = 3.5  # Likewise. At the default k, all of Y lies within 2.
 _LEAST_GAIN = 5.0  # In log likelihood. By chance it is half a chi-square, this large once in 600.
 _MOST_NOISE = 4.0  # In the prior's reach, which is half the range of Y.
 _FIX = (
@@ -46,18 +46,22 @@ def _far_from_prior(probe: Probe, sd: float, point: Point) -> str | None:
 
 
 def _pulled_away(probe: Probe, sd: float, point: Point) -> str | None:
-    """Double a shift of the whole fit for as long as the likelihood rises."""
+    """Lengthen a shift of the whole fit for as long as the likelihood rises.
+
+    The shift must end far from the prior mean. Otherwise the chain may only be slow to arrive.
+    """
     fit = probe.forest.fit(point)
     start = probe.loglik(point, fit)
     for sign in (-1, 1):
         best, shift = start, 0.0
-        for tried in sign * _FIRST_SHIFT * sd * 2.0 ** np.arange(50):
+        for tried in sign * sd * np.sqrt(2) ** np.arange(100):
             height = probe.loglik(point, fit + tried)
             if height > best:
                 best, shift = height, tried
                 continue
             # A likelihood that rises without end, or levels off, asks for no level of its own.
-            if best > start + _LEAST_GAIN and -np.inf < height < best:
+            peaks = best > start + _LEAST_GAIN and -np.inf < height < best
+            if peaks and abs(fit.mean() + shift - probe.forest.center) > _FARTHEST_LEVEL * sd:
                 return (
                     f"The data put '{probe.name}' near {fit.mean() + shift:.2g}, far outside its "
                     f"{probe.prior}, and the model has taken the difference for noise."
