@@ -50,8 +50,8 @@ class Predictors:
 
     def check_sources(self, model: Any) -> None:
         """Check what only the model shows: the data behind an expression, and their coords."""
-        for name in self.containers.keys() & model.named_vars.keys():
-            if not self.is_container:
+        if not self.is_container:  # Otherwise `read` sees the container's own values.
+            for name in self.containers.keys() & model.named_vars.keys():
                 self._warn_unless_encoded(name, current_value(model[name], "X"))
         for dim, declared in self.coords.items():
             now = tuple(model.coords.get(dim) or ())

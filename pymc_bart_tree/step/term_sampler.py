@@ -49,9 +49,6 @@ def zarr_layouts() -> dict[str, tuple[Any, list[int]]]:
 def check_training_rows(term: Term, X: Table) -> None:
     """Rows set after the declaration must fit the grid that it, or `restore`, fixed."""
     schema, beyond = term.spec.schema, []
-    term.check_sparse()
-    if schema.digest(X) == term.declared_rows:
-        return
     advice = f"Declare '{term.spec.name}' in a new model with the new data."
     for column, numbers in zip(schema.columns, schema.each_numbers(X), strict=True):
         new_level = column.levels is not None and (numbers == UNSEEN).any()
@@ -76,11 +73,13 @@ def check_training_rows(term: Term, X: Table) -> None:
 class TermSampler:
     """Runs the forests of one term."""
 
-    def __init__(self, X: Table, likelihoods: Sequence[Likelihood], point: Point) -> None:
+    def __init__(
+        self, X: Table, digest: bytes, likelihoods: Sequence[Likelihood], point: Point
+    ) -> None:
         self.forests = [likelihood.forest for likelihood in likelihoods]
         self.term = self.forests[0].term
         self.name, self._home = self.term.spec.name, os.getpid()
-        self._X, self._rows_digest = X, self.term.spec.schema.digest(X)
+        self._X, self._rows_digest = X, digest
         self.routes = [choose_route(likelihood, point) for likelihood in likelihoods]
 
     def start(

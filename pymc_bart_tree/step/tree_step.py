@@ -92,12 +92,11 @@ class TreeStep(BlockedStep):
         self.vars = [self._model.rvs_to_values[node.inputs[0]] for node in self._nodes]
         self.stats_dtypes_shapes: dict[str, Any] = {"warning": (SamplerWarning, [])}
         self.stats_dtypes: list[dict[str, Any]] = [{"warning": SamplerWarning}]
+        layouts = zarr_layouts()
         for node in self._nodes:
             node.op.term.store.trim()
             name = node.op.term.spec.name
-            self.stats_dtypes_shapes |= {
-                f"{name}_{k}": layout for k, layout in zarr_layouts().items()
-            }
+            self.stats_dtypes_shapes |= {f"{name}_{k}": layout for k, layout in layouts.items()}
             self.stats_dtypes[0] |= {f"{name}_{k}": kind for k, kind in STATS.items()}
         self._read_model(initial_point)
         self.set_rng(rng)
@@ -135,18 +134,22 @@ class TreeStep(BlockedStep):
                     "in a copy of the model. Declare the term in a new model with the new data."
                 )
             term.predictors.check_sources(self._model)
-            tables.append(term.predictors.read(X))
-            check_training_rows(term, tables[-1])
+            table = term.predictors.read(X)
+            digest = term.spec.schema.digest(table)
+            term.check_sparse()
+            if digest != term.declared_rows:
+                check_training_rows(term, table)
+            tables.append((table, digest))
             _check_one_set_of_rows(self._model, node, X)
         self._density = density = Density(self._model, self._compile_kwargs)
         if start is not None:
             density.check_start(start)
         values, likelihoods, self._terms = density.run(density.factors, point), [], []
-        for node, state, table in zip(self._nodes, self.vars, tables, strict=True):
+        for node, state, (table, digest) in zip(self._nodes, self.vars, tables, strict=True):
             term = node.op.term
             forests = [TermForest(term, i, state, table.n_rows) for i in range(term.spec.n_outputs)]
             own = [Likelihood(density, forest, values) for forest in forests]
-            self._terms.append(TermSampler(table, own, point))
+            self._terms.append(TermSampler(table, digest, own, point))
             likelihoods += own
         self._joint = JointMoves(density, likelihoods, point)
         self._probes = [Probe(likelihood) for likelihood in likelihoods]

@@ -136,7 +136,7 @@ def _heights(probe: Probe, point: Point, fit: Array) -> tuple[float, float]:
 def _levelled(probe: Probe, point: Point, fit: Array) -> Array:
     """A fit less what an intercept adds, by the vertex of a parabola through three shifts."""
     step = _NUDGE * fit.std()
-    low, middle, high = (probe.loglik(point, fit + shift) for shift in (-step, 0, step))
+    low, middle, high = probe.at_three_levels(point, fit, step)
     curvature = 2 * middle - low - high
     return fit + step * (high - low) / (2 * curvature) if 0 < curvature < np.inf else fit
 

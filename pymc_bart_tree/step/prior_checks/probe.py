@@ -20,9 +20,8 @@ class Probe:
         self.name, self.calibration = forest.term.spec.name, forest.term.calibrations[forest.index]
         rows = np.concatenate([[NO_ROW], *(likelihood.forms[x].row.ravel() for x in self.factors)])
         # How many rows the likelihood reads one by one, or 0 if it reads some together.
-        self.n_observed = int(np.count_nonzero(np.bincount(rows[rows >= 0]))) * (
-            rows.min() >= NO_ROW
-        )
+        read = int(np.count_nonzero(np.bincount(rows[rows >= 0])))
+        self.n_observed = read if rows.min() >= NO_ROW else 0
 
     @property
     def prior(self) -> str:
@@ -34,6 +33,10 @@ class Probe:
         values = self.density.run(self.factors, self.forest.with_fit(point, fit))
         total = float(sum(np.sum(values[factor], dtype=float) for factor in self.factors))
         return total if np.isfinite(total) else -np.inf
+
+    def at_three_levels(self, point: Point, fit: Array, step: float) -> list[float]:
+        """The log likelihood of a fit lowered by `step`, as it is, and raised by `step`."""
+        return [self.loglik(point, fit + shift) for shift in (-step, 0, step)]
 
 
 def advice(check: Callable[..., Any], *arguments: Any) -> Any:

@@ -78,7 +78,7 @@ def _lost_in_noise(probe: Probe, sd: float, point: Point) -> str | None:
     if source.link != "identity" and (source.y is not None or source.link_is_named):
         return None
     reach, fit = max(center_and_reach(source.y, source.link)[1], sd), probe.forest.fit(point)
-    low, middle, high = (probe.loglik(point, fit + shift) for shift in (-reach, 0, reach))
+    low, middle, high = probe.at_three_levels(point, fit, reach)
     drop = 2 * middle - low - high  # For Normal noise, rows * (reach / sigma)^2.
     if not 1e-9 * abs(middle) < drop < probe.n_observed / _MOST_NOISE**2:
         return None
