@@ -51,7 +51,8 @@ def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -
     fitted = fit.label(values.reshape(-1, rows.size), {"row": rows}).to_dataset(name="f")
 
     stats = statistics(idata).sel(chain=fit.samples["chain"], draw=fit.samples["draw"])
-    moves = [move for move in (*MOVES, "block") if stats[f"{name}_accept_{move}"].notnull().any()]
+    kinds = (*MOVES, *["width"] * fit.spec.soft, "block")
+    moves = [move for move in kinds if stats[f"{name}_accept_{move}"].notnull().any()]
     rates = stats[[f"{name}_accept_{move}" for move in moves or MOVES]].to_dataarray("move")
     with np.errstate(all="ignore"):
         report = xr.Dataset(

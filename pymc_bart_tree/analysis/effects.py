@@ -9,12 +9,12 @@ from scipy import sparse
 
 from pymc_bart_tree._warn import warn
 from pymc_bart_tree.analysis.feature_grids import Grid, feature_groups, make_grid
-from pymc_bart_tree.analysis.kernels.walks import cross
+from pymc_bart_tree.analysis.kernels.choose import walks_over
 from pymc_bart_tree.analysis.predict import blocks
 from pymc_bart_tree.features.columns import UNSEEN
+from pymc_bart_tree.forest.evaluation import Tabled, evaluate, tabulate
 from pymc_bart_tree.forest.fit import Fit, open_fit
-from pymc_bart_tree.forest.flat import Forests, evaluate, take
-from pymc_bart_tree.forest.rowsets import RowSets, tabulate
+from pymc_bart_tree.forest.flat import Forests, take
 from pymc_bart_tree.kernels.jit import Array
 
 Func = Callable[[Array], Array] | None
@@ -34,7 +34,7 @@ class _Request:
         self.n_rows = self.numbers.shape[1]
         if not self.n_rows:
             raise ValueError("X has no rows.")
-        self.codes = schema.cells(self.numbers, self.n_rows)
+        self.codes = schema.codes(self.numbers, self.n_rows)
         self.grids = {
             ":".join(schema.names[at] for at in group): [
                 make_grid(at, schema, self.numbers[at], grid) for at in group
@@ -43,16 +43,16 @@ class _Request:
         }
 
     def recode(self, codes: Array, grid: Grid, numbers: Array) -> None:
-        """Set one feature's cells."""
+        """Set one feature's codes."""
         own = np.flatnonzero(self.schema.axes.column == grid.position)
-        for axis, cells in zip(own, grid.column.cells(numbers), strict=True):
-            codes[axis] = cells
+        for axis, values in zip(own, grid.column.codes(numbers, self.schema.soft), strict=True):
+            codes[axis] = values
 
-    def crossing(self, grids: list[Grid]) -> tuple[RowSets, Array, int]:
+    def crossing(self, grids: list[Grid]) -> tuple[Tabled, Array, int]:
         """The table of all combinations of grid points, the axes it rules, and its size."""
         mesh = np.meshgrid(*(grid.numbers for grid in grids), indexing="ij")
         axes = self.schema.axes
-        codes = np.zeros((axes.cells.size, mesh[0].size), np.uint16)
+        codes = self.schema.blank_codes(mesh[0].size)
         for grid, numbers in zip(grids, mesh, strict=True):
             self.recode(codes, grid, numbers.ravel())
         return (
@@ -75,10 +75,10 @@ def _apply(func: Func, values: Array, fit: Fit) -> Array:
 
 
 def _cross(
-    forests: Forests, table: RowSets, crossing: tuple[RowSets, Array, int], rows: int
+    forests: Forests, table: Tabled, crossing: tuple[Tabled, Array, int], rows: int
 ) -> Array:
     out = np.empty((forests.center.size, crossing[2], rows))
-    cross(forests, table, crossing[0], crossing[1], out)
+    walks_over(table).cross(forests, table, crossing[0], crossing[1], out)
     return out
 
 

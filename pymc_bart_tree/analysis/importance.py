@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_bart_tree.analysis.feature_grids import feature_groups
-from pymc_bart_tree.analysis.kernels.walks import parents, rows_in_nodes
+from pymc_bart_tree.analysis.kernels.choose import walks_over
+from pymc_bart_tree.analysis.kernels.walks import parents
 from pymc_bart_tree.features.axes import Axes
+from pymc_bart_tree.forest.evaluation import tabulate
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.flat import Forests
-from pymc_bart_tree.forest.rowsets import tabulate
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.kernels.jit import Array
 
@@ -43,7 +44,8 @@ def variable_inclusion(
     idata, var_name
         As in `predict`.
     weight_by
-        A table, usually the training X. Each rule then counts by the rows that reach it.
+        A table, usually the training X. Each rule then counts by the rows that reach it, or in
+        a soft tree by their weight there.
 
     Returns
     -------
@@ -55,7 +57,7 @@ def variable_inclusion(
     table = None if weight_by is None else tabulate(schema.bin(weight_by), schema.axes)
     shares = np.empty((fit.n_forests, len(schema.columns)))
     for place, forests in fit.batches():
-        weights = None if table is None else rows_in_nodes(forests, table)
+        weights = None if table is None else walks_over(table).rows_in_nodes(forests, table)
         shares[place] = rule_shares(forests, schema.axes, len(schema.columns), weights)
     return fit.label(shares, {"feature": schema.names}, "inclusion")
 

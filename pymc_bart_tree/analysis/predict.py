@@ -9,9 +9,9 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import Progress
 
+from pymc_bart_tree.forest.evaluation import Tabled, evaluate, tabulate
 from pymc_bart_tree.forest.fit import Fit, open_fit
-from pymc_bart_tree.forest.flat import Forests, evaluate
-from pymc_bart_tree.forest.rowsets import RowSets, tabulate
+from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.kernels.jit import Array
 
 _CHUNK_BYTES = 2**26
@@ -37,7 +37,7 @@ def with_progress(items: Iterable[T], total: int, title: str) -> Iterator[T]:
 
 def blocks(
     fit: Fit, codes: Array, title: str, most_rows: int = 2**15
-) -> Iterator[tuple[slice, Forests, slice, RowSets]]:
+) -> Iterator[tuple[slice, Forests, slice, Tabled]]:
     """Each batch of forests with each chunk of rows, so that working memory stays bounded."""
     axes, rows = fit.spec.schema.axes, codes.shape[1]
     step = max(min(8 * _CHUNK_BYTES // int(1 + axes.cells.sum()), most_rows) // 64, 1) * 64

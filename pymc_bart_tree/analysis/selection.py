@@ -12,8 +12,8 @@ from pymc_bart_tree.analysis.importance import rule_shares, variable_inclusion
 from pymc_bart_tree.analysis.predict import with_progress
 from pymc_bart_tree.features.labels import axis_labels, warn_about_order
 from pymc_bart_tree.features.tables import read_table
+from pymc_bart_tree.forest.evaluation import Tabled, tabulate
 from pymc_bart_tree.forest.fit import Fit, open_fit, statistics
-from pymc_bart_tree.forest.rowsets import RowSets, tabulate
 from pymc_bart_tree.forest.stored import decode
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain
@@ -23,7 +23,7 @@ _NU, _Q = 3, 0.9
 
 
 def _null_inclusion(
-    fit: Fit, table: RowSets, y: Array, probit: bool, rng: np.random.Generator
+    fit: Fit, table: Tabled, y: Array, probit: bool, rng: np.random.Generator
 ) -> Array:
     """Mean inclusion in the paper's regression or probit model, under the term's own prior."""
     spec, first = fit.spec, decode(fit.texts.flat[0], fit.spec).forests

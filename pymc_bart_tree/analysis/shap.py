@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_bart_tree.analysis.kernels.shapley import add_shapley
+from pymc_bart_tree.analysis.kernels.choose import walks_over
 from pymc_bart_tree.analysis.kernels.walks import parents
 from pymc_bart_tree.analysis.predict import blocks
+from pymc_bart_tree.forest.evaluation import evaluate, tabulate
 from pymc_bart_tree.forest.fit import open_fit
-from pymc_bart_tree.forest.flat import evaluate
-from pymc_bart_tree.forest.rowsets import tabulate
 
 
 def shap_values(
@@ -48,8 +47,8 @@ def shap_values(
     shap = np.zeros((fit.n_forests, rows, len(schema.columns)))
     for place, forests, chunk, table in blocks(fit, codes, "Shapley values"):
         values = np.zeros(shap[place, chunk].shape)
-        add_shapley(
-            forests, parents(forests.axis), schema.axes.column, table, absent, others, values
+        walks_over(table).add_shapley(
+            forests, parents(forests.axis), schema.axes.column, table, absent, values
         )
         shap[place, chunk] = values
     baseline = np.zeros(fit.n_forests)

@@ -26,6 +26,7 @@ _COLUMNS = (
     "rule",
     "value",
 )
+_SOFT_COLUMNS = ("width", "gate_start", "gate_end")
 
 
 def _describe_rule(forests: Forests, node: int, schema: Schema) -> dict[str, Any]:
@@ -46,6 +47,11 @@ def _describe_rule(forests: Forests, node: int, schema: Schema) -> dict[str, Any
             fields["cut"] = Grid(position, column, np.array([cut])).labels[0]
         else:
             fields["levels"] = tuple(column.levels[: int(cut) + 1])
+        if column.ruler:
+            middle, half = column.ruler.positions[forests.cut[node] + 1], forests.width[node] / 2
+            ends = column.ruler.values_at(np.array([middle - half, middle + half]))
+            labels = ends if column.levels else Grid(position, column, ends).labels
+            fields["gate_start"], fields["gate_end"] = labels
     if "levels" in fields:
         rule = f"{column.name} in {{{', '.join(fields['levels'])}}}"
     else:
@@ -64,11 +70,15 @@ def tree_table(
     `chain` and `draw` are positions, as in `isel`. Rows that meet `rule` go left. The leaves'
     `value`s include the prior mean, so that those a row reaches add up to `predict`.
 
+    In a soft tree of a given `width`, rows between `gate_start` and `gate_end` go both ways, and
+    it is the leaves' weighted mean that adds up. A gate that reaches beyond the training range
+    is shown up to there. For ordered categories its ends count levels from 0.
+
     Returns
     -------
     DataFrame
         With columns [output,] tree, node, parent, depth, feature, cut, levels, missing, rule
-        and value.
+        and value[, width, gate_start, gate_end].
     """
     fit = open_fit(idata, var_name)
     spec, place = fit.spec, {"chain": chain, "draw": draw}
@@ -89,6 +99,8 @@ def tree_table(
             "parent": -1 if parent < 0 else parent - root,
             "depth": 0 if parent < 0 else records[parent]["depth"] + 1,
         }
+        if spec.soft:
+            record["width"] = float(forests.width[node])
         if forests.axis[node] == LEAF:
             record["value"] = (
                 forests.center[output] / spec.m + forests.scale[output] * forests.value[node]
@@ -96,7 +108,9 @@ def tree_table(
         else:
             record |= _describe_rule(forests, node, spec.schema)
         records.append(record)
-    return pd.DataFrame(records, columns=[*["output"] * bool(spec.outputs), *_COLUMNS])
+    return pd.DataFrame(
+        records, columns=[*["output"] * bool(spec.outputs), *_COLUMNS, *_SOFT_COLUMNS * spec.soft]
+    )
 
 
 def tree_text(
@@ -112,7 +126,9 @@ def tree_text(
     for row in table.to_dict("records"):
         if row["parent"] < 0:
             lines.append(
-                f"tree {row['tree']}" + (f" of {row['output']}" if "output" in row else "")
+                f"tree {row['tree']}"
+                + (f" of {row['output']}" if "output" in row else "")
+                + (f", width {row['width']:.3g}" if "width" in row else "")
             )
         side = "" if row["parent"] < 0 else "yes: " if row["node"] == row["parent"] + 1 else "no:  "
         content = f"{row['rule']}?" if isinstance(row["rule"], str) else f"{row['value']:.6g}"

@@ -21,7 +21,17 @@ from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import categorical_columns, whole_number
 
 _VALUES_AT_ONCE = 2**24
-_TERM_PARAMETERS = ("m", "alpha", "beta", "k", "sparse", "split_prior", "categorical", "cuts")
+_TERM_PARAMETERS = (
+    "m",
+    "alpha",
+    "beta",
+    "k",
+    "sparse",
+    "split_prior",
+    "categorical",
+    "cuts",
+    "soft",
+)
 
 
 def _is_plain(X: Any) -> bool:
@@ -66,7 +76,8 @@ def _rows_that_count(table: Table, y: Any, sample_weight: Any) -> tuple[Table, A
 class BaseBART(BaseEstimator):
     """Input checks, sampling, and prediction in bounded memory."""
 
-    cuts: int = DEFAULT_CUTS  # For estimators that were saved without it.
+    cuts: int = DEFAULT_CUTS  # These two are for estimators that were saved without them.
+    soft: bool = False
     categorical: Any
     draws: int
     tune: int

@@ -51,6 +51,7 @@ class BARTClassifier(ClassifierMixin, BaseBART):
         beta: float = 2.0,
         k: float | str = 2.0,
         sparse: bool = False,
+        soft: bool = False,
         split_prior: Any = None,
         categorical: Any = None,
         cuts: int = DEFAULT_CUTS,
@@ -64,7 +65,7 @@ class BARTClassifier(ClassifierMixin, BaseBART):
         self.m, self.alpha, self.beta, self.k = m, alpha, beta, k
         self.sparse, self.split_prior, self.categorical = sparse, split_prior, categorical
         self.draws, self.tune, self.chains, self.sweeps = draws, tune, chains, sweeps
-        self.cuts, self.n_jobs, self.random_state = cuts, n_jobs, random_state
+        self.cuts, self.soft, self.n_jobs, self.random_state = cuts, soft, n_jobs, random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. A row of weight w counts as w rows."""

@@ -13,6 +13,8 @@ class Axes(NamedTuple):
     unordered: Array  # bool (axis,)
     column: Array  # int64 (axis,): the user's column. One with gaps gives up to three axes.
     twin: Array  # int64 (axis,): the axis with the same cuts and gaps on the other side, or -1.
+    soft: bool  # Whether rules read positions on the ordered axes, in place of cells.
+    cut_positions: Array  # float32: if soft, one for each cell, axis after axis.
 
     @property
     def subset_words(self) -> int:

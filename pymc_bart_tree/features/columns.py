@@ -10,6 +10,7 @@ from pymc_bart_tree._limits import MAX_CUTS, MAX_LEVELS
 from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.features.cuts import cut_grid
 from pymc_bart_tree.features.raw import NUMBER, ORDERED, UNORDERED, RawColumn
+from pymc_bart_tree.features.rulers import Ruler
 from pymc_bart_tree.kernels.jit import Array
 
 UNSEEN = -1.0
@@ -33,6 +34,7 @@ class Column:
     cuts: Array  # float64, on the scale of the numbers. Empty if unordered.
     has_gaps: bool = False
     median: float = 0.0
+    ruler: Ruler | None = None  # For soft trees, if there are cuts.
 
     @classmethod
     def describe(cls, name: str, raw: RawColumn) -> "Column":
@@ -48,7 +50,7 @@ class Column:
             )
         return cls(name, raw.kind, levels, np.zeros(0))
 
-    def calibrate(self, numbers: Array, cuts: int) -> "Column":
+    def calibrate(self, numbers: Array, cuts: int, soft: bool) -> "Column":
         """Fix the grid from the training values."""
         present = numbers[~np.isnan(numbers)]
         column = replace(self, has_gaps=present.size < numbers.size)
@@ -57,7 +59,9 @@ class Column:
         if self.kind == UNORDERED:
             return column
         median = float(np.partition(present, (present.size - 1) // 2)[(present.size - 1) // 2])
-        return replace(column, cuts=cut_grid(present, cuts), median=median)
+        grid = cut_grid(present, cuts)
+        ruler = Ruler.learn(present, grid) if soft and grid.size else None
+        return replace(column, cuts=grid, median=median, ruler=ruler)
 
     def numbers(self, raw: RawColumn, from_array: bool) -> Array:
         """Match a column's values to this one's."""
@@ -121,8 +125,15 @@ class Column:
         """Whether the column held only gaps."""
         return bool(np.isnan(self.median))
 
-    def cells(self, numbers: Array) -> list[Array]:
-        """Each row's cell on each axis."""
+    @property
+    def cut_positions(self) -> list[Array]:
+        """For soft trees, the position of the cut above each cell of each axis."""
+        axes = self.axis_cells
+        ruled = [] if self.ruler is None else [self.ruler.positions[1:]] * min(len(axes), 2)
+        return ruled + [np.zeros(cells) for cells in axes[len(ruled) :]]
+
+    def codes(self, numbers: Array, soft: bool) -> list[Array]:
+        """Each row's cell on each axis, or for soft trees, its position on an ordered one."""
         axes = self.axis_cells
         if not axes:
             return []
@@ -138,10 +149,13 @@ class Column:
             return [np.where(numbers == UNSEEN, axes[0], codes)]
         if self.kind == ORDERED:
             gaps |= numbers == UNSEEN
-        cells = np.searchsorted(self.cuts, np.where(gaps, self.median, numbers))
+        numbers = np.where(gaps, self.median, numbers)
+        codes = self.ruler.measure(numbers) if self.ruler else np.searchsorted(self.cuts, numbers)
         if not self.has_gaps:
-            return [cells]
-        return [np.where(gaps, 0, cells), np.where(gaps, self.cuts.size, cells), gaps][-len(axes) :]
+            return [codes]
+        low, high = (-np.inf, np.inf) if soft else (0, self.cuts.size)
+        gap_or_not = np.where(gaps, high, low) if soft else gaps
+        return [np.where(gaps, low, codes), np.where(gaps, high, codes), gap_or_not][-len(axes) :]
 
     def to_json(self) -> dict[str, Any]:
         """Plain values. Floats go as base64, which is exact and holds infinities."""
@@ -152,7 +166,7 @@ class Column:
             "levels": self.levels,
             "has_gaps": self.has_gaps,
             "median_and_cuts": base64.b64encode(floats).decode(),
-        }
+        } | ({"ruler": self.ruler.to_text()} if self.ruler else {})
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Column":
@@ -161,5 +175,6 @@ class Column:
         levels = fields["levels"]
         if not 0 < floats.size <= MAX_CUTS + 1 or len(levels or []) > MAX_LEVELS:
             raise ValueError("a column has too many cuts or levels")
-        has_gaps = bool(fields["has_gaps"])
-        return cls(fields["name"], fields["kind"], levels, floats[1:], has_gaps, float(floats[0]))
+        has_gaps, median, cuts = bool(fields["has_gaps"]), float(floats[0]), floats[1:]
+        ruler = Ruler.from_text(fields["ruler"], cuts) if "ruler" in fields else None
+        return cls(fields["name"], fields["kind"], levels, cuts, has_gaps, median, ruler)

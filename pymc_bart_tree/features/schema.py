@@ -61,17 +61,22 @@ class Schema:
 
     columns: list[Column]
     named: bool  # Whether the names are the user's, and so can be matched.
+    soft: bool = False  # Whether it serves soft trees.
 
     @classmethod
     def learn(
-        cls, table: Table, categorical: Collection[int] = (), cuts: int = DEFAULT_CUTS
+        cls,
+        table: Table,
+        categorical: Collection[int] = (),
+        cuts: int = DEFAULT_CUTS,
+        soft: bool = False,
     ) -> "Schema":
         """Describe a training table, and fix each column's grid."""
         columns = [
-            column.calibrate(column.numbers(raw, table.from_array), cuts)
+            column.calibrate(column.numbers(raw, table.from_array), cuts, soft)
             for column, raw in describe_columns(table, categorical)
         ]
-        return cls(columns, table.names is not None)
+        return cls(columns, table.names is not None, soft)
 
     @cached_property
     def names(self) -> list[str]:
@@ -89,11 +94,14 @@ class Schema:
             unordered += [column.kind == UNORDERED] * len(own)
             owner += [position] * len(own)
             twin += [first + 1, first, -1] if len(own) == 3 else [-1] * len(own)
+        positions = [x for column in self.columns if self.soft for x in column.cut_positions]
         return Axes(
             np.array(cells, np.int64),
             np.array(unordered, bool),
             np.array(owner, np.int64),
             np.array(twin, np.int64),
+            self.soft,
+            np.concatenate([np.zeros(0), *positions]).astype(np.float32),
         )
 
     def each_numbers(self, X: Any) -> Iterator[Array]:
@@ -107,18 +115,22 @@ class Schema:
         """A table's numbers, float64 (column, row)."""
         return np.array(list(self.each_numbers(X)))
 
-    def cells(self, numbers: Array | Iterator[Array], n_rows: int) -> Array:
-        """Bin numbers to cells, uint16 (axis, row)."""
-        codes, axis = np.empty((self.axes.cells.size, n_rows), np.uint16), 0
+    def blank_codes(self, n_rows: int) -> Array:
+        """Room for what rules read, (axis, row): uint16 cells, or float32 for soft trees."""
+        return np.zeros((self.axes.cells.size, n_rows), np.float32 if self.soft else np.uint16)
+
+    def codes(self, numbers: Array | Iterator[Array], n_rows: int) -> Array:
+        """Turn numbers into what rules read."""
+        codes, axis = self.blank_codes(n_rows), 0
         for column, values in zip(self.columns, numbers, strict=True):
-            for cells in column.cells(values):
-                codes[axis], axis = cells, axis + 1
+            for own in column.codes(values, self.soft):
+                codes[axis], axis = own, axis + 1
         return codes
 
     def bin(self, X: Any) -> Array:
-        """A table's cells, uint16 (axis, row)."""
+        """What rules read of a table, (axis, row)."""
         table = read_table(X, self.names)
-        return self.cells(self.each_numbers(table), table.n_rows)
+        return self.codes(self.each_numbers(table), table.n_rows)
 
     def digest(self, X: Any) -> bytes:
         """Eight bytes that agree for two tables when their rows hold the same values."""
@@ -128,12 +140,16 @@ class Schema:
         return digest.digest()[:8]
 
     def to_json(self) -> dict[str, Any]:
-        """Plain values."""
-        return {"named": self.named, "columns": [column.to_json() for column in self.columns]}
+        """Plain values. Those for hard trees never change, since fingerprints are made of them."""
+        fields = {"named": self.named, "columns": [column.to_json() for column in self.columns]}
+        return fields | ({"soft": True} if self.soft else {})
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Schema":
         """The reverse of `to_json`."""
         if not 0 < len(fields["columns"]) <= MAX_COLUMNS:
             raise ValueError("the number of columns is out of range")
-        return cls([Column.from_json(column) for column in fields["columns"]], fields["named"])
+        columns, soft = [Column.from_json(column) for column in fields["columns"]], "soft" in fields
+        if any(bool(column.ruler) != (soft and column.cuts.size > 0) for column in columns):
+            raise ValueError("the positions of a column's cuts are missing or misplaced")
+        return cls(columns, fields["named"], soft)

@@ -5,21 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._limits import MAX_LEAVES
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.rowsets import (
-    RowSets,
-    aligned_zeros,
     bit,
     copy_bits,
     count,
-    split_rows,
 )
 from pymc_bart_tree.forest.tree import LEAF, Tree
-from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
-from pymc_bart_tree.kernels.lanes import LANES, add_where, load, splat, store
-
-_TILE = 32  # Words whose float64 sums fit in half of the L1 cache.
+from pymc_bart_tree.kernels.jit import Array, compiled
 
 
 class Forests(NamedTuple):
@@ -33,6 +26,7 @@ class Forests(NamedTuple):
     start: Array  # int64 (forest + 1,): each forest's first node.
     center: Array  # float64 (forest,)
     scale: Array  # float64 (forest,)
+    width: Array  # float32 (node,): that of the node's tree. Empty if the trees are hard.
 
 
 def flatten(
@@ -43,19 +37,20 @@ def flatten(
     Each unordered rule also sends unseen levels to one side, as it would a typical level: left
     with the share of its available levels that go left.
     """
-    nodes = int(trees.nodes["end"][:, 0].sum())
-    width = trees.subsets.shape[2]
+    sizes, words = trees.nodes["end"][:, 0], trees.subsets.shape[2]
+    nodes = int(sizes.sum())
     flat = Forests(
         np.zeros(nodes, np.uint16),
         np.zeros(nodes, np.uint16),
         np.zeros(nodes, np.float32),
         np.zeros(nodes, np.uint32),
-        np.zeros((1 + nodes // 2, width), np.uint64),
+        np.zeros((1 + nodes // 2, words), np.uint64),
         np.array([0, nodes]),
         np.array([center], float),
         np.array([scale], float),
+        np.repeat(trees.nodes["width"][:, 0], sizes) if axes.soft else np.zeros(0, np.float32),
     )
-    lines = _flatten(trees, axes, rng.random(1 + nodes // 2 if width else 0), flat)
+    lines = _flatten(trees, axes, rng.random(1 + nodes // 2 if words else 0), flat)
     return flat._replace(subsets=flat.subsets[:lines])
 
 
@@ -104,62 +99,5 @@ def concatenate(parts: Sequence[Forests]) -> Forests:
         np.concatenate([[0], *(p.start[1:] + n for p, n in zip(parts, nodes, strict=False))]),
         np.concatenate([part.center for part in parts]),
         np.concatenate([part.scale for part in parts]),
+        np.concatenate([part.width for part in parts]),
     )
-
-
-def evaluate(forests: Forests, table: RowSets, out: Array) -> Array:
-    """Write each forest's value at each row of the table to `out` (forest, row)."""
-    if out.shape[0] != forests.center.size or -(-out.shape[1] // LANES) != table.bits.shape[1]:
-        raise ValueError("The output does not fit the forests and the table.")
-    stack = np.empty((MAX_LEAVES + 1, 2, _TILE), np.uint64)
-    _evaluate(forests, table, stack, aligned_zeros((_TILE * LANES,), np.float64), out)
-    return out
-
-
-@inline
-def split_at(
-    forests: Forests, node: int, table: RowSets, start: int, rows: Array, left: Array, right: Array
-) -> None:
-    """Divide `rows` by the rule of an interior node."""
-    subset = forests.subsets[forests.subset[node]]
-    split_rows(table, forests.axis[node], forests.cut[node], subset, start, rows, left, right)
-
-
-@inline
-def add_to_rows(sums: Array, rows: Array, value: float) -> None:
-    """Add `value` to the elements of `sums`, padded to whole words, that are in a set."""
-    lanes = splat(np.float64(value))
-    for word in range(rows.size):
-        store(sums, word, add_where(load(sums, word), rows[word], lanes))
-
-
-@kernel
-def _add_forest(
-    forests: Forests, forest: int, table: RowSets, start: int, stack: Array, sums: Array
-) -> None:
-    """Walk all of a tile's rows down each tree at once. The stack holds the waiting sets."""
-    words = min(_TILE, table.bits.shape[1] - start)
-    everyone = table.bits[0][start : start + words]
-    rows, waiting = everyone, 0
-    for node in range(forests.start[forest], forests.start[forest + 1]):
-        if forests.axis[node] == LEAF:
-            add_to_rows(sums, rows, forests.value[node])
-            rows = stack[waiting - 1, 1][:words] if waiting else everyone
-            waiting = max(waiting - 1, 0)
-        else:
-            left, right = stack[waiting, 0][:words], stack[waiting, 1][:words]
-            split_at(forests, node, table, start, rows, left, right)
-            rows, waiting = left, waiting + 1
-
-
-@compiled
-def _evaluate(forests: Forests, table: RowSets, stack: Array, sums: Array, out: Array) -> None:
-    for start in range(0, table.bits.shape[1], _TILE):
-        first = start * LANES
-        for forest in range(out.shape[0]):
-            sums[:] = 0.0
-            _add_forest(forests, forest, table, start, stack, sums)
-            for row in range(min(sums.size, out.shape[1] - first)):
-                out[forest, first + row] = (
-                    forests.center[forest] + forests.scale[forest] * sums[row]
-                )

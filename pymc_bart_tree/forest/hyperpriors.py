@@ -1,12 +1,15 @@
 """The whole prior of one forest, with the optional priors on k and on split probabilities."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_bart_tree._limits import MAX_LEAVES
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.flat import Forests, flatten
+from pymc_bart_tree.forest.gates import LOSS_AT_A_GATE, MEAN_WIDTH
 from pymc_bart_tree.forest.prior import TreePrior, score_all, tree_prior
 from pymc_bart_tree.forest.prior_draws import draw_trees
 from pymc_bart_tree.forest.tree import Tree, new_trees
@@ -70,9 +73,24 @@ class ForestPrior:
         """The tables of p(T) at these hyperparameters."""
         return tree_prior(self.alpha, self.beta, self.log_axis(hyper), self.axes)
 
+    @cached_property
+    def base_variance(self) -> float:
+        """The leaves' variance at BASE_K.
+
+        A soft tree averages independent leaves, which keeps only a share of their variance: the
+        sum of the squares of a row's weights. The leaves are wider to make up for its mean.
+        """
+        ordered = np.unique(self.axes.column[~self.axes.unordered])
+        loss = self.axes.soft * LOSS_AT_A_GATE * float(self.split_prior[ordered].sum())
+        kept = 1.0
+        for depth in reversed(range(MAX_LEAVES)):
+            split = self.alpha * (1 + depth) ** -self.beta
+            kept = 1 - split * (1 - (1 - loss) * kept)
+        return 1 / (self.m * kept)
+
     def leaf_variance(self, hyper: Hyper) -> float:
         """sigma_mu^2 of equation (8)."""
-        return (BASE_K / hyper.k) ** 2 / self.m
+        return (BASE_K / hyper.k) ** 2 * self.base_variance
 
     def record(self, hyper: Hyper) -> Array:
         """The sampled hyperparameters, as `Spec.hyper_size` counts them."""
@@ -96,6 +114,8 @@ class ForestPrior:
         trees, spare = (new_trees(count, self.axes.subset_words) for count in (self.m, 2))
         score_all(spare, prior)
         draw_trees(trees, spare, prior, leaf_sd, rng)
+        if self.axes.soft:
+            trees.nodes["width"][:, 0] = rng.exponential(MEAN_WIDTH, self.m)
         return trees
 
     def draw(self, center: float, scale: float, rng: np.random.Generator) -> tuple[Forests, Array]:

@@ -21,6 +21,7 @@ class RowSets(NamedTuple):
     first: Array  # int64 (axis,): line of cut 0 (rows in cells <= 0), or of level 0 (its rows).
     cells: Array
     unordered: Array
+    n_rows: int
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.typing.DTypeLike) -> Array:
@@ -31,14 +32,14 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.typing.DTypeLike) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def tabulate(codes: Array, axes: Axes) -> RowSets:
+def row_sets(codes: Array, axes: Axes) -> RowSets:
     """Turn cell numbers, uint16 (axis, row), into row sets."""
     lines = np.where(axes.unordered, axes.cells + 1, axes.cells)
     if codes.shape[0] != lines.size or (codes.max(axis=1, initial=0) >= lines).any():
         raise ValueError("The binned columns do not fit their axes.")
     first = 1 + np.cumsum(lines) - lines
     bits = aligned_zeros((1 + int(lines.sum()), -(-codes.shape[1] // LANES)), np.uint64)
-    sets = RowSets(bits, first, axes.cells, axes.unordered)
+    sets = RowSets(bits, first, axes.cells, axes.unordered, codes.shape[1])
     _fill(sets, np.ascontiguousarray(codes))
     return sets
 

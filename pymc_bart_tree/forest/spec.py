@@ -14,7 +14,7 @@ from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.kernels.jit import Array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAX_BYTES = 2**29
 
 
@@ -41,6 +41,11 @@ class Spec:
     output_labels: list[Any] | None = None
     learn_k: bool = False
     sparse: bool = False
+
+    @property
+    def soft(self) -> bool:
+        """Whether the trees are soft."""
+        return self.schema.soft
 
     @property
     def n_outputs(self) -> int:

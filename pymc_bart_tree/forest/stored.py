@@ -73,6 +73,8 @@ def encode(draw: Draw, spec: Spec, rows: bytes) -> str:
         forests.value[leaf].astype("<f4"),
         forests.cut[~leaf].astype(_cut_type(spec)),
     ]
+    if spec.soft:
+        parts.append(forests.width[tree_ends(forests.axis) - 1].astype("<f4"))
     if len(forests.subsets) > 1:
         subsets = forests.subsets[1:].astype("<u8").view(np.uint8)
         parts.append(subsets[_subset_bytes(forests.axis[~leaf], spec)])
@@ -159,6 +161,11 @@ def decode(text: str, spec: Spec) -> Draw:
         raise _damaged("a rule names a cut that does not exist")
     if not (np.isfinite(value).all() and np.isfinite([center, scale]).all()):
         raise _damaged("a value is not finite")
+    width = np.zeros(0, np.float32)
+    if spec.soft:
+        width = np.repeat(reader.take("<f4", outputs * spec.m), np.diff(ends))
+        if not ((width > 0) & (width < np.inf)).all():
+            raise _damaged("a width is not a positive number")
 
     unordered = rules[axes.unordered[rule_axes]]
     subset = np.zeros(nodes, np.uint32)
@@ -170,4 +177,4 @@ def decode(text: str, spec: Spec) -> Draw:
     if reader.position != len(payload):
         raise _damaged("it has bytes left over")
     start = np.ascontiguousarray(ends[:: spec.m])
-    return Draw(Forests(axis, cut, value, subset, subsets, start, center, scale), hyper)
+    return Draw(Forests(axis, cut, value, subset, subsets, start, center, scale, width), hyper)

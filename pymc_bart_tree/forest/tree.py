@@ -13,6 +13,7 @@ from pymc_bart_tree.forest.rowsets import aligned_zeros, copy_bits
 from pymc_bart_tree.kernels.jit import Array, inline, view
 
 LEAF = 0xFFFF
+ROUNDER = 6144.0  # See `on_grid`.
 
 # Indices are unsigned, which spares Numba's check for negative ones.
 NODE = np.dtype(
@@ -22,13 +23,14 @@ NODE = np.dtype(
         ("parent", "u2"),
         ("end", "u2"),  # One past the last node of the subtree.
         ("value", "f4"),  # A leaf's mu, in units of the prior sd of the sum of trees.
+        ("width", "f4"),  # At the root of a soft tree, the width of its gates.
         # What the rules above leave open, kept current by `prior.score`:
+        ("log_open", "f8"),  # Log of the summed split probability of the open axes.
+        ("log_prior", "f8"),  # This node's factor of p(T).
         ("depth", "u2"),
         ("open_axes", "u2"),  # Axes with an available rule.
-        ("log_open", "f8"),  # Log of their summed split probability.
-        ("log_prior", "f8"),  # This node's factor of p(T).
         ("choices", "u2"),  # Cuts or levels that were available on the rule's axis.
-        # Valid while the sampler visits the tree:
+        # Valid while the sampler visits a hard tree:
         ("slot", "u2"),  # Where the node's rows are.
         ("residual", "f8"),  # Weighted sum of the partial residuals in the node.
         ("weight", "f8"),  # Sum of their weights.
@@ -66,7 +68,7 @@ def on_grid(value: float) -> float:
     adding and removing trees is then the very fit that the trees give, and rows that share all
     their leaves stay equal to the last bit.
     """
-    return (value + 6144.0) - 6144.0
+    return (value + ROUNDER) - ROUNDER
 
 
 @inline

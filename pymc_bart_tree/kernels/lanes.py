@@ -44,6 +44,11 @@ def _pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
     )
 
 
+def _repeat(builder: Any, value: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    return _pick(builder, builder.insert_element(empty, value, _INT(0)), empty, [0] * LANES)
+
+
 @intrinsic
 def load(_: Any, array: Any, word: Any) -> Any:
     """Return `array[64 * word : 64 * (word + 1)]` of a contiguous array."""
@@ -69,10 +74,44 @@ def splat(_: Any, value: Any) -> Any:
     """Repeat a float in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-        return _pick(builder, builder.insert_element(empty, args[0], _INT(0)), empty, [0] * LANES)
+        return _repeat(builder, args[0])
 
     return Lanes(value)(value), build
+
+
+@intrinsic
+def like(_: Any, lanes: Any, value: Any) -> Any:
+    """Convert a number, or other lanes, to the type of `lanes`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not isinstance(value, Lanes):
+            return _repeat(builder, context.cast(builder, args[1], value, lanes.dtype))
+        convert = builder.fpext if lanes.dtype > value.dtype else builder.fptrunc
+        return convert(args[1], args[0].type)
+
+    return lanes(lanes, value), build
+
+
+@intrinsic
+def multiply_add(_: Any, first: Any, second: Any, addend: Any) -> Any:
+    """Return `first * second + addend`, in one instruction where the processor has it."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        product = builder.fmul(args[0], args[1], flags=["contract"])
+        return builder.fadd(product, args[2], flags=["contract"])
+
+    return first(first, first, first), build
+
+
+@intrinsic
+def clamp(_: Any, lanes: Any, low: Any, high: Any) -> Any:
+    """Limit every lane to a range."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        raised = builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[0], args[1])
+        return builder.select(builder.fcmp_ordered("<", raised, args[2]), raised, args[2])
+
+    return lanes(lanes, lanes, lanes), build
 
 
 @intrinsic
@@ -127,4 +166,5 @@ def _define_operator(symbol: Any, instruction: str) -> None:
 
 
 _define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")

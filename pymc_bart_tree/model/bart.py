@@ -41,6 +41,7 @@ def BART(
     categorical: Any = None,
     cuts: int = DEFAULT_CUTS,
     sparse: bool = False,
+    soft: bool = False,
     shape: Any = None,
     dims: str | Sequence[str | None] | None = None,
     **pymc_bart_options: Any,
@@ -76,6 +77,8 @@ def BART(
         The most cuts that an ordered column gets. They are spread by rank and by value.
     sparse
         Learn the split probabilities, under the Dirichlet prior of Linero (2018).
+    soft
+        Use the soft trees of Linero and Yang (2018), whose fit is smooth in the ordered columns.
     shape, dims
         `shape=(k, n)`, or two dims, gives k independent forests.
     *pymc_bart_arguments, **pymc_bart_options
@@ -98,8 +101,9 @@ def BART(
         raise ValueError(f"`k` must be a positive number or 'learn'; got {k!r}.")
     if link is not None and link not in LINKS:
         raise ValueError(f"`link` must be one of {LINKS}; got {link!r}.")
-    if not isinstance(sparse, bool | np.bool_):
-        raise ValueError(f"`sparse` must be True or False; got {sparse!r}.")
+    for title, flag in (("sparse", sparse), ("soft", soft)):
+        if not isinstance(flag, bool | np.bool_):
+            raise ValueError(f"`{title}` must be True or False; got {flag!r}.")
 
     dims = (dims,) if isinstance(dims, str) else None if dims is None else tuple(dims)
     X, row_dim = rows_first(X, dims, Y)
@@ -123,7 +127,7 @@ def BART(
         predictors = Predictors(Codes.learn(table, unordered))
         X = pt.constant(predictors.codes.pack(table))
         table = predictors.read(X.data)
-    schema = Schema.learn(table, unordered, cuts)
+    schema = Schema.learn(table, unordered, cuts, bool(soft))
     split_prior = arguments.split_probabilities(split_prior, schema)
     if not split_prior.any() and table.n_rows > 1:  # One row is there to be predicted.
         warn(f"No column of X can split, so '{name}' is only an intercept.")

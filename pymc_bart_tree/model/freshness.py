@@ -21,9 +21,8 @@ from pytensor.tensor.variable import TensorConstant
 
 from pymc_bart_tree._warn import quietly
 from pymc_bart_tree.features.tables import Table
+from pymc_bart_tree.forest.evaluation import evaluate, tabulate
 from pymc_bart_tree.forest.fit import open_fit
-from pymc_bart_tree.forest.flat import evaluate
-from pymc_bart_tree.forest.rowsets import tabulate
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import decode, origin
 from pymc_bart_tree.kernels.jit import Array

@@ -27,8 +27,9 @@ def translate(options: dict[str, Any], shape: Any, rows: int, columns: int) -> t
     options = dict(options)
     if options.pop("response", "constant") != "constant":
         raise ValueError(
-            "Only `response`='constant' is supported. For linear effects add a linear term to "
-            "the model, such as `mu + Z @ b`."
+            "Only `response`='constant' is supported. For a smooth fit, as from 'linear' or 'mix', "
+            "pass `soft=True`. For linear effects add a linear term to the model, such as "
+            "`mu + Z @ b`."
         )
     rules, size = options.pop("split_rules", None), options.pop("size", None)
     for option in options.keys() - {"separate_trees"}:

@@ -28,7 +28,7 @@ def restore(idata: Any, model: Any = None) -> None:
         A trace from `pm.sample`, perhaps reloaded from a file.
     model
         By default the model in context. Its terms must have the trace's names, columns, `m`,
-        `shape`, `k="learn"` and `sparse`.
+        `shape`, `k="learn"`, `sparse` and `soft`.
     """
     model = pm.modelcontext(model)
     nodes = list(term_nodes(model).values())
@@ -65,7 +65,13 @@ def restore(idata: Any, model: Any = None) -> None:
 
 def _check_declaration(term: Term, fitted: Spec) -> None:
     declared, names = term.spec, term.predictors.codes.names
-    settings = {"`m`": "m", "outputs": "outputs", "`k='learn'`": "learn_k", "`sparse`": "sparse"}
+    settings = {
+        "`m`": "m",
+        "outputs": "outputs",
+        "`k='learn'`": "learn_k",
+        "`sparse`": "sparse",
+        "`soft`": "soft",
+    }
     differences = [
         f"{title} ({getattr(fitted, key)} against {getattr(declared, key)})"
         for title, key in settings.items()

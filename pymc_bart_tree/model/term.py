@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree.forest.flat import concatenate, evaluate
+from pymc_bart_tree.forest.evaluation import Tabled, evaluate, tabulate
+from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
-from pymc_bart_tree.forest.rowsets import RowSets, tabulate
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import Draw, decode, origin
 from pymc_bart_tree.kernels.jit import Array
@@ -30,7 +30,7 @@ class Term:
     predictors: Predictors
     declared_rows: bytes  # `Schema.digest` of the rows that fixed the cuts.
     store: Store = field(default_factory=Store)
-    _last_table: tuple[Array, bytes, RowSets] | None = None
+    _last_table: tuple[Array, bytes, Tabled] | None = None
 
     def __post_init__(self) -> None:
         self.store.specs[self.spec.fingerprint] = self.spec

@@ -6,21 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_bart_tree.forest.evaluation import Tabled
 from pymc_bart_tree.forest.flat import Forests, flatten
+from pymc_bart_tree.forest.gates import MEAN_WIDTH
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.forest.prior import score_all
-from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, new_trees
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.edits import exchange_leaves, leaf_moments
-from pymc_bart_tree.sampler.exact_fit import sum_trees
 from pymc_bart_tree.sampler.hyper import draw_k, draw_sparse
+from pymc_bart_tree.sampler.kinds import HARD, SOFT
 from pymc_bart_tree.sampler.leaves import LeafModel
 from pymc_bart_tree.sampler.moves import GROW, MOVES, PRUNE, Proposal
 from pymc_bart_tree.sampler.probit import NO_PROBIT, Probit
-from pymc_bart_tree.sampler.rows import new_rows
-from pymc_bart_tree.sampler.sweep import Backfit, backfit
-from pymc_bart_tree.sampler.threads import helpers
+from pymc_bart_tree.sampler.sweep import Backfit
 
 DEFAULT_MOVES = {"grow": 0.22, "prune": 0.22, "change": 0.1, "swap": 0.04, "shift": 0.42}
 _OVERRELAXATION = 0.9
@@ -42,12 +41,13 @@ class Chain:
     def __init__(
         self,
         prior: ForestPrior,
-        table: RowSets,
+        table: Tabled,
         n_rows: int,
         moves: Mapping[str, float],
         rng: np.random.Generator,
     ) -> None:
         self.prior, self.n_rows, self.rng = prior, n_rows, rng
+        self.kind = SOFT if prior.axes.soft else HARD
         self.hyper = prior.initial_hyper()
         self.all_trees = np.arange(prior.m)
         draft = new_trees(1, prior.axes.subset_words)
@@ -56,9 +56,10 @@ class Chain:
             draft=Tree(draft.nodes[0], draft.subsets[0]),
             prior=prior.tree_prior(self.hyper),
             table=table,
-            rows=new_rows(table),
-            tally=np.zeros((len(MOVES), 2), np.int64),
+            rows=self.kind.new_rows(table),
+            tally=np.zeros((len(MOVES) + 1, 2), np.int64),
         )
+        self.widths[:] = MEAN_WIDTH
         score_all(self.state.trees, self.state.prior)
         self._mix = np.array([moves.get(name, 0.0) for name in MOVES], float)
         # The paper's moves alone come with the paper's independent leaf draws.
@@ -91,8 +92,7 @@ class Chain:
         self._probit = NO_PROBIT
         rows.state["weighted"] = not equal
         rows.residual[:n] = gradient / self._precision
-        if not equal:
-            rows.weight[:n] = weight / self._precision
+        rows.weight[:n] = 1 if equal else weight / self._precision
 
     def set_probit_likelihood(self, mean: Array, slope: Array) -> None:
         """Take as likelihood the product of Phi(mean + slope * d)."""
@@ -132,8 +132,10 @@ class Chain:
 
     def _backfit(self, order: Array, sweeps: int, overrelaxation: float, keep_fit: bool) -> None:
         state, model = self.state, LeafModel(self._precision, self.leaf_variance, overrelaxation)
-        with helpers(state.rows):
-            backfit(state, order, sweeps, self._proposal, model, self._probit, keep_fit, self.rng)
+        with self.kind.helpers(state.rows):
+            self.kind.backfit(
+                state, order, sweeps, self._proposal, model, self._probit, keep_fit, self.rng
+            )
 
     def sweep(self, sweeps: int) -> None:
         """Run the whole Gibbs sampler."""
@@ -149,7 +151,7 @@ class Chain:
         self._sweeps += 1
         if self.prior.learn_k:
             moments = self.moments()
-            k = draw_k(moments.leaves, moments.squares, self.prior.m, self.rng)
+            k = draw_k(moments.leaves, moments.squares / self.prior.base_variance, self.rng)
             self.hyper = self.hyper._replace(k=k)
         if self.prior.sparse and self._sweeps % _SWEEPS_PER_SPARSE_UPDATE == 0:
             trees, tables = self.state.trees, self.state.prior
@@ -169,6 +171,11 @@ class Chain:
         """The prior variance of each leaf."""
         return self.prior.leaf_variance(self.hyper)
 
+    @property
+    def widths(self) -> Array:
+        """A view of each tree's width, which only soft trees read."""
+        return self.state.trees.nodes["width"][:, 0]
+
     def leaves(self) -> Array:
         """The values of all the leaves, tree after tree."""
         values = np.empty((int(self.state.trees.nodes["end"][:, 0].sum()) + self.prior.m) // 2)
@@ -181,7 +188,7 @@ class Chain:
 
     def fit(self) -> Array:
         """The sum of the trees at the training rows."""
-        sum_trees(self.state.trees, self.all_trees, self.state.table, self.state.rows)
+        self.kind.sum_trees(self.state.trees, self.all_trees, self.state.table, self.state.rows)
         return self.state.rows.fit[: self.n_rows].copy()
 
     def freeze(self, center: float, scale: float) -> tuple[Forests, Array]:

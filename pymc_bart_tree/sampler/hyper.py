@@ -20,9 +20,9 @@ from pymc_bart_tree.kernels.jit import Array, compiled
 from pymc_bart_tree.sampler.slice import slice_step
 
 
-def draw_k(leaves: int, sum_of_squares: float, m: int, rng: np.random.Generator) -> float:
-    """k given the leaves, which are N(0, (BASE_K / k)^2 / m)."""
-    return BASE_K * math.sqrt(rng.chisquare(K_DEGREES + leaves) / (K_DEGREES + m * sum_of_squares))
+def draw_k(leaves: int, sum_of_squares: float, rng: np.random.Generator) -> float:
+    """k given the leaves, in units in which they are N(0, (BASE_K / k)^2)."""
+    return BASE_K * math.sqrt(rng.chisquare(K_DEGREES + leaves) / (K_DEGREES + sum_of_squares))
 
 
 @compiled

@@ -25,6 +25,7 @@ from pymc_bart_tree.kernels.jit import Array, inline
 
 MOVES = ("grow", "prune", "change", "swap", "shift")
 GROW, PRUNE, CHANGE, SWAP, SHIFT = range(len(MOVES))
+WIDTH = len(MOVES)  # Soft trees make this move too, whatever the mix of the others.
 IMPOSSIBLE = -1
 _LEAVES, _TWIGS, _INTERIOR = range(3)  # Kinds of node. A twig is a parent of two leaves.
 

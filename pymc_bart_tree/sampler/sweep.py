@@ -1,12 +1,11 @@
 """Bayesian backfitting (section 3.1): each tree in turn, given all the others."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_bart_tree.forest.prior import TreePrior, score
-from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, copy_tree, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
 from pymc_bart_tree.sampler.exact_fit import add_trees
@@ -20,7 +19,7 @@ from pymc_bart_tree.sampler.residuals import (
     queue_sums,
     queue_tree,
 )
-from pymc_bart_tree.sampler.rows import Rows, run_pass, switch_bank
+from pymc_bart_tree.sampler.rows import run_pass, switch_bank
 
 
 class Backfit(NamedTuple):
@@ -29,22 +28,28 @@ class Backfit(NamedTuple):
     trees: Tree
     draft: Tree
     prior: TreePrior
-    table: RowSets
-    rows: Rows
+    table: Any  # RowSets, or for soft trees Positions.
+    rows: Any  # Rows, or for soft trees SoftRows.
     tally: Array  # int64 (move, 2): proposed, accepted.
+
+
+@inline
+def log_prior_below(tree: Tree, top: int) -> float:
+    """The factors of p(T) at and below `top`, as `score` left them."""
+    log_prior = 0.0
+    for node in range(top, tree.nodes[top].end):
+        log_prior += tree.nodes[node].log_prior
+    return log_prior
 
 
 @inline
 def _log_target(tree: Tree, top: int, model: LeafModel) -> float:
     """The factors of p(T) p(R | T), equation (14), at and below `top`."""
-    log_prior = 0.0
-    for node in range(top, tree.nodes[top].end):
-        log_prior += tree.nodes[node].log_prior
-    return log_prior + leaf_marginal_loglik(tree, top, model)
+    return log_prior_below(tree, top) + leaf_marginal_loglik(tree, top, model)
 
 
 @inline
-def _accept(log_ratio: float, rng: np.random.Generator) -> bool:
+def accept(log_ratio: float, rng: np.random.Generator) -> bool:
     """The Metropolis-Hastings rule. Below -40 no float64 uniform but 0 could accept."""
     return log_ratio >= 0 or (log_ratio > -40 and rng.random() < math.exp(log_ratio))
 
@@ -73,7 +78,7 @@ def _update_tree(
     if valid:
         collect_sums(draft, rows)
         log_ratio += _log_target(draft, top, model) - _log_target(tree, top, model)
-        if _accept(log_ratio, rng):
+        if accept(log_ratio, rng):
             state.tally[move, 1] += 1
             carry_leaves(tree, draft, top, model)
             copy_tree(draft, tree)

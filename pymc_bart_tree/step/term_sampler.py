@@ -10,8 +10,9 @@ import numpy as np
 from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.features.columns import UNSEEN
 from pymc_bart_tree.features.tables import Table
+from pymc_bart_tree.forest.evaluation import tabulate
 from pymc_bart_tree.forest.flat import concatenate
-from pymc_bart_tree.forest.rowsets import tabulate
+from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.forest.stored import Draw, encode, forest_id
 from pymc_bart_tree.model.store import DrawFromWorker, deliver
 from pymc_bart_tree.model.term import HEADER, Term
@@ -23,7 +24,7 @@ from pymc_bart_tree.step.routes.base import DrawPlan
 from pymc_bart_tree.step.routes.choose import choose_route
 from pymc_bart_tree.step.term_forest import TermForest
 
-STATS: dict[str, type] = {
+_STATS: dict[str, type] = {
     "trees": object,
     "route": object,
     "sweeps": int,
@@ -32,17 +33,24 @@ STATS: dict[str, type] = {
     **{f"accept_{move}": float for move in MOVES},
     "accept_block": float,
 }
+_SOFT_STATS: dict[str, type] = {"accept_width": float, "mean_width": float}
 
 
-def zarr_layouts() -> dict[str, tuple[Any, list[int]]]:
+def statistic_types(term: Term) -> dict[str, type]:
+    """A term's sampler statistics, under their full names."""
+    kinds = _STATS | (_SOFT_STATS if term.spec.soft else {})
+    return {f"{term.spec.name}_{key}": kind for key, kind in kinds.items()}
+
+
+def zarr_layouts(term: Term) -> dict[str, tuple[Any, list[int]]]:
     """The statistics' types and shapes in a ZarrTrace. Text needs a type of its own in Zarr 3."""
     try:
         text: Any = object if version("zarr").startswith("2.") else np.dtypes.StringDType()
     except PackageNotFoundError:
         text = object
     return {
-        key: (text if kind is object else kind, [1] * (key == "trees"))
-        for key, kind in STATS.items()
+        key: (text if kind is object else kind, [1] * (key == f"{term.spec.name}_trees"))
+        for key, kind in statistic_types(term).items()
     }
 
 
@@ -132,19 +140,23 @@ class TermSampler:
     def _statistics(self) -> dict[str, Any]:
         """Averages over the outputs, since the last draw."""
         moments = [chain.moments() for chain in self.chains]
-        tally = np.zeros((len(MOVES) + 1, 2))
+        tally = np.zeros((len(MOVES) + 2, 2))
         for route in self.routes:
             tally[:-1] += route.chain.state.tally
             route.chain.state.tally[:] = 0
             tally[-1] += route.chain.block_tally
             route.chain.block_tally[:] = 0
-        rates = zip((*MOVES, "block"), tally.tolist(), strict=True)
-        return {
+        rates = zip((*MOVES, "width", "block"), tally.tolist(), strict=True)
+        stats = {
             "route": self.route_names,
             "mean_leaves": sum(each.leaves for each in moments) / len(moments) / self.term.prior.m,
             "mean_depth": sum(each.mean_depth for each in moments) / len(moments),
             **{f"accept_{move}": won / tried if tried else np.nan for move, (tried, won) in rates},
         }
+        if not self.term.spec.soft:
+            del stats["accept_width"]
+            return stats
+        return stats | {"mean_width": float(np.mean([chain.widths for chain in self.chains]))}
 
     @property
     def route_names(self) -> str:
@@ -156,4 +168,4 @@ class TermSampler:
     def prior_sds(self) -> list[float]:
         """Each forest's prior standard deviation, at its present k."""
         pairs = zip(self.forests, self.chains, strict=True)
-        return [f.scale * (chain.leaf_variance * chain.prior.m) ** 0.5 for f, chain in pairs]
+        return [f.scale * BASE_K / chain.hyper.k for f, chain in pairs]

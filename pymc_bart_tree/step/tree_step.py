@@ -23,7 +23,12 @@ from pymc_bart_tree.step.prior_checks.probe import Probe
 from pymc_bart_tree.step.prior_checks.scales import report, scale_conflicts
 from pymc_bart_tree.step.routes.base import DrawPlan
 from pymc_bart_tree.step.term_forest import TermForest
-from pymc_bart_tree.step.term_sampler import STATS, TermSampler, check_training_rows, zarr_layouts
+from pymc_bart_tree.step.term_sampler import (
+    TermSampler,
+    check_training_rows,
+    statistic_types,
+    zarr_layouts,
+)
 
 
 def _check_moves(moves: Mapping[str, float] | None) -> dict[str, float]:
@@ -58,7 +63,8 @@ class TreeStep(BlockedStep):
         What `BART` returned, or a list of such. By default every term of the model.
     moves
         Relative probabilities of "grow", "prune", "change", "swap" and "shift". The paper's
-        sampler is `{"grow": 0.25, "prune": 0.25, "change": 0.4, "swap": 0.1}`.
+        sampler is `{"grow": 0.25, "prune": 0.25, "change": 0.4, "swap": 0.1}`. Soft trees also
+        move their widths, whatever this says.
     sweeps
         How many sweeps make one draw. A sweep is one proposal and one leaf draw for each tree.
         The default follows from the numbers of rows and trees and from the route.
@@ -92,12 +98,10 @@ class TreeStep(BlockedStep):
         self.vars = [self._model.rvs_to_values[node.inputs[0]] for node in self._nodes]
         self.stats_dtypes_shapes: dict[str, Any] = {"warning": (SamplerWarning, [])}
         self.stats_dtypes: list[dict[str, Any]] = [{"warning": SamplerWarning}]
-        layouts = zarr_layouts()
         for node in self._nodes:
             node.op.term.store.trim()
-            name = node.op.term.spec.name
-            self.stats_dtypes_shapes |= {f"{name}_{k}": layout for k, layout in layouts.items()}
-            self.stats_dtypes[0] |= {f"{name}_{k}": kind for k, kind in STATS.items()}
+            self.stats_dtypes_shapes |= zarr_layouts(node.op.term)
+            self.stats_dtypes[0] |= statistic_types(node.op.term)
         self._read_model(initial_point)
         self.set_rng(rng)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree.forest.rowsets import tabulate
+from pymc_bart_tree.forest.evaluation import tabulate
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.sampler.chain import Chain
 from tests.oracle import Design

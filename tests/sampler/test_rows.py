@@ -7,7 +7,7 @@ import threading
 import numpy as np
 import pytest
 
-from pymc_bart_tree.forest.flat import evaluate
+from pymc_bart_tree.forest.evaluation import evaluate
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
 from tests.helpers import friedman
 from tests.sampler.running import new_chain

@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 from pymc_bart_tree._limits import MAX_LEAVES
-from pymc_bart_tree.forest.flat import Forests, split_at
+from pymc_bart_tree.forest.flat import Forests
+from pymc_bart_tree.forest.hard_sums import split_at
 from pymc_bart_tree.forest.rowsets import RowSets, contains, copy_bits
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.kernels.jit import Array, compiled, kernel
@@ -89,11 +90,10 @@ def add_shapley(
     column: Array,
     table: RowSets,
     background: RowSets,
-    others: int,
     out: Array,
 ) -> None:
-    """Add the values to `out` (forest, row, column). The background has `others` rows."""
-    rows, on_path = out.shape[1], np.empty(MAX_LEAVES, np.int64)
+    """Add the values to `out` (forest, row, column)."""
+    rows, others, on_path = out.shape[1], background.n_rows, np.empty(MAX_LEAVES, np.int64)
     met = np.empty((MAX_LEAVES + 2, table.bits.shape[1]), np.uint64)
     other_met = np.empty((MAX_LEAVES + 2, background.bits.shape[1]), np.uint64)
     ours, theirs = np.empty((4, 2 * rows), np.int64), np.empty((4, 2 * others), np.int64)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from pymc_bart_tree._limits import MAX_LEAVES, MAX_NODES
-from pymc_bart_tree.forest.flat import Forests, add_to_rows, split_at
+from pymc_bart_tree.forest.flat import Forests
+from pymc_bart_tree.forest.hard_sums import add_to_rows, split_at
 from pymc_bart_tree.forest.rowsets import RowSets, contains, copy_bits, count
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.kernels.jit import Array, compiled, kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_bart_tree.forest.flat import evaluate
+from pymc_bart_tree.forest.evaluation import evaluate
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.all_leaves import AllLeavesMove
 from pymc_bart_tree.sampler.chain import Chain
