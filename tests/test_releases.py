@@ -55,7 +55,25 @@ def test_a_saved_estimator_loads_predicts_prints_and_clones(kind, method):
     estimator = saved[kind]
     assert_allclose(getattr(estimator, method)(NEW), saved[method], rtol=1e-9)
     assert "m=10" in repr(estimator)
+    assert estimator.get_params()["soft"] is False
     assert clone(estimator).get_params() == estimator.get_params()
+
+
+def test_a_fit_in_format_3_opens_and_restores():
+    """It has a soft term and a hard one."""
+    idata = az.from_netcdf(SAVED / "../format_3.nc")
+    with pm.Model():
+        pm.Deterministic(
+            "total", pbt.BART("soft", X[:7], m=5, soft=True) + pbt.BART("hard", X[:7], m=5)
+        )
+        pbt.restore(idata)
+        found = predictive(idata, "total")["total"]
+    assert_allclose(
+        found, idata.posterior["soft"][..., :7].values + idata.posterior["hard"][..., :7].values
+    )
+    for name in ("soft", "hard"):
+        assert idata.constant_data[f"{name}_spec"][0] == 3
+        assert_allclose(pbt.predict(idata, X, name), idata.posterior[name], rtol=0, atol=1e-10)
 
 
 PERIODS = pd.DataFrame(

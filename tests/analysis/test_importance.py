@@ -7,6 +7,7 @@ import pytest
 
 import pymc_bart_tree as pbt
 from tests.helpers import DRAWS, friedman, sample
+from tests.soft_oracle import reach
 
 X, _, Y = friedman(500)
 
@@ -26,14 +27,10 @@ def test_counts_equal_those_in_the_table_of_trees(idata, frame):
 
     pairs, weights = pbt.interactions(idata).isel(first).copy(), dict.fromkeys(frame, 0)
     for _, tree in table.groupby("tree"):
-        nodes, reach = tree.to_dict("records"), {0: np.ones(70, bool)}
+        nodes = tree.to_dict("records")
+        reached = reach(nodes, frame, frame)
         for node in (node for node in nodes if np.isnan(node["value"])):
-            x, here = frame[node["feature"]], reach[node["node"]]
-            weights[node["feature"]] += here.sum()
-            left = x.isin(node["levels"]) if x.name == "kind" else ~(x > node["cut"])
-            left = np.where(x.isna(), node["missing"] == "left", left)
-            children = tree["node"][tree["parent"] == node["node"]]
-            reach.update(zip(children, (here & left, here & ~left), strict=True))
+            weights[node["feature"]] += reached[node["node"]].sum()
             above = node
             while above["parent"] >= 0:
                 above = nodes[above["parent"]]
@@ -42,7 +39,8 @@ def test_counts_equal_those_in_the_table_of_trees(idata, frame):
                     pairs.loc[node["feature"], above["feature"]] -= 1
     assert not pairs.any()
     expected = np.array(list(weights.values())) / sum(weights.values())
-    np.testing.assert_allclose(pbt.variable_inclusion(idata, weight_by=frame).isel(first), expected)
+    found = pbt.variable_inclusion(idata, weight_by=frame).isel(first)
+    np.testing.assert_allclose(found, expected, rtol=1e-6 if "width" in table else 1e-7)
     rule = table["rule"].dropna().iloc[0]
     assert f"{rule}?" in pbt.tree_text(idata, 1, 2)
 

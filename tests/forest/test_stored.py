@@ -23,6 +23,7 @@ from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import Draw, decode, encode, seal
 from tests.helpers import PAPER
 from tests.sampler.running import GRID, GRID_TERM, new_chain, shapes
+from tests.soft_oracle import predictions
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
@@ -32,7 +33,7 @@ ROWS = bytes(8)
 
 
 @st.composite
-def stored_draws(draw):
+def stored_draws(draw, soft=None):
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     rows, columns = draw(st.sampled_from([2, 9, 64, 130])), {}
     for name in "abc"[: draw(st.integers(1, 3))]:
@@ -43,7 +44,7 @@ def stored_draws(draw):
         )
     frame, outputs = pd.DataFrame(columns), draw(st.sampled_from([None, 2]))
     with warnings.catch_warnings(action="ignore"):
-        schema = Schema.learn(read_table(frame))
+        schema = Schema.learn(read_table(frame), soft=draw(st.booleans()) if soft is None else soft)
     weights = [1 / len(columns)] * len(columns)
     spec = Spec(
         "mu", schema, 3, 0.95, 0.7, weights, outputs, None, draw(st.booleans()), draw(st.booleans())
@@ -80,7 +81,7 @@ def walk(nodes, row):
 
 
 @seeded
-@given(stored_draws())
+@given(stored_draws(soft=False))
 def test_prediction_equals_a_naive_walk(case):
     frame, spec, draw = case
     idata = trace(spec, encode(draw, spec, ROWS))
@@ -89,6 +90,20 @@ def test_prediction_equals_a_naive_walk(case):
     values = np.array([[walk(tree, row) for row in frame.to_dict("records")] for tree in trees])
     expected = values.reshape(-1, 3, len(frame)).sum(axis=1)
     np.testing.assert_allclose(pbt.predict(idata, frame).values.reshape(expected.shape), expected)
+
+
+@seeded
+@given(stored_draws(soft=True))
+def test_soft_prediction_equals_the_stated_gates(case):
+    """At the training rows, between them, and beyond them. Positions are float32."""
+    frame, spec, draw = case
+    idata = trace(spec, encode(draw, spec, ROWS))
+    moved = frame.assign(**(1.3 * frame.select_dtypes("number") - 0.05))
+    rows, cuts = pd.concat([frame, moved]), {c.name: c.cuts for c in spec.schema.columns}
+    values = predictions(pbt.tree_table(idata), rows, frame, cuts)
+    expected = values.reshape(-1, 3, len(rows)).sum(axis=1)
+    found = pbt.predict(idata, rows).values.reshape(expected.shape)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 @seeded

@@ -268,6 +268,18 @@ TRADES = {
         lambda pair: normal(pair[0], exp(pair[1] / 2)),
         lambda pair: gauss(pair[:, 0], np.exp(pair[:, 1] / 2)), "conjugate, general"),
 }
+
+SOFT = {
+    "sigma, a level and a covariate in X": Case(
+        lambda soft, s, a, b: normal(soft + a + b * CELL, s),
+        lambda soft, s, a, b: gauss(soft + a + b * CELL, s), "conjugate"),
+    "only the mean": Case(
+        lambda soft: pm.Normal("y", soft.mean(), 0.1, observed=0.4),
+        lambda soft: stats.norm.logpdf(0.4, soft.mean(axis=1), 0.1), "general"),
+    "beside a hard forest, through a hinge": Case(
+        lambda soft, f: normal(pt.maximum(soft, 0) + f / 2),
+        lambda soft, f: gauss(np.maximum(soft, 0) + f / 2), "general"),
+}
 # fmt: on
 
 GROUPS = {
@@ -277,6 +289,7 @@ GROUPS = {
     "flat tails": FLAT_TAILS,
     "coupled": COUPLED,
     "trades": TRADES,
+    "soft": SOFT,
 }
 CASES = {f"{group}: {name}": case for group, own in GROUPS.items() for name, case in own.items()}
 

@@ -23,8 +23,10 @@ from scipy import stats
 import pymc_bart_tree as pbt
 from tests.helpers import Z_LIMIT, sample
 from tests.oracle import Design
+from tests.soft_oracle import SoftDesign
 
 CELL = np.repeat([0, 1, 2], 3)
+SOFT = SoftDesign([([0, 1, 2], False, 1)], [[0, 1, 2]], beta=2.0)  # One row for each cell.
 DRAWS, LEAST_ESS = 3000, 100
 # A case may pass early on this many draws, which is quicker and catches only larger errors.
 FIRST_DRAWS = int(os.environ.get("FIRST_DRAWS", DRAWS))
@@ -74,6 +76,10 @@ UNKNOWNS = {
     "learned": (  # A forest under k="learn".
         lambda name, m: forest(name, m, k="learn"),
         lambda rng, size, m: forest_draws(rng, size, m) * (3 / rng.chisquare(3, (size, 1))) ** 0.5,
+    ),
+    "soft": (
+        lambda name, m: forest(name, m, soft=True),
+        lambda rng, size, m: SOFT.draws(rng, size, m)[:, CELL],
     ),
     "a": scalar(lambda name: pm.Normal(name), stats.norm()),
     "b": scalar(lambda name: pm.Normal(name, 0.2, 0.7), stats.norm(0.2, 0.7)),

@@ -1,6 +1,7 @@
 """With a flat likelihood, k and the sparse prior are recovered."""
 
 import numpy as np
+import pytest
 from scipy import integrate, stats
 
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
@@ -30,8 +31,10 @@ def statistics(hyper, k, concentration):
     return np.r_[hyper.k < k, hyper.concentration < concentration, split, split**2]
 
 
-def test_the_chain_recovers_both_hyperpriors():
-    chain = new_chain(DEFAULT_MOVES, X=X, m=2, k="learn", sparse=True, split_prior=WEIGHTS)
+@pytest.mark.parametrize("soft", [False, True])
+def test_the_chain_recovers_both_hyperpriors(soft):
+    term = {"k": "learn", "sparse": True, "split_prior": WEIGHTS, "soft": soft}
+    chain = new_chain(DEFAULT_MOVES, X=X, m=2, **term)
     chain.set_gaussian_likelihood(np.zeros(40), np.zeros(40))
     k, concentration, truth = expected()
     draws = []

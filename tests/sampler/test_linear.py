@@ -8,12 +8,12 @@ from pymc_bart_tree.sampler.linear import imitate, leaf_sums
 from tests.helpers import friedman
 from tests.sampler.running import new_chain
 
-X, _, Y = friedman(150, 5)
+X, _, Y = friedman(1100, 5)  # More rows than one tile of soft trees.
 
 
-@pytest.fixture
-def chain():
-    chain = new_chain(DEFAULT_MOVES, X=X, m=10, beta=2.0)
+@pytest.fixture(params=[False, True], ids=["hard", "soft"])
+def chain(request):
+    chain = new_chain(DEFAULT_MOVES, X=X, m=10, beta=2.0, soft=request.param)
     chain.set_gaussian_likelihood(5 * (Y - Y.mean()), np.full(Y.size, 25.0))
     chain.sweep(30)
     return chain

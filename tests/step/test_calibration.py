@@ -6,6 +6,8 @@ rank moments have plain standard errors. Autocorrelation only pushes ranks outwa
 hide a fault.
 """
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -27,13 +29,14 @@ def observed(dtype):
     return pm.Data("observed", np.zeros((R, 24), dtype))
 
 
-def linear():
-    mean = term() + pm.Normal("b", shape=(R, 1)) * Z
+def linear(**options):
+    mean = term(**options) + pm.Normal("b", shape=(R, 1)) * Z
     pm.Normal("y", mean, pm.Gamma("s", 6, 10, shape=(R, 1)), observed=observed(float))
 
 
-def probit_with_learned_k():
-    p = pm.math.invprobit(term(k="learn") / 3 + pm.Normal("b", 0, 0.5, shape=(R, 1)) * Z)
+def probit_with_learned_k(**options):
+    f = term(k="learn", **options)
+    p = pm.math.invprobit(f / 3 + pm.Normal("b", 0, 0.5, shape=(R, 1)) * Z)
     pm.Bernoulli("y", p, observed=observed(int))
 
 
@@ -41,9 +44,9 @@ def sparse():
     pm.Normal("y", term(sparse=True), 0.6, observed=observed(float))
 
 
-def poisson_with_random_effects():
+def poisson_with_random_effects(**options):
     effects = pm.HalfNormal("s", 0.5, shape=(R, 1)) * pm.Normal("b", shape=(R, 4))
-    pm.Poisson("y", pm.math.exp(term() + effects[:, GROUP]), observed=observed(int))
+    pm.Poisson("y", pm.math.exp(term(**options) + effects[:, GROUP]), observed=observed(int))
 
 
 def quantities(draws):
@@ -61,6 +64,14 @@ def quantities(draws):
         (probit_with_learned_k, "probit", 4),
         (sparse, "conjugate", 8),
         pytest.param(poisson_with_random_effects, "general", 2, marks=pytest.mark.slow),
+        *(
+            pytest.param(declare, route, sweeps, marks=pytest.mark.slow, id=f"soft-{route}")
+            for declare, route, sweeps in [
+                (partial(linear, soft=True, sparse=True), "conjugate", 20),
+                (partial(probit_with_learned_k, soft=True), "probit", 4),
+                (partial(poisson_with_random_effects, soft=True), "general", 2),
+            ]
+        ),
     ],
 )
 def test_ranks_are_uniform(declare, route, sweeps, default_backend):
