@@ -1,8 +1,10 @@
 """Section 5.1 of the paper: relative RMSE on real tables, against tuned competitors."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+from catboost import CatBoostRegressor
 from sklearn.ensemble import GradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GridSearchCV
@@ -14,7 +16,13 @@ from benchmarks.data import REAL, dummies, real, split
 from benchmarks.harness import Run, rmse
 from benchmarks.libraries import bartz, pymc_bart
 
-METHODS = ["BART-default", "pymc-bart", "bartz", "lasso", "boosting", "forest", "net", "BART-cv"]
+PEERS = {
+    "bartz": bartz,
+    "pymc-bart": partial(pymc_bart, m=50),
+    "pymc-bart-linear": partial(pymc_bart, m=50, response="linear"),
+}
+TUNED = ["lasso", "boosting", "forest", "net"]
+METHODS = ["BART-default", "BART-soft", *PEERS, "CatBoost", *TUNED, "BART-cv"]
 SPLITS, MOST_ROWS, MOST_COLUMNS = 3, 600, 30
 
 
@@ -57,16 +65,17 @@ def error(name: str, seed: int, method: str, draws: int) -> dict[str, Any]:
     train, test = split(len(y), seed)
     X, train = dummies(frame, train), train[:MOST_ROWS]
     X, y = StandardScaler().fit(X[train]).transform(X), (y - y[train].mean()) / y[train].std()
-    if method in ("bartz", "pymc-bart"):
-        options = {"m": 50} if method == "pymc-bart" else {}
-        fit = (bartz if method == "bartz" else pymc_bart)(
-            X[train], y[train], draws, draws, **options
-        )
+    if method in PEERS:
+        fit = PEERS[method](X[train], y[train], draws, draws)
         return {"rmse": rmse(fit(X[test]).mean(axis=(0, 1)), y[test])}
     model = pbt.BARTRegressor(draws=draws // 4, tune=draws // 4, chains=1, random_state=0)
     if method == "BART-cv":
         model.set_params(**tuned(method, X.shape[1], draws).fit(X[train], y[train]).best_params_)
-    elif method != "BART-default":
+    elif method == "BART-soft":
+        model.set_params(soft=True)
+    elif method == "CatBoost":
+        model = CatBoostRegressor(verbose=False, thread_count=1, allow_writing_files=False)
+    elif method in TUNED:
         model = tuned(method, X.shape[1], draws)
     return {"rmse": rmse(model.fit(X[train], y[train]).predict(X[test]), y[test])}
 

@@ -38,7 +38,7 @@ class Run:
         logging.getLogger("pymc").setLevel(logging.CRITICAL)
         warnings.simplefilter("ignore")
         versions = {d.name.replace("_", "-"): d.version for d in metadata.distributions()}
-        names = ("pymc", "numba", "bartz", "stochtree", "pymc-bart", "scikit-learn")
+        names = ("pymc", "numba", "bartz", "stochtree", "pymc-bart", "catboost", "scikit-learn")
         print(", ".join(f"{name} {versions[name]}" for name in names if name in versions))
 
     def pick(self, full: Any, quick: Any) -> Any:

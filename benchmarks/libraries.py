@@ -121,12 +121,13 @@ def pymc_bart(
     thin: int = 1,
     seed: int = 0,
     m: int = 200,
+    response: str = "constant",
 ) -> Predictor:
     """pymc-bart. One of its draws updates a tenth of the trees."""
     import pymc_bart as pmb
 
     with pm.Model() as model:
-        mu = pmb.BART("mu", pm.Data("x", X), y, m=m)
+        mu = pmb.BART("mu", pm.Data("x", X), y, m=m, response=response)
         pm.Normal("y", mu, pm.HalfNormal("sigma", y.std()), observed=y, shape=mu.shape)
         idata = pm.sample(draws * thin, tune=tune * thin, chains=chains, random_seed=seed, **QUIET)
     return lambda new: (

@@ -19,7 +19,7 @@ import resource, numpy as np, pymc_bart_tree as pbt
 from benchmarks.data import friedman
 from benchmarks.libraries import our_trace
 X, f, y = friedman({n})
-idata = our_trace(X, y, 20, 60)
+idata = our_trace(X, y, 20, 60, **{term})
 parts = [pbt.predict(idata, rows).mean(("chain", "draw")) for rows in np.array_split(X, 20)]
 print(np.std(np.concatenate(parts) - f), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
       len(idata.sample_stats["mu_trees"].values.flat[-1]))
@@ -48,11 +48,11 @@ def python(code: str, **environment: str) -> str:
     return subprocess.check_output(command, env=os.environ | environment, text=True)
 
 
-def sweep(n: int, p: int, sweeps: int) -> dict[str, Any]:
-    """The step alone, after 200 sweeps; and NumPy's time to rewrite a float32 a row, 200 times."""
-    X, _, y = friedman(n, p)
+def sweep(n: int, p: int, sweeps: int, **term: Any) -> dict[str, Any]:
+    """The step alone, after 200 sweeps; and NumPy's time to rewrite a float32 a row and tree."""
+    (X, _, y), m = friedman(n, p), term.get("m", 200)
     with pm.Model() as model:
-        pm.Normal("y", pbt.BART("mu", X, y), pm.HalfFlat("sigma"), observed=y)
+        pm.Normal("y", pbt.BART("mu", X, y, **term), pm.HalfFlat("sigma"), observed=y)
         step, point = pbt.TreeStep(moves=PAPER_MOVES, sweeps=sweeps, rng=0), model.initial_point()
     step.stop_tuning()
     times = []
@@ -62,10 +62,10 @@ def sweep(n: int, p: int, sweeps: int) -> dict[str, Any]:
         times.append(seconds)
     seconds = min(times[-5:]) / sweeps
     rows = np.zeros(n, np.float32)
-    stream = min(timed(lambda: [np.add(rows, rows, rows) for _ in range(200)])[1] for _ in range(5))
+    stream = min(timed(lambda: [np.add(rows, rows, rows) for _ in range(m)])[1] for _ in range(5))
     return {
         "ms_per_sweep": 1e3 * seconds,
-        "ns_per_row_and_tree": 1e9 * seconds / n / 200,
+        "ns_per_row_and_tree": 1e9 * seconds / n / m,
         "streaming_passes": seconds / stream,
         "leaves": stats["mu_mean_leaves"],
         "bytes_per_draw": len(stats["mu_trees"][0]),
@@ -77,9 +77,9 @@ def threads(n: int) -> dict[str, Any]:
     return {"cores": os.cpu_count(), "ms_per_sweep": float(python(THREADS.format(n=n)))}
 
 
-def large(n: int) -> dict[str, Any]:
+def large(n: int, **term: Any) -> dict[str, Any]:
     """Fit and predict by the recipe in docs/prediction.md, in a process of its own."""
-    output, seconds = timed(python, LARGE.format(n=n))
+    output, seconds = timed(python, LARGE.format(n=n, term=term))
     return dict(
         zip(("rmse", "peak_gb", "bytes_per_draw"), map(float, output.split()), strict=True),
         seconds=seconds,

@@ -139,16 +139,17 @@ class Chain:
 
     def sweep(self, sweeps: int) -> None:
         """Run the whole Gibbs sampler."""
-        if not (self.prior.learn_k or self.prior.sparse):
-            self.update(self.all_trees, sweeps)
-            return
-        for _ in range(sweeps):
-            self.update(self.all_trees)
-            self.update_hyper()
+        while sweeps:
+            run = 1 if self.prior.learn_k else sweeps
+            if self.prior.sparse:
+                run = min(run, _SWEEPS_PER_SPARSE_UPDATE - self._sweeps % _SWEEPS_PER_SPARSE_UPDATE)
+            self.update(self.all_trees, run)
+            self.update_hyper(run)
+            sweeps -= run
 
-    def update_hyper(self) -> None:
-        """Update whichever hyperparameters have a prior. Call it after each sweep."""
-        self._sweeps += 1
+    def update_hyper(self, sweeps: int = 1) -> None:
+        """Update whichever hyperparameters have a prior and are due, after that many sweeps."""
+        self._sweeps += sweeps
         if self.prior.learn_k:
             moments = self.moments()
             k = draw_k(moments.leaves, moments.squares / self.prior.base_variance, self.rng)

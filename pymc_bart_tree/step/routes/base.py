@@ -21,7 +21,8 @@ class DrawPlan(NamedTuple):
 
     def sweeps_for(self, forest: TermForest, general: bool = False) -> int:
         """The user's number of sweeps, or the default."""
-        default = default_sweeps(forest.n_rows, forest.term.prior.m, general, self.tune)
+        spec = forest.term.spec
+        default = default_sweeps(forest.n_rows, spec.m, spec.soft, general, self.tune)
         return self.sweeps or default * (2 if forest in self.imitators and not self.tune else 1)
 
 
