@@ -21,6 +21,7 @@ from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import Draw, decode, encode, seal
+from pymc_bart_tree.forest.tree import LEAF
 from tests.helpers import PAPER
 from tests.sampler.running import GRID, GRID_TERM, new_chain, shapes
 from tests.soft_oracle import predictions
@@ -149,6 +150,29 @@ def test_the_last_axis_is_not_taken_for_a_leaf(columns):
     assert columns - 1 in forest.axis
     again = decode(encode(Draw(forest, hyper[None]), spec, ROWS), spec).forests
     np.testing.assert_array_equal(again.axis, forest.axis, strict=True)
+
+
+@pytest.mark.parametrize("columns", [16, 17])
+def test_shapley_values_of_a_soft_path_through_many_columns(columns):
+    """One leaf is 1 and the others 0, and all columns are alike, so they share the credit."""
+    X = np.outer([0, 1], np.ones(columns))
+    spec = Spec("mu", Schema.learn(read_table(X), soft=True), 1, 0.95, 2.0, [1 / columns] * columns)
+    nodes, forest = 2 * columns + 1, spec.prior.draw(0.0, 1.0, np.random.default_rng(0))[0]
+    forest = forest._replace(
+        axis=np.r_[range(columns), [LEAF] * (columns + 1)].astype(np.uint16),
+        cut=np.zeros(nodes, np.uint16),
+        value=np.eye(nodes, dtype=np.float32)[columns],
+        subset=np.zeros(nodes, np.uint32),
+        start=np.array([0, nodes]),
+        width=np.full(nodes, 2, np.float32),
+    )
+    idata = trace(spec, encode(Draw(forest, np.zeros((1, 0))), spec, ROWS))
+    if columns > 16:
+        with pytest.raises(ValueError, match="more than 16 columns"):
+            pbt.shap_values(idata, X)
+    else:
+        found = pbt.shap_values(idata, X[:1], X[1:])["shap"].values
+        np.testing.assert_allclose(found, ((27 / 32) ** 16 - (5 / 32) ** 16) / 16)
 
 
 def test_prior_draws_match_enumeration():

@@ -30,7 +30,7 @@ def build(**term):
     with pm.Model(coords={"obs": range(40)}) as model:
         x = pm.Data("x", X)
         mu = pbt.BART("mu", x, Y, m=5, **term)
-        noise = pbt.BART("noise", x, m=2, center=0, scale=0.1)
+        noise = pbt.BART("noise", x, m=2, center=0, scale=0.1, soft=True)
         pm.Normal("y", mu + noise, pm.HalfNormal("sigma", 3), observed=Y, shape=mu.shape)
     return model
 
@@ -54,8 +54,9 @@ def test_a_zarr_trace_holds_what_a_trace_in_memory_does(tmp_path, cores):
         traces.append(az.from_netcdf(tmp_path / "fit.nc"))
     for trace in traces:
         assert_array_equal(pbt.predict(trace, X, "mu"), memory.posterior["mu"])
-        report = pbt.convergence_report(trace, var_name="mu")
-        xr.testing.assert_allclose(report, pbt.convergence_report(memory, var_name="mu"))
+        for name in ("mu", "noise"):
+            report = pbt.convergence_report(trace, var_name=name)
+            xr.testing.assert_allclose(report, pbt.convergence_report(memory, var_name=name))
     with build():
         pbt.restore(reopened)
         pm.set_data({"x": X[:3]})

@@ -302,7 +302,7 @@ def test_the_route(name):
 
 
 @pytest.mark.slow
-@pytest.mark.forms
+@pytest.mark.once
 @pytest.mark.parametrize("name", CASES)
 def test_the_posterior_matches_weighted_prior_draws(name, default_backend):
     check(CASES[name])

@@ -56,6 +56,8 @@ def test_each_move_matches_enumeration(mix):
     assert_near_zero(discrepancies("grid", "weighted", mix=mix))
 
 
+@pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("design", ["four values", "categories", "numbers with gaps"])
 def test_other_columns_match_enumeration(design):
     assert_near_zero(discrepancies(design, "gaussian"))

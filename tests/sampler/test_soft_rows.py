@@ -29,6 +29,7 @@ def test_the_running_residual_is_the_data_less_the_trees(n, weighted):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_a_tree_stops_at_the_cap_on_leaves():
     X = np.random.default_rng(0).normal(size=(60, 4))
     chain = new_chain({"grow": 0.9, "prune": 0.1}, X=X, m=1, beta=0.0, soft=True)
@@ -42,6 +43,7 @@ def test_a_tree_stops_at_the_cap_on_leaves():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_leaves_follow_their_conditional_on_a_million_rows_with_little_noise():
     """Soft leaves are nearly collinear, so their conditional magnifies any error in the sums."""
     n, sd, rng = 1_000_000, 1e-3, np.random.default_rng(0)

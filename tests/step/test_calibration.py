@@ -19,6 +19,7 @@ RNG = np.random.default_rng(0)
 X = np.c_[RNG.uniform(size=24), RNG.integers(2, size=24), RNG.integers(3, size=24)]
 Z, GROUP = X[:, 0] + RNG.normal(size=24), np.arange(24) % 4
 R = 40
+ONCE = [pytest.mark.slow, pytest.mark.once]
 
 
 def term(**options):
@@ -63,9 +64,9 @@ def quantities(draws):
         (linear, "conjugate", 20),
         (probit_with_learned_k, "probit", 4),
         (sparse, "conjugate", 8),
-        pytest.param(poisson_with_random_effects, "general", 2, marks=pytest.mark.slow),
+        pytest.param(poisson_with_random_effects, "general", 2, marks=ONCE),
         *(
-            pytest.param(declare, route, sweeps, marks=pytest.mark.slow, id=f"soft-{route}")
+            pytest.param(declare, route, sweeps, marks=ONCE, id=f"soft-{route}")
             for declare, route, sweeps in [
                 (partial(linear, soft=True, sparse=True), "conjugate", 20),
                 (partial(probit_with_learned_k, soft=True), "probit", 4),
