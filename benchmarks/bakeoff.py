@@ -23,7 +23,7 @@ PEERS = {
 }
 TUNED = ["lasso", "boosting", "forest", "net"]
 METHODS = ["BART-default", "BART-soft", *PEERS, "CatBoost", *TUNED, "BART-cv"]
-SPLITS, MOST_ROWS, MOST_COLUMNS = 3, 600, 30
+SPLITS, MOST_ROWS, MOST_COLUMNS = 2, 600, 30
 
 
 def tuned(method: str, columns: int, draws: int) -> Any:

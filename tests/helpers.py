@@ -46,11 +46,11 @@ def merge_into(idata, other):
     idata.update(other) if PYMC_6 else idata.extend(other, join="right")
 
 
-def quick_fit(X, y, draws=30, chains=1, sigma=0.3, **term):
+def quick_fit(X, y, draws=30, chains=1, sigma=0.3, tune=30, **term):
     """The plainest model. The noise is fixed, so the trees are all there is to sample."""
     with pm.Model():
         pm.Normal("y", pbt.BART("mu", X, y, **{"m": 10} | term), sigma, observed=y)
-        return sample(draws, tune=30, chains=chains)
+        return sample(draws, tune=tune, chains=chains)
 
 
 def rmse(draws, truth):

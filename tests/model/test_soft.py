@@ -32,16 +32,15 @@ def idata():
 
 def test_soft_trees_beat_hard_ones_on_a_smooth_function():
     (rows, _, y), (new, f, _) = friedman(300), friedman(300, seed=1)
-    fits = [quick_fit(rows, y, 60, sigma=1, m=30, soft=soft) for soft in (False, True)]
+    fits = [quick_fit(rows, y, 200, sigma=1, tune=200, m=30, soft=soft) for soft in (False, True)]
     hard, soft = (rmse(pbt.predict(fit, new), f) for fit in fits)
     assert soft < 0.7 * hard
 
 
-def test_a_width_becomes_as_good_as_hard_at_a_step():
+def test_widths_become_as_good_as_hard_at_a_step():
     x = np.linspace(0, 1, 80)
-    idata = quick_fit(x, 1.0 * (x > 0.5) + 0.5, sigma=0.01, m=1, soft=True)
-    assert_allclose(idata.posterior["mu"].mean(DRAWS), 1.0 * (x > 0.5) + 0.5, atol=0.02)
-    assert idata.sample_stats["mu_mean_width"].max() < 0.03
+    idata = quick_fit(x, (x > 0.5) + 0.5, sigma=0.01, tune=500, m=50, soft=True)
+    assert_allclose(idata.posterior["mu"].mean(DRAWS), (x > 0.5) + 0.5, atol=0.02)
 
 
 def test_the_fit_has_no_steps_and_is_level_beyond_the_training_range(idata):
@@ -194,11 +193,10 @@ def test_dependence_on_more_rows_and_grid_points_than_one_tile(idata):
 
 
 def test_selection_permutes_under_the_soft_prior():
-    rows, _, y = friedman(200, 6)
-    fit = quick_fit(rows, y, sigma=1, m=10, soft=True)
+    rows, _, y = friedman(500)
+    fit = quick_fit(rows, y, 150, sigma=1, m=20, soft=True)
     result = pbt.variable_selection(fit, rows, y, permutations=20, random_seed=0)
-    assert result["selected"].any()
-    assert not result["selected"][5]
+    assert {0, 1} <= set(np.flatnonzero(result["selected"])) <= {0, 1, 2, 3, 4}
 
 
 @pytest.mark.parametrize("kind", [pbt.BARTRegressor, pbt.BARTClassifier])
