@@ -67,7 +67,7 @@ class TreeStep(BlockedStep):
         move their widths, whatever this says.
     sweeps
         How many sweeps make one draw. A sweep is one proposal and one leaf draw for each tree.
-        The default follows from the numbers of rows and trees and from the route.
+        The default follows from the rows, the number and kind of trees, and the route.
 
     Attributes
     ----------
