@@ -2,12 +2,14 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
+import pytest
 import xarray as xr
 
 import pymc_bart_tree as pbt
 
 PAPER = {"grow": 0.25, "prune": 0.25, "change": 0.4, "swap": 0.1}
 DRAWS = ("chain", "draw")
+ONCE = [pytest.mark.slow, pytest.mark.once]
 PYMC_6 = not pm.__version__.startswith("5.")
 
 # A correct sampler exceeds this many Monte Carlo standard errors about once in 100,000 checks.

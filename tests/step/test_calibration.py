@@ -13,13 +13,12 @@ import pymc as pm
 import pytest
 
 import pymc_bart_tree as pbt
-from tests.helpers import assert_near_zero, sample
+from tests.helpers import ONCE, assert_near_zero, sample
 
 RNG = np.random.default_rng(0)
 X = np.c_[RNG.uniform(size=24), RNG.integers(2, size=24), RNG.integers(3, size=24)]
 Z, GROUP = X[:, 0] + RNG.normal(size=24), np.arange(24) % 4
 R = 40
-ONCE = [pytest.mark.slow, pytest.mark.once]
 
 
 def term(**options):
