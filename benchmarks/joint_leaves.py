@@ -34,7 +34,7 @@ def fit(joint: bool, n: int, seed: int, draws: int) -> dict[str, Any]:
     y, sd = (y - term.center[0]) / term.scale[0], 1 / term.scale[0]
     weight, fits, seconds = np.full(n, sd**-2), np.empty((4, draws, n)), 0.0
     for own, rng in zip(fits, np.random.default_rng(seed).spawn(4), strict=True):
-        chain = Chain(term.prior, table, n, DEFAULT_MOVES, rng)
+        chain = Chain(term.prior, table, DEFAULT_MOVES, rng)
         for draw in range(-draws // 2, draws):
             chain.set_gaussian_likelihood(weight * (y - chain.fit()), weight)
             seconds += timed(chain.sweep, SWEEPS)[1]

@@ -27,7 +27,7 @@ def _null_inclusion(
 ) -> Array:
     """Mean inclusion in the paper's regression or probit model, under the term's own prior."""
     spec, first = fit.spec, decode(fit.texts.flat[0], fit.spec).forests
-    chain = Chain(spec.prior, table, y.size, DEFAULT_MOVES, rng)
+    chain = Chain(spec.prior, table, DEFAULT_MOVES, rng)
     center, scale = first.center[0], first.scale[0]
     values, shares = np.full(y.size, center), []
     prior_squares = y.var() * chdtri(_NU, _Q)

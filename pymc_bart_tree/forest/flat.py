@@ -6,11 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_bart_tree.features.axes import Axes
-from pymc_bart_tree.forest.rowsets import (
-    bit,
-    copy_bits,
-    count,
-)
+from pymc_bart_tree.forest.rowsets import bit, copy_bits, count
 from pymc_bart_tree.forest.tree import LEAF, Tree
 from pymc_bart_tree.kernels.jit import Array, compiled
 

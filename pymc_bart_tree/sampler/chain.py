@@ -42,11 +42,10 @@ class Chain:
         self,
         prior: ForestPrior,
         table: Tabled,
-        n_rows: int,
         moves: Mapping[str, float],
         rng: np.random.Generator,
     ) -> None:
-        self.prior, self.n_rows, self.rng = prior, n_rows, rng
+        self.prior, self.n_rows, self.rng = prior, table.n_rows, rng
         self.kind = SOFT if prior.axes.soft else HARD
         self.hyper = prior.initial_hyper()
         self.all_trees = np.arange(prior.m)
@@ -66,7 +65,7 @@ class Chain:
         self.overrelaxation = _OVERRELAXATION if moves.get("shift") else 0.0
         self.propose_axes(np.exp(self.state.prior.log_axis))
         self.block_tally = np.zeros(2, np.int64)  # Blocks that a stand-in proposed; accepted.
-        self.information = np.zeros(n_rows)  # Roughly, the precision that the data give each row.
+        self.information = np.zeros(self.n_rows)  # Roughly, the precision the data give each row.
         self._precision, self._probit, self._sweeps = 0.0, NO_PROBIT, 0
 
     def propose_axes(self, weights: Array) -> None:

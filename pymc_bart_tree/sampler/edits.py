@@ -1,9 +1,9 @@
-"""Whole-forest reads and edits between sweeps."""
+"""Reads and edits of whole trees and forests."""
 
 import numpy as np
 
 from pymc_bart_tree.forest.tree import Tree, copy_tree, is_leaf, on_grid, size, tree_at
-from pymc_bart_tree.kernels.jit import Array, compiled
+from pymc_bart_tree.kernels.jit import Array, compiled, inline
 
 
 @compiled
@@ -21,19 +21,25 @@ def leaf_moments(trees: Tree) -> tuple[int, float, float]:
     return leaves, squares, depths / trees.nodes.shape[0]
 
 
+@inline
+def exchange_tree_leaves(tree: Tree, values: Array, leaf: int, write: bool) -> int:
+    """Copy a tree's leaves to `values[leaf:]`, or with `write` from it. Returns the next place."""
+    for node in range(size(tree)):
+        if is_leaf(tree, node):
+            if write:
+                tree.nodes[node].value = on_grid(values[leaf])
+            else:
+                values[leaf] = tree.nodes[node].value
+            leaf += 1
+    return leaf
+
+
 @compiled
 def exchange_leaves(trees: Tree, values: Array, write: bool) -> None:
-    """Copy the values of all the leaves, in order, to `values`, or with `write` from it."""
+    """The same for all the trees, in order."""
     leaf = 0
     for index in range(trees.nodes.shape[0]):
-        tree = tree_at(trees, index)
-        for node in range(size(tree)):
-            if is_leaf(tree, node):
-                if write:
-                    tree.nodes[node].value = on_grid(values[leaf])
-                else:
-                    values[leaf] = tree.nodes[node].value
-                leaf += 1
+        leaf = exchange_tree_leaves(tree_at(trees, index), values, leaf, write)
 
 
 @compiled

@@ -96,7 +96,7 @@ class TermSampler:
         """Begin new chains, from trees of one leaf."""
         schema, rows, self._rng = self.term.spec.schema, self._X.n_rows, rng
         table = tabulate(schema.bin(self._X), schema.axes)
-        self.chains = [Chain(self.term.prior, table, rows, moves, rng) for _ in self.routes]
+        self.chains = [Chain(self.term.prior, table, moves, rng) for _ in self.routes]
         for route, chain in zip(self.routes, self.chains, strict=True):
             route.start(chain)
         self._fits = [np.full(rows, forest.center) for forest in self.forests]

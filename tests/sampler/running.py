@@ -21,7 +21,7 @@ def new_chain(moves, seed=0, **term):
         mu = pbt.BART("mu", **PRIOR | term)
     term, X = mu.owner.inputs[0].owner.op.term, mu.owner.inputs[0].owner.inputs[1].data
     table = tabulate(term.spec.schema.bin(term.predictors.read(X)), term.prior.axes)
-    return Chain(term.prior, table, len(X), moves, np.random.default_rng(seed))
+    return Chain(term.prior, table, moves, np.random.default_rng(seed))
 
 
 def shapes(chain):

@@ -4,8 +4,9 @@ import numpy as np
 
 from pymc_bart_tree.forest.gates import TILE, Positions, count_words
 from pymc_bart_tree.forest.prior import score
-from pymc_bart_tree.forest.tree import Tree, copy_tree, is_leaf, on_grid, size, tree_at
+from pymc_bart_tree.forest.tree import Tree, copy_tree, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
+from pymc_bart_tree.sampler.edits import exchange_tree_leaves
 from pymc_bart_tree.sampler.leaves import LeafModel
 from pymc_bart_tree.sampler.moves import IMPOSSIBLE, WIDTH, Proposal, propose
 from pymc_bart_tree.sampler.probit import Probit, draw_latents
@@ -73,26 +74,6 @@ def _pass(state: Backfit, last: int, tree: Tree, with_draft: bool, precise: bool
 
 
 @inline
-def read_leaves(tree: Tree, values: Array) -> None:
-    """Copy a tree's leaves to the start of `values`."""
-    leaf = 0
-    for node in range(size(tree)):
-        if is_leaf(tree, node):
-            values[leaf] = tree.nodes[node].value
-            leaf += 1
-
-
-@inline
-def write_leaves(tree: Tree, values: Array) -> None:
-    """The reverse of `read_leaves`."""
-    leaf = 0
-    for node in range(size(tree)):
-        if is_leaf(tree, node):
-            tree.nodes[node].value = on_grid(values[leaf])
-            leaf += 1
-
-
-@inline
 def _decide(
     state: Backfit,
     tree: Tree,
@@ -105,7 +86,7 @@ def _decide(
     rows, draft, count = state.rows, state.draft, count_leaves(tree)
     sums, rho = rows.tree_sums, model.overrelaxation
     loglik = leaf_marginal_loglik(sums, count, model)
-    read_leaves(tree, rows.scores)
+    exchange_tree_leaves(tree, rows.scores, 0, False)
     to_scores(sums, count, model, rows.scores)
     if log_ratio > -np.inf:
         log_ratio += leaf_marginal_loglik(rows.draft_sums, count_leaves(draft), model) - loglik
@@ -116,7 +97,7 @@ def _decide(
             sums, count = rows.draft_sums, count_leaves(tree)
     renew_scores(rows.scores, count, rho, rng)
     to_values(sums, count, model, rows.scores)
-    write_leaves(tree, rows.scores)
+    exchange_tree_leaves(tree, rows.scores, 0, True)
 
 
 @kernel
