@@ -8,10 +8,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy.typing as npt
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
-from numba.core.compiler_machinery import register_pass
-from numba.core.lowering import Lower
-from numba.core.typed_passes import NativeLowering
+
+from pymc_bart_tree.kernels.pipelines import Inner, InnerForSize
 
 Array = npt.NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -31,35 +29,6 @@ _SOURCES = _digest_of_compiled_sources()
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
 
 
-class _LowerForSize(Lower):
-    def pre_lower(self) -> None:
-        self.function.attributes.add("optsize")
-        super().pre_lower()
-
-
-@register_pass(mutates_CFG=True, analysis_only=False)
-class _LoweringForSize(NativeLowering):
-    _name = "pymc_bart_tree_lowering_for_size"
-    lowering_class = _LowerForSize
-
-
-class _CompilerForSize(CompilerBase):
-    """Numba's own pipeline, except that LLVM neither unrolls nor vectorises loops.
-
-    Loops over a tree run a handful of times, so both cost time at run and at compile time.
-    The loops over rows are vectors already.
-    """
-
-    def define_pipelines(self) -> list[Any]:
-        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [
-            (_LoweringForSize if stage is NativeLowering else stage, description)
-            for stage, description in pipeline.passes
-        ]
-        pipeline.finalize()
-        return [pipeline]
-
-
 def compiled(function: F) -> F:
     """Compile a function that Python calls, and cache it on disk."""
     # Numba renews a cache when the function's own file changes, but not when a callee's does.
@@ -77,22 +46,20 @@ def kernel(function: F) -> F:
 
     Without Numba's runtime, passing tuples of arrays costs no reference counting.
     """
-    return cast(F, numba.njit(_nrt=False, pipeline_class=_CompilerForSize, **_INNER)(function))
+    return cast(F, numba.njit(_nrt=False, pipeline_class=InnerForSize, **_INNER)(function))
 
 
 def inline(function: F) -> F:
     """Like `kernel`, for the hot path: a call would copy every array's descriptor."""
     return cast(
         F,
-        numba.njit(_nrt=False, pipeline_class=_CompilerForSize, forceinline=True, **_INNER)(
-            function
-        ),
+        numba.njit(_nrt=False, pipeline_class=InnerForSize, forceinline=True, **_INNER)(function),
     )
 
 
 def vectorised(function: F) -> F:
     """Like `kernel`, for a long plain loop that LLVM should vectorise by itself."""
-    return cast(F, numba.njit(_nrt=False, **_INNER)(function))
+    return cast(F, numba.njit(_nrt=False, pipeline_class=Inner, **_INNER)(function))
 
 
 def view(function: F) -> F:

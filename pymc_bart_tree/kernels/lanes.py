@@ -1,13 +1,14 @@
 """Vectors of 64 floats for Numba, one lane for each bit of a word of a row set.
 
 LLVM does not vectorise a loop that tests bits, so these few operations are spelled out in its
-portable vector language. It lowers them to whatever the processor has: masked adds with
-AVX-512, blends with AVX2 or NEON. No operation checks bounds.
+portable vector language. It lowers them to whatever the processor has. AVX-512 adds under a mask
+of bits; elsewhere the masks come from a table. No operation checks bounds.
 """
 
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
@@ -114,13 +115,41 @@ def clamp(_: Any, lanes: Any, low: Any, high: Any) -> Any:
     return lanes(lanes, lanes, lanes), build
 
 
+def _masks(builder: Any, element: Any) -> Any:
+    """A constant table: for each value of a byte, its eight bits as lanes of all ones or none."""
+    name = f"lane_masks_{element.width}"
+    if name not in builder.module.globals:
+        bits = np.arange(256)[:, None] >> np.arange(8) & 1
+        content = bytearray((-bits).astype(f"i{element.width // 8}").tobytes())
+        table = ir.GlobalVariable(builder.module, ir.ArrayType(ir.IntType(8), len(content)), name)
+        table.initializer = ir.Constant(table.value_type, content)
+        table.global_constant, table.linkage, table.align = True, "linkonce_odr", 64
+    return builder.bitcast(builder.module.globals[name], ir.VectorType(element, 8).as_pointer())
+
+
+def _looked_up(builder: Any, bits: Any, element: Any) -> Any:
+    """A word's bits as 64 masks, eight at a time from the table."""
+    table, parts = _masks(builder, element), []
+    for byte in range(LANES // 8):
+        index = builder.and_(builder.lshr(bits, bits.type(8 * byte)), bits.type(255))
+        parts.append(builder.load(builder.gep(table, [index]), align=32))
+    while len(parts) > 1:
+        joined = range(2 * parts[0].type.count)
+        parts = [_pick(builder, *parts[i : i + 2], joined) for i in range(0, len(parts), 2)]
+    return parts[0]
+
+
 @intrinsic
 def add_where(_: Any, lanes: Any, bits: Any, addend: Any) -> Any:
-    """Add `addend` to `lanes` in the lanes whose bit is set."""
+    """Add `addend` to `lanes` in the lanes whose bit is set. Both ways give the same numbers."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        mask = builder.bitcast(args[1], ir.VectorType(ir.IntType(1), LANES))
-        return builder.select(mask, builder.fadd(args[0], args[2]), args[0])
+        if "+avx512f" in context.codegen().magic_tuple()[2]:
+            mask = builder.bitcast(args[1], ir.VectorType(ir.IntType(1), LANES))
+            return builder.select(mask, builder.fadd(args[0], args[2]), args[0])
+        mask = _looked_up(builder, args[1], ir.IntType(lanes.dtype.bitwidth))
+        kept = builder.and_(builder.bitcast(args[2], mask.type), mask)
+        return builder.fadd(args[0], builder.bitcast(kept, args[0].type))
 
     return lanes(lanes, types.uint64, lanes), build
 
