@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pymc_bart_tree.estimators.classifier import BARTClassifier
     from pymc_bart_tree.estimators.cross_validation import cv_grid
     from pymc_bart_tree.estimators.regressor import BARTRegressor
+    from pymc_bart_tree.jobs.chains import sample_chains
     from pymc_bart_tree.model.bart import BART
     from pymc_bart_tree.model.data import Data, encode
     from pymc_bart_tree.model.noise import NoisePrior
@@ -47,6 +48,7 @@ _MODULES = {
     "NoisePrior": "model.noise",
     "TreeStep": "step.tree_step",
     "encode": "model.data",
+    "sample_chains": "jobs.chains",
     "predict": "analysis.predict",
     "restore": "model.restore",
     "partial_dependence": "analysis.effects",

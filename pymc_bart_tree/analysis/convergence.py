@@ -1,6 +1,5 @@
 """Whether the chains agree on the fitted function."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,14 +7,14 @@ import xarray as xr
 
 from pymc_bart_tree.analysis.predict import predict_cells
 from pymc_bart_tree.forest.fit import group, open_fit, statistics
+from pymc_bart_tree.sampler.mixing import judge, spread_rows
 from pymc_bart_tree.sampler.moves import MOVES
 
 _MOST_ROWS = 500
-_MEDIAN_RHAT, _WORST_RHAT, _ESS = 1.01, 1.05, 400
 
 
 def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -> xr.Dataset:
-    """Diagnose the fitted function itself, which PyMC's own warnings do not look at.
+    """Diagnose the fitted function itself, row by row.
 
     Parameters
     ----------
@@ -44,7 +43,7 @@ def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -
     count = posterior[name].shape[-1] if codes is None else codes.shape[1]
     if not count:
         raise ValueError("X has no rows.")
-    rows = np.unique(np.linspace(0, count - 1, _MOST_ROWS).astype(int))
+    rows = spread_rows(count, _MOST_ROWS)
     values = (
         posterior[name].values[..., rows] if codes is None else predict_cells(fit, codes[:, rows])
     )
@@ -72,19 +71,10 @@ def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -
 def _judge(report: xr.Dataset, sweeps: int, m: int) -> tuple[bool, str]:
     if report.sizes["chain"] < 2 or report.sizes["draw"] < 4:
         return False, "convergence cannot be judged. Run at least 2 chains, better 4, for longer."
-    median, ess = float(np.median(report["r_hat"])), float(np.median(report["ess_bulk"]))
-    high, worst = np.quantile(report["r_hat"], [0.95, 1])
-    figures = (
-        f"R-hat has median {median:.3f} and maximum {worst:.3f}; bulk ESS has median {ess:.0f}."
-    )
-    if median <= _MEDIAN_RHAT and high <= _WORST_RHAT and ess >= _ESS:
-        return True, f"the chains agree on the fitted function. {figures}"
-    shortfall = np.nan_to_num([(median - 1) / (_MEDIAN_RHAT - 1), _ESS / ess, 2], posinf=20)
-    advice = [
-        f"the fitted function has NOT converged. {figures} Run longer: more draws and tuning, or "
-        f"pm.sample(tree={{'sweeps': {math.ceil(sweeps * min(shortfall.max(), 20))}}}) "
-        f"in place of {sweeps}."
-    ]
+    verdict = judge(report["r_hat"].values, report["ess_bulk"].values, sweeps)
+    if verdict.converged:
+        return verdict
+    advice = [verdict.words]
     if float(report["mean_leaves"].mean()) > 5:
         advice.append(f"The trees are large and so mix slowly: raise `m` from {m}.")
     if "block" in report["move"] and float(report["acceptance"].sel(move="block").mean()) < 0.3:

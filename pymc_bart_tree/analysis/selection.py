@@ -40,7 +40,7 @@ def _null_inclusion(
                 precision * scale * (y - values), np.full(y.size, precision * scale**2)
             )
         chain.sweep(_SWEEPS)
-        forest, values = chain.freeze(center, scale)
+        forest, values = chain.freeze(center, scale), center + scale * chain.fit()
         shares.append(rule_shares(forest, spec.schema.axes, len(spec.schema.columns))[0])
     return np.mean(shares[_BURN_IN:], axis=0)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ from sklearn.utils import check_consistent_length, check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from pymc_bart_tree.analysis.predict import predict_cells
-from pymc_bart_tree.estimators.sampling import Declare, sample_chains
+from pymc_bart_tree.estimators.sampling import Declare, sampling_arguments
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
 from pymc_bart_tree.features.labels import axis_labels, warn_about_order
 from pymc_bart_tree.features.schema import describe_columns
 from pymc_bart_tree.features.tables import Table, read_table
 from pymc_bart_tree.forest.fit import open_fit
+from pymc_bart_tree.jobs.chains import sample_chains
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import categorical_columns, whole_number
 
@@ -135,7 +137,15 @@ class BaseBART(BaseEstimator):
         draws = whole_number(self.draws, "draws", 10**9)
         tune = self.tune and whole_number(self.tune, "tune", 10**9)
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=chains).tolist()
-        self.idata_ = sample_chains(declare, draws, tune, self.sweeps, seeds, self.n_jobs)
+        self.idata_ = sample_chains(
+            draws,
+            tune=tune,
+            chains=chains,
+            n_jobs=self.n_jobs,
+            model=partial(sampling_arguments, declare, self.sweeps),
+            random_seed=seeds,
+            compute_convergence_checks=False,
+        )
 
     def _summarise(self, X: Any, summary: Callable[[Array], Array]) -> Array:
         """Apply a function of the draws, (draw, output, row), that returns one line a row."""

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_bart_tree.forest.flat import Forests, concatenate
+from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import decode, forest_id
+from pymc_bart_tree.forest.stored import decode_all, forest_id
 from pymc_bart_tree.kernels.jit import Array
 
 _DRAWS_AT_ONCE = 200
@@ -69,9 +69,9 @@ class Fit:
         """All the forests, a few draws at a time, with their positions."""
         texts, outputs = self.texts.ravel(), self.spec.n_outputs
         for start in range(0, texts.size, _DRAWS_AT_ONCE):
-            draws = [decode(text, self.spec) for text in texts[start : start + _DRAWS_AT_ONCE]]
-            place = slice(start * outputs, (start + len(draws)) * outputs)
-            yield place, concatenate([draw.forests for draw in draws])
+            batch = texts[start : start + _DRAWS_AT_ONCE]
+            place = slice(start * outputs, (start + len(batch)) * outputs)
+            yield place, decode_all(batch, self.spec).forests
 
     def label(self, values: Array, dims: dict[str, Any], name: str | None = None) -> xr.DataArray:
         """Label an array whose first axis runs over the forests. `dims` has coords, or None."""

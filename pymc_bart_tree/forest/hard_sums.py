@@ -32,7 +32,7 @@ def add_to_rows(sums: Array, rows: Array, value: float) -> None:
     """Add `value` to the elements of `sums`, padded to whole words, that are in a set."""
     lanes = splat(np.float64(value))
     for word in range(rows.size):
-        store(sums, word, add_where(load(sums, word), rows[word], lanes))
+        store(sums, word, add_where(load(sums, word), rows, word, lanes))
 
 
 @kernel

@@ -211,3 +211,9 @@ def score_all(trees: Tree, prior: TreePrior) -> None:
         tree = tree_at(trees, index)
         tree.nodes[0].open_axes = open_axes
         score(tree, 0, prior)
+
+
+def score_single_leaves(trees: Tree, prior: TreePrior) -> None:
+    """The same for new trees, which spares most models the compiling of `score_all`."""
+    roots, open_axes = trees.nodes[:, 0], np.count_nonzero(prior.log_axis > -np.inf)
+    roots["open_axes"], roots["log_prior"] = open_axes, prior.log_split[0, 0] * (open_axes > 0)

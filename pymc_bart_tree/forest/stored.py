@@ -6,6 +6,7 @@ Reading checks everything that a compiled loop will later index with.
 import base64
 import hashlib
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -107,74 +108,96 @@ def origin(text: str) -> Origin:
     return Origin(head[:8], None if text.startswith("pbt1:") else head[8:16])
 
 
-class _Reader:
-    def __init__(self, payload: bytes, position: int) -> None:
-        self.payload, self.position = payload, position
-
-    def take(self, dtype: str, count: int) -> Array:
-        start = self.position
-        self.position += np.dtype(dtype).itemsize * count
-        if self.position > len(self.payload):
-            raise _damaged("it ends too early")
-        return np.frombuffer(self.payload, dtype, count, start).astype(dtype.lstrip("<"))
-
-
 def tree_ends(axis: Array) -> Array:
     """One past each tree's last node: where leaves first outnumber rules by one more."""
     surplus = np.maximum.accumulate(np.cumsum(np.where(axis == LEAF, 1, -1)))
     return np.searchsorted(surplus, np.arange(1, surplus.max(initial=0) + 1)) + 1
 
 
-def decode(text: str, spec: Spec) -> Draw:
-    """Read a draw, or raise ValueError."""
+class _Reader:
+    """Reads the same field of many draws at once."""
+
+    def __init__(self, payloads: list[bytes]) -> None:
+        self._payloads = payloads
+        self._sizes = np.array([len(payload) for payload in payloads])
+        self._positions = np.zeros_like(self._sizes)
+
+    def take(self, dtype: str, counts: Array | int) -> Array:
+        """That many values from each draw, joined."""
+        starts = self._positions
+        self._positions = starts + np.dtype(dtype).itemsize * counts
+        if (self._positions > self._sizes).any():
+            raise _damaged("it ends too early")
+        pieces = zip(self._payloads, starts.tolist(), self._positions.tolist(), strict=True)
+        joined = b"".join(payload[start:stop] for payload, start, stop in pieces)
+        return np.frombuffer(joined, dtype).astype(dtype.lstrip("<"))
+
+    def finish(self) -> None:
+        if (self._positions != self._sizes).any():
+            raise _damaged("it has bytes left over")
+
+
+def _payload(text: str, spec: Spec) -> bytes:
+    """What follows a draw's origin."""
     raw = _unwrap(text)
-    payload = raw[_CHECKSUM:]
-    if raw[:_CHECKSUM] != _checksum(payload):
+    if raw[:_CHECKSUM] != _checksum(raw[_CHECKSUM:]):
         raise _damaged("its checksum is wrong, so it was truncated or edited")
-    if not payload.startswith(spec.fingerprint):
+    if not raw.startswith(spec.fingerprint, _CHECKSUM):
         raise ValueError(
             f"The stored trees do not match the term '{spec.name}': they were fitted with other "
             "columns, cuts, outputs or number of trees."
         )
-    axes, outputs = spec.schema.axes, spec.n_outputs
-    reader = _Reader(payload, sum(len(part or b"") for part in origin(text)))
-    nodes = int(reader.take("<u4", 1)[0])
-    center, scale = reader.take("<f8", 2 * outputs).reshape(2, outputs)
-    hyper = reader.take("<f4", outputs * spec.hyper_size).reshape(outputs, spec.hyper_size)
-    axis = reader.take(_axis_type(spec), nodes)
-    axis = np.where(axis == np.iinfo(axis.dtype).max, np.uint16(LEAF), axis)
+    return raw[_CHECKSUM + (8 if text.startswith("pbt1:") else 16) :]
+
+
+def decode(text: str, spec: Spec) -> Draw:
+    """Read a draw, or raise ValueError."""
+    return decode_all([text], spec)
+
+
+def decode_all(texts: Iterable[str], spec: Spec) -> Draw:
+    """The same for many draws, as one with all their forests."""
+    axes, outputs, trees = spec.schema.axes, spec.n_outputs, spec.n_outputs * spec.m
+    reader = _Reader([_payload(text, spec) for text in texts])
+    sizes = reader.take("<u4", 1).astype(int)
+    center, scale = reader.take("<f8", outputs), reader.take("<f8", outputs)
+    hyper = reader.take("<f4", outputs * spec.hyper_size).reshape(center.size, spec.hyper_size)
+    axis = reader.take(_axis_type(spec), sizes)
+    is_leaf = axis == np.iinfo(axis.dtype).max
+    axis = np.where(is_leaf, np.uint16(LEAF), axis)
 
     ends = np.concatenate([[0], tree_ends(axis)])
-    if ends.size != outputs * spec.m + 1 or ends[-1] != nodes:
-        raise _damaged(f"its nodes do not form {outputs * spec.m} trees")
+    if ends.size != sizes.size * trees + 1 or (ends[trees::trees] != sizes.cumsum()).any():
+        raise _damaged(f"its nodes do not form {trees} trees")
     if (ends[1:] - ends[:-1]).max() > MAX_NODES:
         raise _damaged("a tree is larger than the limit")
-    rules = np.flatnonzero(axis != LEAF)
+    rules = np.flatnonzero(~is_leaf)
     rule_axes = axis[rules]
     if (rule_axes >= axes.cells.size).any():
         raise _damaged("a rule names a column that does not exist")
 
-    value, cut = np.zeros(nodes, np.float32), np.zeros(nodes, np.uint16)
-    value[axis == LEAF] = reader.take("<f4", nodes - rules.size)
-    cut[rules] = reader.take(_cut_type(spec), rules.size)
+    value, cut = np.zeros(axis.size, np.float32), np.zeros(axis.size, np.uint16)
+    value[is_leaf] = reader.take("<f4", (sizes + trees) // 2)
+    cut[rules] = reader.take(_cut_type(spec), (sizes - trees) // 2)
     if (cut[rules] >= axes.cells[rule_axes] - 1).any():
         raise _damaged("a rule names a cut that does not exist")
     if not (np.isfinite(value).all() and np.isfinite([center, scale]).all()):
         raise _damaged("a value is not finite")
     width = np.zeros(0, np.float32)
     if spec.soft:
-        width = np.repeat(reader.take("<f4", outputs * spec.m), np.diff(ends))
+        width = np.repeat(reader.take("<f4", trees), np.diff(ends))
         if not ((width > 0) & (width < np.inf)).all():
             raise _damaged("a width is not a positive number")
 
     unordered = rules[axes.unordered[rule_axes]]
-    subset = np.zeros(nodes, np.uint32)
+    subset = np.zeros(axis.size, np.uint32)
     subsets = np.zeros((1 + unordered.size, axes.subset_words), "<u8")
     if unordered.size:
         subset[unordered] = np.arange(1, 1 + unordered.size)
         stored = _subset_bytes(rule_axes, spec)
-        subsets[1:].view(np.uint8)[stored] = reader.take("u1", int(stored.sum()))
-    if reader.position != len(payload):
-        raise _damaged("it has bytes left over")
+        draws = np.searchsorted(sizes.cumsum(), unordered, "right")
+        counts = np.bincount(draws, stored.sum(axis=1), sizes.size).astype(int)
+        subsets[1:].view(np.uint8)[stored] = reader.take("u1", counts)
+    reader.finish()
     start = np.ascontiguousarray(ends[:: spec.m])
     return Draw(Forests(axis, cut, value, subset, subsets, start, center, scale, width), hyper)

@@ -8,8 +8,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy.typing as npt
+from numba.core.types import unliteral
 
-from pymc_bart_tree.kernels.pipelines import Inner, InnerForSize
+from pymc_bart_tree.kernels.pipelines import Inner, InnerForSize, Outer
 
 Array = npt.NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -34,11 +35,24 @@ def compiled(function: F) -> F:
     # Numba renews a cache when the function's own file changes, but not when a callee's does.
     # Cache files are named after the qualified name, so the digest closes that gap.
     function.__qualname__ += f"_{_SOURCES}"
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        "pipeline_class": Outer,
+    }
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No writable cache directory.
         return cast(F, numba.njit(**options)(function))
+
+
+def _inner(function: F, **options: Any) -> F:
+    dispatcher = numba.njit(_nrt=False, **_INNER, **options)(function)
+    template = dispatcher.get_call_template
+    # Or Numba would compile the function again for each constant that it is called with.
+    dispatcher.get_call_template = lambda args, named: template(tuple(map(unliteral, args)), named)
+    return cast(F, dispatcher)
 
 
 def kernel(function: F) -> F:
@@ -46,20 +60,17 @@ def kernel(function: F) -> F:
 
     Without Numba's runtime, passing tuples of arrays costs no reference counting.
     """
-    return cast(F, numba.njit(_nrt=False, pipeline_class=InnerForSize, **_INNER)(function))
+    return _inner(function, pipeline_class=InnerForSize)
 
 
 def inline(function: F) -> F:
     """Like `kernel`, for the hot path: a call would copy every array's descriptor."""
-    return cast(
-        F,
-        numba.njit(_nrt=False, pipeline_class=InnerForSize, forceinline=True, **_INNER)(function),
-    )
+    return _inner(function, pipeline_class=InnerForSize, forceinline=True)
 
 
 def vectorised(function: F) -> F:
     """Like `kernel`, for a long plain loop that LLVM should vectorise by itself."""
-    return cast(F, numba.njit(_nrt=False, pipeline_class=Inner, **_INNER)(function))
+    return _inner(function, pipeline_class=Inner)
 
 
 def view(function: F) -> F:

@@ -2,7 +2,7 @@
 
 LLVM does not vectorise a loop that tests bits, so these few operations are spelled out in its
 portable vector language. It lowers them to whatever the processor has. AVX-512 adds under a mask
-of bits; elsewhere the masks come from a table. No operation checks bounds.
+of bits; elsewhere a table turns bits into factors of 0 and 1. No operation checks bounds.
 """
 
 import operator
@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 64
-_INT = ir.IntType(32)
+HAS_MASKS = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
+_BYTE, _INT = ir.IntType(8), ir.IntType(32)
 
 
 class Lanes(types.Type):
@@ -98,8 +100,7 @@ def multiply_add(_: Any, first: Any, second: Any, addend: Any) -> Any:
     """Return `first * second + addend`, in one instruction where the processor has it."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        product = builder.fmul(args[0], args[1], flags=["contract"])
-        return builder.fadd(product, args[2], flags=["contract"])
+        return _multiply_add(builder, *args)
 
     return first(first, first, first), build
 
@@ -115,23 +116,22 @@ def clamp(_: Any, lanes: Any, low: Any, high: Any) -> Any:
     return lanes(lanes, lanes, lanes), build
 
 
-def _masks(builder: Any, element: Any) -> Any:
-    """A constant table: for each value of a byte, its eight bits as lanes of all ones or none."""
-    name = f"lane_masks_{element.width}"
+def _factors(builder: Any, element: Any, dtype: str) -> Any:
+    """A constant table: for each value of a byte, its eight bits as the numbers 0 and 1."""
+    name = f"lane_factors_{dtype}"
     if name not in builder.module.globals:
-        bits = np.arange(256)[:, None] >> np.arange(8) & 1
-        content = bytearray((-bits).astype(f"i{element.width // 8}").tobytes())
-        table = ir.GlobalVariable(builder.module, ir.ArrayType(ir.IntType(8), len(content)), name)
+        content = bytearray((np.arange(256)[:, None] >> np.arange(8) & 1).astype(dtype).tobytes())
+        table = ir.GlobalVariable(builder.module, ir.ArrayType(_BYTE, len(content)), name)
         table.initializer = ir.Constant(table.value_type, content)
         table.global_constant, table.linkage, table.align = True, "linkonce_odr", 64
     return builder.bitcast(builder.module.globals[name], ir.VectorType(element, 8).as_pointer())
 
 
-def _looked_up(builder: Any, bits: Any, element: Any) -> Any:
-    """A word's bits as 64 masks, eight at a time from the table."""
-    table, parts = _masks(builder, element), []
+def _look_up(builder: Any, table: Any, word: Any) -> Any:
+    """The 64 bits at an address as numbers, eight at a time."""
+    first, parts = builder.bitcast(word, _BYTE.as_pointer()), []
     for byte in range(LANES // 8):
-        index = builder.and_(builder.lshr(bits, bits.type(8 * byte)), bits.type(255))
+        index = builder.zext(builder.load(builder.gep(first, [_INT(byte)])), _INT)
         parts.append(builder.load(builder.gep(table, [index]), align=32))
     while len(parts) > 1:
         joined = range(2 * parts[0].type.count)
@@ -139,19 +139,29 @@ def _looked_up(builder: Any, bits: Any, element: Any) -> Any:
     return parts[0]
 
 
+def _multiply_add(builder: Any, first: Any, second: Any, addend: Any) -> Any:
+    product = builder.fmul(first, second, flags=["contract"])
+    return builder.fadd(product, addend, flags=["contract"])
+
+
 @intrinsic
-def add_where(_: Any, lanes: Any, bits: Any, addend: Any) -> Any:
-    """Add `addend` to `lanes` in the lanes whose bit is set. Both ways give the same numbers."""
+def add_where(_: Any, lanes: Any, members: Any, word: Any, addend: Any) -> Any:
+    """Add a finite `addend` to `lanes` where the bit of `members[word]` is set.
+
+    Multiplying by 0 or 1 is exact, so both ways give the same numbers.
+    """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if "+avx512f" in context.codegen().magic_tuple()[2]:
-            mask = builder.bitcast(args[1], ir.VectorType(ir.IntType(1), LANES))
-            return builder.select(mask, builder.fadd(args[0], args[2]), args[0])
-        mask = _looked_up(builder, args[1], ir.IntType(lanes.dtype.bitwidth))
-        kept = builder.and_(builder.bitcast(args[2], mask.type), mask)
-        return builder.fadd(args[0], builder.bitcast(kept, args[0].type))
+        address = builder.gep(
+            context.make_array(members)(context, builder, args[1]).data, [args[2]]
+        )
+        if HAS_MASKS:
+            mask = builder.bitcast(builder.load(address), ir.VectorType(ir.IntType(1), LANES))
+            return builder.select(mask, builder.fadd(args[0], args[3]), args[0])
+        table = _factors(builder, args[0].type.element, lanes.dtype.name)
+        return _multiply_add(builder, _look_up(builder, table, address), args[3], args[0])
 
-    return lanes(lanes, types.uint64, lanes), build
+    return lanes(lanes, members, types.intp, lanes), build
 
 
 @intrinsic

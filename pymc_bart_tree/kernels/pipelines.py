@@ -6,26 +6,58 @@ deep, and Python calls only the outermost. So the inner ones are kept as plain L
 are optimised together, once.
 """
 
+import gc
+import logging
+from functools import cache
 from typing import Any
 
+from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler import Compiler, CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
 
+_SHARED = (Linkage.external, Linkage.weak_odr)
 
-class _CodeForCallers(JITCodeLibrary):
-    """Code that is only ever linked into other code."""
+
+class _Code(JITCodeLibrary):
+    """Code whose functions are not optimised one by one."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
-    def _optimize_final_module(self) -> None:
-        pass
 
-    def _finalize_final_module(self) -> None:
+class _CodeForCallers(_Code):
+    """Code that is only ever linked into other code."""
+
+    def finalize(self) -> None:
         self._finalized = True
+
+    def _callees(self) -> dict[Any, None]:
+        """All that it calls, however deep, each once."""
+        found: dict[Any, None] = {}
+        for library in self._linking_libraries:
+            if library not in found:
+                found[library] = None
+                found |= library._callees() if isinstance(library, _CodeForCallers) else {}
+        return found
+
+    def _get_module_for_linking(self) -> Any:
+        """Only an outer function asks, so the functions between never copy their callees."""
+        module = self._final_module.clone()
+        for library in self._callees():
+            inner = isinstance(library, _CodeForCallers)
+            part = library._final_module if inner else library._get_module_for_linking()
+            part = part.clone()
+            for function in part.functions:  # Or the linker would drop what is not yet called.
+                if not function.is_declaration and function.linkage == Linkage.linkonce_odr:
+                    function.linkage = Linkage.weak_odr
+            module.link_in(part)
+        for function in module.functions:
+            if not function.is_declaration and function.linkage in _SHARED:
+                function.linkage = Linkage.linkonce_odr
+        return module
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
@@ -79,3 +111,43 @@ class InnerForSize(Inner):
     """
 
     lowering = _InnerLoweringForSize
+
+
+class _CodeForPython(_Code):
+    """Code that takes in all that it calls."""
+
+    def _optimize_final_module(self) -> None:
+        """Numba's first, cheap round is not cheap on code that has not been optimised yet."""
+        manager, *builder = _as_tuple(
+            self._codegen._module_pass_manager(opt=2, slp_vectorize=False)
+        )
+        manager.run(self._final_module, *builder)
+
+
+def _as_tuple(made: Any) -> tuple[Any, ...]:
+    """Since Numba 0.62 a pass manager comes with a builder."""
+    return made if isinstance(made, tuple) else (made,)
+
+
+class Outer(Compiler):
+    """For a function that Python calls. It is built only if the disk cache lacks the function."""
+
+    def compile_extra(self, function: Any) -> Any:
+        """Compile it. The garbage collector would take a tenth of the time, and find little."""
+        _announce()
+        self.state.library = _CodeForPython(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+@cache
+def _announce() -> None:
+    logging.getLogger("pymc_bart_tree").warning(
+        "Compiling pymc_bart_tree's loops. This can take up to a minute, and later runs reuse them."
+    )

@@ -8,12 +8,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
 
@@ -24,12 +26,41 @@ def _in_pairs(fgraph: Any, node: Any) -> list[Any] | None:
     return [reduce(node.op, node.inputs[1:], node.inputs[0].astype(node.outputs[0].dtype))]
 
 
+class _Ufunc(Op):
+    """An elementwise operation as the bare call of NumPy, without the interpreter's checks."""
+
+    __props__ = ("function", "result")
+
+    def __init__(self, function: np.ufunc, result: Any) -> None:
+        self.function, self.result = function, result
+
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, list(inputs), [self.result()])
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+        outputs[0][0] = np.asarray(self.function(*inputs), self.result.dtype)
+
+
+@node_rewriter([Elemwise])
+def _as_ufunc(fgraph: Any, node: Any) -> list[Any] | None:
+    """Only from float64, where NumPy's rules for the type of a result are PyTensor's."""
+    name = (getattr(node.op.scalar_op, "nfunc_spec", None) or [""])[0]
+    function = getattr(np, name, None)
+    plain = isinstance(function, np.ufunc) and (function.nin, function.nout) == (
+        len(node.inputs),
+        1,
+    )
+    if not plain or all(x.dtype != "float64" for x in node.inputs):
+        return None
+    return [_Ufunc(function, node.outputs[0].type)(*node.inputs)]
+
+
 # PyTensor's interpreter, with rewrites for what it would do one element at a time: broadcasts,
 # whose rewrite PyTensor 2 and 3 name differently, and sums or products of three or more terms.
 INTERPRETED = (
     get_mode("FAST_COMPILE")
     .including("local_fill_to_alloc", "local_second_to_alloc")
-    .register((in2out(_in_pairs), 50))
+    .register((in2out(_in_pairs), 50), (in2out(_as_ufunc), 51))
 )
 
 

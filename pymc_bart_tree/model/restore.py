@@ -10,7 +10,7 @@ from pymc_bart_tree._warn import quietly, some, warn
 from pymc_bart_tree.features.labels import match_columns
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import decode, forest_id
+from pymc_bart_tree.forest.stored import forest_id
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.model.term import Term
@@ -52,8 +52,8 @@ def restore(idata: Any, model: Any = None) -> None:
                 f"frame's, so it is read by position, as {some(schema.names)}. To match by name, "
                 "give the frame to pymc_bart_tree.Data."
             )
-        for text in fit.texts.flat:
-            decode(text, fit.spec)
+        for _ in fit.batches():  # Reading them checks them.
+            pass
     for term, fit, positions in checked:
         if fit.spec.fingerprint != term.spec.fingerprint:
             term.spec = replace(term.spec, schema=fit.spec.schema, split_prior=fit.spec.split_prior)

@@ -10,7 +10,7 @@ from pymc_bart_tree.forest.evaluation import Tabled
 from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.gates import MEAN_WIDTH
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
-from pymc_bart_tree.forest.prior import score_all
+from pymc_bart_tree.forest.prior import score_all, score_single_leaves
 from pymc_bart_tree.forest.tree import Tree, new_trees
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.edits import exchange_leaves, leaf_moments
@@ -18,13 +18,18 @@ from pymc_bart_tree.sampler.hyper import draw_k, draw_sparse
 from pymc_bart_tree.sampler.kinds import HARD, SOFT
 from pymc_bart_tree.sampler.leaves import LeafModel
 from pymc_bart_tree.sampler.moves import GROW, MOVES, PRUNE, Proposal
-from pymc_bart_tree.sampler.probit import NO_PROBIT, Probit
+from pymc_bart_tree.sampler.probit import Probit
 from pymc_bart_tree.sampler.sweep import Backfit
 
 DEFAULT_MOVES = {"grow": 0.22, "prune": 0.22, "change": 0.1, "swap": 0.04, "shift": 0.42}
 _OVERRELAXATION = 0.9
 _REACH = 4
 _SWEEPS_PER_SPARSE_UPDATE = 4
+
+
+def proposals_a_visit(rows: int) -> int:
+    """For a hard tree. With many rows, its partial residuals cost far more than a proposal."""
+    return min(max(math.isqrt(rows // 110), 1), 8)
 
 
 class LeafMoments(NamedTuple):
@@ -59,14 +64,16 @@ class Chain:
             tally=np.zeros((len(MOVES) + 1, 2), np.int64),
         )
         self.widths[:] = MEAN_WIDTH
-        score_all(self.state.trees, self.state.prior)
+        score_single_leaves(self.state.trees, self.state.prior)
         self._mix = np.array([moves.get(name, 0.0) for name in MOVES], float)
-        # The paper's moves alone come with the paper's independent leaf draws.
+        # The paper's moves alone come with its one proposal a visit, and its independent leaves.
+        self.proposals = proposals_a_visit(self.n_rows) if moves.get("shift") else 1
         self.overrelaxation = _OVERRELAXATION if moves.get("shift") else 0.0
         self.propose_axes(np.exp(self.state.prior.log_axis))
         self.block_tally = np.zeros(2, np.int64)  # Blocks that a stand-in proposed; accepted.
         self.information = np.zeros(self.n_rows)  # Roughly, the precision the data give each row.
-        self._precision, self._probit, self._sweeps = 0.0, NO_PROBIT, 0
+        self._precision, self._sweeps = 0.0, 0
+        self._probit: Probit | None = None
 
     def propose_axes(self, weights: Array) -> None:
         """Set the probabilities with which new rules pick their axis."""
@@ -79,6 +86,7 @@ class Chain:
                 log_axis=np.log(weights),
                 twin=self.prior.axes.twin,
                 reach=_REACH,
+                count=self.proposals,
             )
 
     def set_gaussian_likelihood(self, gradient: Array, weight: Array) -> None:
@@ -88,7 +96,7 @@ class Chain:
         # Weights that float32 could not tell apart take the faster loop for equal ones.
         equal = top > 0 and weight.min() >= top * (1 - 2e-7)
         self._precision = top if equal else max(top, 1.0)
-        self._probit = NO_PROBIT
+        self._probit = None
         rows.state["weighted"] = not equal
         rows.residual[:n] = gradient / self._precision
         rows.weight[:n] = 1 if equal else weight / self._precision
@@ -119,22 +127,25 @@ class Chain:
 
     def update(self, order: Array, sweeps: int = 1, overrelax: bool = True) -> None:
         """Update these trees in this order, at fixed hyperparameters."""
-        self._backfit(order, sweeps, self.overrelaxation * overrelax, keep_fit=False)
-
-    def propose_block(self, block: Array, fit: Array) -> Array:
-        """Update these trees once. Given the fit before, return the fit afterwards."""
-        kept = self.state.rows.fit[: self.n_rows]
-        kept[:] = fit
-        # The long jumps of overrelaxation would be rejected, and its momentum lost.
-        self._backfit(block, 1, 0.0, keep_fit=True)
-        return kept.copy()
-
-    def _backfit(self, order: Array, sweeps: int, overrelaxation: float, keep_fit: bool) -> None:
-        state, model = self.state, LeafModel(self._precision, self.leaf_variance, overrelaxation)
-        with self.kind.helpers(state.rows):
+        model = LeafModel(self._precision, self.leaf_variance, self.overrelaxation * overrelax)
+        with self.kind.helpers(self.state.rows):
             self.kind.backfit(
-                state, order, sweeps, self._proposal, model, self._probit, keep_fit, self.rng
+                self.state, order, sweeps, self._proposal, model, self._probit, self.rng
             )
+
+    def propose_block(self, block: Array, fit: Array, sweeps: int = 1) -> Array:
+        """Update these trees. Given the fit before, return the fit afterwards."""
+        others = 0.0 if block.size == self.prior.m else fit - self._sum_of(block)
+        # The long jumps of overrelaxation would be rejected, and its momentum lost.
+        self.update(block, sweeps, overrelax=False)
+        return others + self._sum_of(block)
+
+    def _sum_of(self, chosen: Array) -> Array:
+        """Some trees at the training rows, in room that the next call overwrites."""
+        state = self.state
+        state.rows.fit.fill(0.0)
+        self.kind.add_trees(state.trees, chosen, state.table, state.rows)
+        return state.rows.fit[: self.n_rows]
 
     def sweep(self, sweeps: int) -> None:
         """Run the whole Gibbs sampler."""
@@ -188,10 +199,8 @@ class Chain:
 
     def fit(self) -> Array:
         """The sum of the trees at the training rows."""
-        self.kind.sum_trees(self.state.trees, self.all_trees, self.state.table, self.state.rows)
-        return self.state.rows.fit[: self.n_rows].copy()
+        return self._sum_of(self.all_trees).copy()
 
-    def freeze(self, center: float, scale: float) -> tuple[Forests, Array]:
-        """The forest as it stands, and its float64 fit at the training rows."""
-        forest = flatten(self.state.trees, self.prior.axes, center, scale, self.rng)
-        return forest, center + scale * self.fit()
+    def freeze(self, center: float, scale: float) -> Forests:
+        """The forest as it stands."""
+        return flatten(self.state.trees, self.prior.axes, center, scale, self.rng)

@@ -6,16 +6,16 @@ back in any order, and rows that share all their leaves stay equal to the last b
 
 from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, size, tree_at
-from pymc_bart_tree.kernels.jit import Array, compiled, kernel
+from pymc_bart_tree.kernels.jit import Array, compiled
 from pymc_bart_tree.sampler.residuals import find_rows, queue_tree
 from pymc_bart_tree.sampler.rows import Rows, shift_fit, switch_bank
 
 _NODES_A_PASS = 48  # Several trees share a pass, as long as their sets stay in the cache.
 
 
-@kernel
-def add_trees(trees: Tree, chosen: Array, sign: float, table: RowSets, rows: Rows) -> None:
-    """Add `sign` times some trees to `rows.fit`."""
+@compiled
+def add_trees(trees: Tree, chosen: Array, table: RowSets, rows: Rows) -> None:
+    """Add some trees to `rows.fit`."""
     nodes = 0
     switch_bank(rows)
     for index in chosen:
@@ -26,12 +26,5 @@ def add_trees(trees: Tree, chosen: Array, sign: float, table: RowSets, rows: Row
             nodes = 0
         nodes += size(tree)
         find_rows(tree, 0, table, rows)
-        queue_tree(tree, sign, rows)
+        queue_tree(tree, 1.0, rows)
     shift_fit(rows)
-
-
-@compiled
-def sum_trees(trees: Tree, chosen: Array, table: RowSets, rows: Rows) -> None:
-    """Set `rows.fit` to the sum of some trees."""
-    rows.fit[:] = 0.0
-    add_trees(trees, chosen, 1.0, table, rows)

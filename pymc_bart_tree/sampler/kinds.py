@@ -17,7 +17,7 @@ class Kind(NamedTuple):
     new_rows: Callable[..., Any]  # Allocates the residual and the room for work on it.
     helpers: Callable[..., Any]  # A context in which other threads may share that work.
     backfit: Callable[..., None]
-    sum_trees: Callable[..., None]
+    add_trees: Callable[..., None]
     leaf_sums: Callable[..., None]
     imitate: Callable[..., None]
 
@@ -26,7 +26,7 @@ HARD = Kind(
     rows.new_rows,
     threads.helpers,
     sweep.backfit,
-    exact_fit.sum_trees,
+    exact_fit.add_trees,
     leaf_columns.leaf_sums,
     leaf_columns.imitate,
 )
@@ -34,7 +34,7 @@ SOFT = Kind(
     soft_rows.new_soft_rows,
     nullcontext,
     soft_sweep.backfit,
-    soft_fit.sum_trees,
+    soft_fit.add_trees,
     soft_columns.leaf_sums,
     soft_columns.imitate,
 )

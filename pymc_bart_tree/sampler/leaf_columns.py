@@ -23,7 +23,7 @@ def _find_leaves(tree: Tree, table: RowSets, rows: Rows) -> None:
 def _sum_in(members: Array, values: Array) -> float:
     found = splat(np.float64(0))
     for word in range(members.size):
-        found = add_where(found, members[word], load(values, word))
+        found = add_where(found, members, word, load(values, word))
     return total(found)
 
 
@@ -31,7 +31,7 @@ def _sum_in(members: Array, values: Array) -> float:
 def _sum_of_products_in(members: Array, first: Array, second: Array) -> float:
     found = splat(np.float64(0))
     for word in range(members.size):
-        found = add_where(found, members[word], load(first, word) * load(second, word))
+        found = add_where(found, members, word, load(first, word) * load(second, word))
     return total(found)
 
 

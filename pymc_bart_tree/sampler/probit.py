@@ -15,9 +15,6 @@ class Probit(NamedTuple):
     gain: Array  # float64 (row,): the residual is gain * (Z - G). 0 if the row is unobserved.
 
 
-NO_PROBIT = Probit(np.zeros(0), np.zeros(0))
-
-
 @inline
 def _normal_above(limit: float, rng: np.random.Generator) -> float:
     """A standard normal draw, given that it exceeds `limit`."""

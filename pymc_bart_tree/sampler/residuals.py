@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_bart_tree.forest.rowsets import RowSets, split_rows
 from pymc_bart_tree.forest.tree import Tree, is_leaf, right_child, size
-from pymc_bart_tree.kernels.jit import Array, inline
+from pymc_bart_tree.kernels.jit import inline
 from pymc_bart_tree.sampler.rows import Rows, queue_shift, queue_sum
 
 
@@ -51,36 +51,33 @@ def queue_root(tree: Tree, rows: Rows) -> None:
 
 
 @inline
-def collect_sums(tree: Tree, rows: Rows) -> None:
-    """Work out every node's sums from those that were asked for."""
+def collect_sums(tree: Tree, top: int, rows: Rows) -> None:
+    """Work out the sums of every node from `top` down, from those that were asked for.
+
+    Each also goes to the node's slot, for a draft that has the node as its top.
+    """
+    sums, end = rows.sums, np.int64(tree.nodes[top].end)
     if rows.state[0].weighted:
-        _collect_upward(tree, rows.sums)
+        for node in range(end - 1, top - 1, -1):
+            if not is_leaf(tree, node):
+                own, left, right = _slots(tree, node)
+                sums[own, 0] = sums[left, 0] + sums[right, 0]
+                sums[own, 1] = sums[left, 1] + sums[right, 1]
     else:
-        _collect_downward(tree, rows.sums)
-
-
-@inline
-def _collect_downward(tree: Tree, sums: Array) -> None:
-    tree.nodes[0].residual, tree.nodes[0].weight = sums[0, 0], sums[0, 1]
+        for node in range(top, end):
+            if not is_leaf(tree, node):
+                own, left, right = _slots(tree, node)
+                sums[right, 1] = sums[own, 1] - sums[left, 1]
+                sums[right, 0] = sums[own, 0] - sums[left, 0] if sums[right, 1] else 0.0
     for node in range(size(tree)):
-        if not is_leaf(tree, node):
-            parent, left = tree.nodes[node], tree.nodes[node + 1]
-            right = tree.nodes[right_child(tree, node)]
-            left.residual, left.weight = sums[left.slot, 0], sums[left.slot, 1]
-            right.weight = parent.weight - left.weight
-            right.residual = parent.residual - left.residual if right.weight else 0.0
+        record = tree.nodes[node]
+        record.residual, record.weight = sums[record.slot, 0], sums[record.slot, 1]
 
 
 @inline
-def _collect_upward(tree: Tree, sums: Array) -> None:
-    """An interior node's sums also go to its slot, for a draft in which it is a leaf."""
-    for node in range(size(tree) - 1, -1, -1):
-        record = tree.nodes[node]
-        if not is_leaf(tree, node):
-            left, right = tree.nodes[node + 1], tree.nodes[right_child(tree, node)]
-            sums[record.slot, 0] = left.residual + right.residual
-            sums[record.slot, 1] = left.weight + right.weight
-        record.residual, record.weight = sums[record.slot, 0], sums[record.slot, 1]
+def _slots(tree: Tree, node: int) -> tuple[int, int, int]:
+    """Those of an interior node and its children."""
+    return tree.nodes[node].slot, tree.nodes[node + 1].slot, tree.nodes[node + 1].slot + 1
 
 
 @inline

@@ -4,7 +4,7 @@ The sampler queues shifts of the residual and sums over sets of rows, and one pa
 all: taking the last tree out, putting the next one back, and summing for it and its proposal.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pymc_bart_tree._limits import MAX_NODES
 from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros, count
 from pymc_bart_tree.kernels.atomics import atomic_add, atomic_read, atomic_write
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
-from pymc_bart_tree.kernels.lanes import LANES, add_where, load, splat, store, total
+from pymc_bart_tree.kernels.lanes import HAS_MASKS, LANES, add_where, load, splat, store, total
 
 # Slot 0 holds every row. Then come two banks, so that the last tree's sets outlive its visit.
 # Each has room for a tree and a proposal.
@@ -39,8 +39,13 @@ class Rows(NamedTuple):
     shift_jobs: Array  # _JOB. The first is the shift of every row.
     sum_jobs: Array  # uint32: slots.
     state: Array  # _STATE (1,)
-    part_sums: Array  # float64 (part, slot, 2). Empty if the rows are few.
+    part_sums: Any  # float64 (part, slot, 2). None if the rows are few.
     counters: Array  # int64
+
+
+def in_parts(rows: int) -> bool:
+    """Whether that many rows are passed over in parts, by a sweep that is compiled apart."""
+    return rows > (_WORDS_FOR_PARTS - 1) * LANES
 
 
 def new_rows(table: RowSets) -> Rows:
@@ -58,7 +63,7 @@ def new_rows(table: RowSets) -> Rows:
         shift_jobs=np.zeros(BANK, _JOB),
         sum_jobs=np.zeros(2 * BANK, np.uint32),
         state=np.zeros(1, _STATE),
-        part_sums=np.zeros((_PARTS * (words >= _WORDS_FOR_PARTS), len(sets), 2)),
+        part_sums=np.zeros((_PARTS, len(sets), 2)) if in_parts(table.n_rows) else None,
         counters=np.full(24, _PARTS),
     )
 
@@ -69,6 +74,12 @@ def switch_bank(rows: Rows) -> None:
     state = rows.state[0]
     state.bank = BANK - state.bank
     state.next_slot = 1 + state.bank
+
+
+@inline
+def has_room(rows: Rows) -> bool:
+    """Whether any proposal's sets would fit beside those of the ones that were accepted."""
+    return rows.state[0].next_slot + MAX_NODES <= rows.state[0].bank + BANK
 
 
 @inline
@@ -96,7 +107,7 @@ def _shift_tile(rows: Rows, start: int, stop: int) -> None:
         shift = everywhere
         for index in range(np.uint64(1), np.uint64(jobs + 1)):
             job = rows.shift_jobs[index]
-            shift = add_where(shift, rows.sets[job.slot, word], splat(job.shift))
+            shift = add_where(shift, rows.sets[job.slot], word, splat(job.shift))
         if weighted:
             shift = shift * load(rows.weight, word)
         store(rows.residual, word, load(rows.residual, word) + shift)
@@ -107,22 +118,30 @@ def _sum_weighted(rows: Rows, slot: int, start: int, stop: int, sums: Array) -> 
     members = rows.sets[slot]
     residual = weight = splat(np.float32(0))
     for word in range(np.uint64(start), np.uint64(stop)):
-        residual = add_where(residual, members[word], load(rows.residual, word))
-        weight = add_where(weight, members[word], load(rows.weight, word))
+        residual = add_where(residual, members, word, load(rows.residual, word))
+        weight = add_where(weight, members, word, load(rows.weight, word))
     sums[slot, 0] += total(residual)
     sums[slot, 1] += total(weight)
 
 
 @inline
 def _sum_pair(rows: Rows, one: int, other: int, start: int, stop: int, sums: Array) -> None:
-    """Two sets at a time, since each addition to a sum waits for the last. They may be one."""
+    """Two sets at a time, since each addition to a sum waits for the last."""
     first = second = splat(np.float32(0))
     for word in range(np.uint64(start), np.uint64(stop)):
         residual = load(rows.residual, word)
-        first = add_where(first, rows.sets[one, word], residual)
-        second = add_where(second, rows.sets[other, word], residual)
+        first = add_where(first, rows.sets[one], word, residual)
+        second = add_where(second, rows.sets[other], word, residual)
     sums[one, 0] += total(first)
-    sums[other, 0] += total(second) * (other != one)
+    sums[other, 0] += total(second)
+
+
+@inline
+def _sum_one(rows: Rows, slot: int, start: int, stop: int, sums: Array) -> None:
+    members, found = rows.sets[slot], splat(np.float32(0))
+    for word in range(np.uint64(start), np.uint64(stop)):
+        found = add_where(found, members, word, load(rows.residual, word))
+    sums[slot, 0] += total(found)
 
 
 @inline
@@ -138,9 +157,13 @@ def _pass_over(rows: Rows, first: int, last: int, sums: Array) -> None:
             for index in range(state.sums):
                 _sum_weighted(rows, jobs[index], start, stop, sums)
         else:
-            for index in range(0, state.sums, 2):
-                partner = jobs[min(index + 1, state.sums - 1)]
-                _sum_pair(rows, jobs[index], partner, start, stop, sums)
+            paired = 0
+            if HAS_MASKS:  # Other processors have too few registers for two sums.
+                while paired + 1 < state.sums:
+                    _sum_pair(rows, jobs[paired], jobs[paired + 1], start, stop, sums)
+                    paired += 2
+            for index in range(paired, state.sums):
+                _sum_one(rows, jobs[index], start, stop, sums)
 
 
 @kernel
@@ -178,12 +201,26 @@ def _pass_in_parts(rows: Rows) -> None:
 
 
 @inline
+def _pass(rows: Rows, part_sums: Array | None) -> None:
+    """Numba compiles only the first branch for an argument that is None."""
+    if part_sums is None:
+        _pass_over(rows, 0, rows.sets.shape[1], rows.sums)
+    else:
+        _pass_in_parts(rows)
+
+
+@inline
+def run_shifts(rows: Rows) -> None:
+    """Make the queued shifts, when no sums are wanted."""
+    _shift_tile(rows, 0, rows.sets.shape[1])
+    rows.state[0].shifts = 0
+    rows.shift_jobs[0].exact_shift = 0
+
+
+@inline
 def run_pass(rows: Rows) -> None:
     """Do the queued work, reading each row from memory once."""
-    if rows.part_sums.shape[0]:
-        _pass_in_parts(rows)
-    else:
-        _pass_over(rows, 0, rows.sets.shape[1], rows.sums)
+    _pass(rows, rows.part_sums)
     rows.state[0].shifts = rows.state[0].sums = 0
     rows.shift_jobs[0].exact_shift = 0
 
@@ -196,7 +233,7 @@ def shift_fit(rows: Rows) -> None:
         fit = load(rows.fit, word) + everywhere
         for index in range(np.uint64(1), np.uint64(rows.state[0].shifts + 1)):
             job = rows.shift_jobs[index]
-            fit = add_where(fit, rows.sets[job.slot, word], splat(job.exact_shift))
+            fit = add_where(fit, rows.sets[job.slot], word, splat(job.exact_shift))
         store(rows.fit, word, fit)
     rows.state[0].shifts = 0
     rows.shift_jobs[0].exact_shift = 0

@@ -1,14 +1,103 @@
-"""How much work goes into one draw."""
+"""How many sweeps go into one draw: as many as the chain needs, within a budget of work.
+
+Work is counted, and never timed, so that one seed gives one result. Its unit is one row's part in
+a visit to a hard tree with one proposal. Nothing here changes after tuning.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.sampler.mixing import autocorrelation_times, spread_rows
+
+_DRAWS_AN_EFFECTIVE_DRAW = 4  # The aim: an ESS of 250 from 1,000 draws.
+_TUNING_SHARE = 1 / 4  # Tuning need only arrive, and see the autocorrelation.
+_MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 128e6, 96
+# PyMC's own part of a draw costs about twice this much, so fewer sweeps would save little.
+_LEAST_WORK, _MOST_FREE_SWEEPS = 0.6e6, 16
+_ROWS_WATCHED, _FIRST_LOOK, _LOOKS_APART = 100, 40, 1.5
 
 
-def default_sweeps(rows: int, m: int, soft: bool, general: bool, tune: bool) -> int:
-    """Sweeps a draw, from the problem alone.
+class Pace:
+    """One forest's sweeps a draw, chosen from the autocorrelation of its fit in tuning."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain, self._rows = chain, spread_rows(chain.n_rows, _ROWS_WATCHED)
+        self._fits: list[Array] = []
+        self._made: list[int] = []
+        self._next_look = _FIRST_LOOK
+        self._for_fit, self._for_others = _usual_sweeps(chain), 0.0
+
+    def sweeps(self, tune: bool, calls: float, imitates: bool) -> int:
+        """For the next draw.
+
+        A sweep calls the likelihood `calls` times. Other variables may be slow for reasons of
+        their own, so they can ask for no more than the usual sweeps. A coefficient that the
+        trees imitate mixes no faster than their rules, and can ask for twice that.
+        """
+        for_others = min(self._for_others, _usual_sweeps(self._chain) * (1 + imitates))
+        work = _work_of_a_sweep(self._chain, calls)
+        wanted = max(self._for_fit, for_others, min(_LEAST_WORK / work, _MOST_FREE_SWEEPS))
+        allowed = min(wanted, _MOST_SWEEPS, _MOST_WORK / work, _MOST_CALLS / max(calls, 1))
+        return math.ceil(allowed * (_TUNING_SHARE if tune else 1) - 0.25) or 1
+
+    def observe(self, fit: Array, sweeps: int, others: Sequence[Array]) -> None:
+        """Take in a tuning draw. `others` is as in `learn`."""
+        self._fits.append(fit[self._rows])
+        self._made.append(sweeps)
+        if len(self._fits) >= self._next_look:
+            self._next_look = math.ceil(_LOOKS_APART * len(self._fits))
+            self.learn(others)
+
+    def learn(self, others: Sequence[Array]) -> None:
+        """Look back over the later half of tuning.
+
+        `others` has the tuning draws of each of the model's other variables, as a list of lines.
+        """
+        if len(self._fits) < _FIRST_LOOK:
+            return
+        start = len(self._fits) // 2
+        # Draws may hold different numbers of sweeps, so take those that are evenly far apart.
+        apart, done = max(self._made[start:]), np.cumsum(self._made[start:])
+        draws = start + np.searchsorted(done, np.arange(apart, done[-1] + 1, apart))
+        fits = np.array(self._fits)[draws]
+        level = fits.mean(axis=1, keepdims=True)
+        # The level is watched apart, since beside an intercept it would hide the rest.
+        shape, *rest = (
+            self._needed(series, apart)
+            for series in (fits - level, level, *(np.array(x)[draws] for x in others))
+        )
+        self._for_fit, self._for_others = shape, max(rest)
+
+    def _needed(self, series: Array, apart: int) -> float:
+        time = float(np.median(autocorrelation_times(series)))
+        # A short series misses part of the autocorrelation. One shorter than ten such times
+        # shows only that the chain is at least this slow.
+        seen = time / len(series)
+        needed = apart * time * (1 + 8 * seen) / _DRAWS_AN_EFFECTIVE_DRAW
+        return max(needed, _usual_sweeps(self._chain)) if seen > 0.1 else needed
+
+
+def _usual_sweeps(chain: Chain) -> float:
+    """A guess from the problem alone. It stands if tuning is too short to tell more.
 
     Mixing slows as rows are added, so up to 1,000 rows the count grows. Beyond that it falls,
-    to keep a run's time in bounds. Few trees mix worse and cost less. Tuning need only arrive,
-    and the general route pays about twice as much for a sweep. Soft trees pay about four
-    times as much.
+    to keep a run's time in bounds. Few trees mix worse and cost less.
     """
+    rows, prior = chain.n_rows, chain.prior
     sweeps = max(rows, 64) ** 0.5 if rows <= 1000 else 1000**0.5 * (1000 / rows) ** 0.4
-    sweeps *= min((200 / m) ** 0.5, 2) / (2 if general else 1) / (2 if tune else 1)
-    return max(1, round(sweeps / (4 if soft else 1)))
+    return sweeps * min((200 / prior.m) ** 0.5, 2) / _cost_of_a_visit(chain)
+
+
+def _cost_of_a_visit(chain: Chain) -> float:
+    return 4 if chain.prior.axes.soft else 0.75 + 0.25 * chain.proposals
+
+
+def _work_of_a_sweep(chain: Chain, calls: float) -> float:
+    """The tree itself costs as much as 400 rows, and a step in Python as much as many more."""
+    prior, rows = chain.prior, chain.n_rows
+    in_python = calls * (150e3 + 30 * rows) + 100e3 * (prior.learn_k + prior.sparse)
+    return prior.m * (rows + 400) * _cost_of_a_visit(chain) + in_python

@@ -3,7 +3,8 @@
 Target. The forest's conditional, prior x L.
 
 Proposal. A block of trees is updated, in random order, by the conjugate sampler as if the
-likelihood were q. That is reversible with respect to prior x q.
+likelihood were q. That is reversible with respect to prior x q. Where q is good, a block is the
+whole forest, several times over.
 
 Ratio. The prior and the proposal therefore cancel, and what is left is the ratio of L / q (the
 surrogate transitions of Liu 2001). q may depend on anything but this forest's current state.
@@ -12,6 +13,9 @@ Any q is exact in the long run, but one that is narrower than L can keep a chain
 for longer than anyone would run it, with every block accepted and nothing to show for the loss.
 So some proposals use a tempered q**t. At t = 0 they come from the prior, and the ratio is that of
 L alone, whatever q got wrong.
+
+Kinks (see `kinks.py`) become a Gaussian factor of both the target and the proposal, and q then
+stands in for the rest of L.
 """
 
 import math
@@ -22,9 +26,9 @@ from pymc_bart_tree.forest.tree import new_trees
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.edits import copy_trees
+from pymc_bart_tree.sampler.kinks import Kinks
 from pymc_bart_tree.sampler.stride import Stride, chance_of
 
-_BLOCKS_PER_SWEEP = 3  # What a default number of sweeps budgets for.
 _TEMPERATURES = (0.3, 0.05, 0.0)
 _LEAST_SHARE, _MOST_SHARE = 0.04, 1 / 3  # Of sweeps that end with a block at each temperature.
 
@@ -53,38 +57,63 @@ class Surrogate:
         self.tempered = {temperature: Stride(m) for temperature in _TEMPERATURES}
         self._before = new_trees(m, chain.prior.axes.subset_words)  # To undo a block.
         self._tuning_draws = 0
+        self._kinks: Kinks | None = None
 
-    def affordable_sweeps(self, sweeps: int) -> int:
-        """Fewer sweeps if blocks turned out small, since each block calls the likelihood."""
-        blocks = self.chain.prior.m / max(self.stride.trees, 1)
-        return max(1, min(sweeps, round(sweeps * _BLOCKS_PER_SWEEP / blocks)))
+    @property
+    def calls_a_sweep(self) -> float:
+        """About how often a sweep calls the likelihood."""
+        return max(self.chain.prior.m / max(self.stride.trees, 1), 1 / self._rounds())
+
+    def _rounds(self) -> int:
+        """Sweeps in one block. Hyperparameters would have to be drawn between them."""
+        prior = self.chain.prior
+        return 1 if prior.learn_k or prior.sparse else max(round(self.stride.trees / prior.m), 1)
 
     def sweep(
-        self, fit: Array, q: Quadratic, loglik: LogLikelihood, sweeps: int, tune: bool
+        self,
+        fit: Array,
+        q: Quadratic,
+        loglik: LogLikelihood,
+        sweeps: int,
+        tune: bool,
+        kinks: Kinks | None = None,
     ) -> None:
         """Update every tree `sweeps` times. `fit` is the chain's own."""
         self._tuning_draws += tune
         gain = tune * 0.5 / (1 + self._tuning_draws) ** 0.6
-        state = _State(fit, loglik(fit))
-        for _ in range(sweeps):
-            state = self._sweep_once(state, q, loglik, gain)
-            state = self._tempered_blocks(state, q, loglik, gain)
+        self._kinks = kinks
+        rest = (lambda at: loglik(at) - kinks.log_factor(at)) if kinks else loglik
+        state = _State(fit, rest(fit))
+        while sweeps:
+            # An occasional short stride frees a chain from where q is much too small.
+            cautious = self.chain.rng.random() < 0.05
+            rounds = 1 if cautious else min(self._rounds(), sweeps)
+            state = self._all_blocks(state, q, rest, rounds, cautious, gain)
+            state = self._tempered_blocks(state, q, rest, gain)
             self.chain.update_hyper()
+            sweeps -= rounds
 
-    def _sweep_once(
-        self, state: _State, q: Quadratic, loglik: LogLikelihood, gain: float
+    def _all_blocks(
+        self,
+        state: _State,
+        q: Quadratic,
+        loglik: LogLikelihood,
+        rounds: int,
+        cautious: bool,
+        gain: float,
     ) -> _State:
         chain = self.chain
-        # An occasional short stride frees a chain from where q is much too small.
-        cautious = chain.rng.random() < 0.05
         order = chain.rng.permutation(chain.all_trees)
         while order.size:
             trees = self.stride.trees / (4 if cautious else 1)
             blocks_left = max(1, round(order.size / max(trees, 1)))
             length = -(-order.size // blocks_left)
             block, order = order[:length], order[length:]
-            moved, chance, rules_changed = self._update_block(state, q, loglik, block, trees)
-            chain.block_tally += 1, moved is not state
+            moved, chance, rules_changed = self._update_block(
+                state, q, loglik, block, trees, rounds
+            )
+            chain.block_tally[0] += 1
+            chain.block_tally[1] += moved is not state
             state = moved
             if gain and rules_changed and not cautious:
                 self.stride.adapt(chance, gain)
@@ -110,7 +139,13 @@ class Surrogate:
         return state
 
     def _update_block(
-        self, state: _State, q: Quadratic, loglik: LogLikelihood, block: Array, trees: float
+        self,
+        state: _State,
+        q: Quadratic,
+        loglik: LogLikelihood,
+        block: Array,
+        trees: float,
+        rounds: int = 1,
     ) -> tuple[_State, float, bool]:
         """One transition. Returns the state, the chance of passing, and whether rules changed.
 
@@ -121,8 +156,8 @@ class Surrogate:
         moves_before = chain.state.tally[:, 1].sum()
         gradient = q.gradient - q.weight * (state.fit - q.around)
         copy_trees(chain.state.trees, self._before, block)
-        self._set_stand_in(gradient, q.weight, trees)
-        fit = chain.propose_block(block, state.fit)
+        self._set_stand_in(state.fit, gradient, q.weight, trees)
+        fit = chain.propose_block(block, state.fit, rounds)
         change, proposed = fit - state.fit, loglik(fit)
         log_ratio = proposed - state.loglik - float((gradient - q.weight * change / 2) @ change)
         chance = chance_of(log_ratio) if math.isfinite(proposed) else 0.0
@@ -133,13 +168,16 @@ class Surrogate:
         rules_changed = chain.state.tally[:, 1].sum() > moves_before
         return state, chance, rules_changed or not chain.prior.n_splittable
 
-    def _set_stand_in(self, gradient: Array, weight: Array, trees: float) -> None:
+    def _set_stand_in(self, fit: Array, gradient: Array, weight: Array, trees: float) -> None:
         """Give the chain q. For a stride below one tree, also shorten the step.
 
         That takes an auxiliary noisy reading of the fit, which is one more Gaussian factor of
         both q and the target, and so cancels from the ratio.
         """
         chain = self.chain
+        if self._kinks:
+            pull = self._kinks.draw_weights(fit, chain.rng)
+            gradient, weight = gradient + pull * (self._kinks.place - fit), weight + pull
         if trees < 1:
             damping = (1 / trees - 1) * (weight.mean() + chain.prior.m / chain.n_rows)
             gradient = gradient + math.sqrt(damping) * chain.rng.standard_normal(chain.n_rows)

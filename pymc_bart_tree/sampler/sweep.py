@@ -8,7 +8,6 @@ import numpy as np
 from pymc_bart_tree.forest.prior import TreePrior, score
 from pymc_bart_tree.forest.tree import Tree, copy_tree, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
-from pymc_bart_tree.sampler.exact_fit import add_trees
 from pymc_bart_tree.sampler.leaves import LeafModel, carry_leaves, draw_leaves, leaf_marginal_loglik
 from pymc_bart_tree.sampler.moves import IMPOSSIBLE, Proposal, propose
 from pymc_bart_tree.sampler.probit import Probit, draw_latents
@@ -19,7 +18,7 @@ from pymc_bart_tree.sampler.residuals import (
     queue_sums,
     queue_tree,
 )
-from pymc_bart_tree.sampler.rows import run_pass, switch_bank
+from pymc_bart_tree.sampler.rows import has_room, run_pass, run_shifts, switch_bank
 
 
 class Backfit(NamedTuple):
@@ -58,43 +57,53 @@ def accept(log_ratio: float, rng: np.random.Generator) -> bool:
 def _update_tree(
     state: Backfit, tree: Tree, proposal: Proposal, model: LeafModel, rng: np.random.Generator
 ) -> None:
-    """Draw (T_j, M_j) given R_j: equations (15) and (16)."""
+    """Draw (T_j, M_j) given R_j: equations (15) and (16). All the proposals share R_j."""
     rows, draft = state.rows, state.draft
-    switch_bank(rows)
-    find_rows(tree, 0, state.table, rows)
-    queue_tree(tree, 1.0, rows)  # The residual becomes R_j.
-    queue_root(tree, rows)
-    queue_sums(tree, 0, rows)
+    for made in range(proposal.count):
+        afresh = made == 0 or not has_room(rows)
+        if afresh:
+            switch_bank(rows)
+            find_rows(tree, 0, state.table, rows)
+            if made == 0:
+                queue_tree(tree, 1.0, rows)  # The residual becomes R_j.
+            queue_root(tree, rows)
+            queue_sums(tree, 0, rows)
 
-    move, top, log_ratio = propose(tree, draft, state.prior, proposal, rng)
-    state.tally[move, 0] += top != IMPOSSIBLE
-    valid = top != IMPOSSIBLE and log_ratio > -np.inf and score(draft, top, state.prior) > -np.inf
-    if valid:
-        find_rows(draft, top, state.table, rows)
-        queue_sums(draft, top, rows)
+        first_free = rows.state[0].next_slot
+        move, top, log_ratio = propose(tree, draft, state.prior, proposal, rng)
+        state.tally[move, 0] += top != IMPOSSIBLE
+        valid = top != IMPOSSIBLE and log_ratio > -np.inf
+        valid = valid and score(draft, top, state.prior) > -np.inf
+        if valid:
+            find_rows(draft, top, state.table, rows)
+            queue_sums(draft, top, rows)
 
-    run_pass(rows)
-    collect_sums(tree, rows)
-    if valid:
-        collect_sums(draft, rows)
-        log_ratio += _log_target(draft, top, model) - _log_target(tree, top, model)
-        if accept(log_ratio, rng):
-            state.tally[move, 1] += 1
-            carry_leaves(tree, draft, top, model)
-            copy_tree(draft, tree)
+        if rows.state[0].sums:  # A prune needs no sums that are not known.
+            run_pass(rows)
+        if afresh:
+            collect_sums(tree, 0, rows)
+        if valid:
+            collect_sums(draft, top, rows)
+            log_ratio += _log_target(draft, top, model) - _log_target(tree, top, model)
+            if accept(log_ratio, rng):
+                state.tally[move, 1] += 1
+                carry_leaves(tree, draft, top, model)
+                copy_tree(draft, tree)
+            else:
+                rows.state[0].next_slot = first_free
 
     draw_leaves(tree, model, rng)
     queue_tree(tree, -1.0, rows)
 
 
 @kernel
-def update_trees(
+def _sweep(
     state: Backfit, order: Array, proposal: Proposal, model: LeafModel, rng: np.random.Generator
 ) -> None:
-    """Update the trees listed in `order`. With all of them, this is a sweep."""
+    """Update the trees listed in `order`."""
     for index in order:
         _update_tree(state, tree_at(state.trees, index), proposal, model, rng)
-    run_pass(state.rows)
+    run_shifts(state.rows)
 
 
 @compiled
@@ -104,20 +113,11 @@ def backfit(
     sweeps: int,
     proposal: Proposal,
     model: LeafModel,
-    probit: Probit,
-    keep_fit: bool,
+    probit: Probit | None,
     rng: np.random.Generator,
 ) -> None:
-    """The Gibbs sampler, `sweeps` times over. `probit` is empty for a Gaussian likelihood.
-
-    With `keep_fit`, `rows.fit` must hold the sum of all the trees, and still does afterwards.
-    """
-    if keep_fit and order.size == state.trees.nodes.shape[0]:
-        state.rows.fit[:] = 0.0
-    elif keep_fit:
-        add_trees(state.trees, order, -1.0, state.table, state.rows)
+    """The Gibbs sampler, `sweeps` times over. `probit` is None for a Gaussian likelihood."""
     for _ in range(sweeps):
-        draw_latents(probit, state.rows.residual, rng)
-        update_trees(state, order, proposal, model, rng)
-    if keep_fit:
-        add_trees(state.trees, order, 1.0, state.table, state.rows)
+        if probit is not None:
+            draw_latents(probit, state.rows.residual, rng)
+        _sweep(state, order, proposal, model, rng)

@@ -7,7 +7,7 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numba
 
@@ -22,10 +22,14 @@ def spare_cores() -> int:
     return min(cores or 1, numba.config.NUMBA_NUM_THREADS) - 1
 
 
-@contextmanager
-def helpers(rows: Rows) -> Iterator[None]:
+def helpers(rows: Rows) -> AbstractContextManager[None]:
     """Keep helpers running, if the rows are in several parts and there are cores for them."""
-    count = min(spare_cores(), len(rows.part_sums) // 2 - 1) if len(rows.part_sums) else 0
+    count = 0 if rows.part_sums is None else min(spare_cores(), len(rows.part_sums) // 2 - 1)
+    return _running(rows, count) if count else nullcontext()
+
+
+@contextmanager
+def _running(rows: Rows, count: int) -> Iterator[None]:
     threads = [threading.Thread(target=help_with_passes, args=(rows,)) for _ in range(count)]
     rows.counters[DISMISSED] = 0
     try:

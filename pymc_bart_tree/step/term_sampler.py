@@ -1,5 +1,6 @@
 """One term's chains, between a PyMC point and the sampler."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from importlib.metadata import PackageNotFoundError, version
@@ -16,13 +17,16 @@ from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.forest.stored import Draw, encode, forest_id
 from pymc_bart_tree.model.store import DrawFromWorker, deliver
 from pymc_bart_tree.model.term import HEADER, Term
-from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain
+from pymc_bart_tree.sampler.mixing import ROWS_TO_JUDGE, spread_rows
 from pymc_bart_tree.sampler.moves import MOVES
+from pymc_bart_tree.sampler.rows import in_parts
 from pymc_bart_tree.step.density import Point
 from pymc_bart_tree.step.likelihood import Likelihood
 from pymc_bart_tree.step.routes.base import DrawPlan
 from pymc_bart_tree.step.routes.choose import choose_route
 from pymc_bart_tree.step.term_forest import TermForest
+from pymc_bart_tree.step.watch import Sighting
 
 _STATS: dict[str, type] = {
     "trees": object,
@@ -89,6 +93,19 @@ class TermSampler:
         self.name, self._home = self.term.spec.name, os.getpid()
         self._X, self._rows_digest = X, digest
         self.routes = [choose_route(likelihood, point) for likelihood in likelihoods]
+        self._watched = spread_rows(X.n_rows, ROWS_TO_JUDGE)
+        self._compile()
+
+    def _compile(self) -> None:
+        """Load or compile the sweep before PyMC starts its workers, each of which would do so."""
+        axes, one = self.term.spec.schema.axes, np.ones(1)
+        table = tabulate(np.zeros((axes.cells.size, 1), np.uint16), axes)
+        chain = Chain(self.term.prior, table, DEFAULT_MOVES, np.random.default_rng(0))
+        if self.routes[0].name == "probit":
+            chain.set_probit_likelihood(one, one)
+        if not in_parts(self._X.n_rows):
+            chain.update(chain.all_trees, 0)
+        chain.fit(), chain.moments(), chain.freeze(0.0, 1.0)
 
     def start(
         self, moves: Mapping[str, float], rng: np.random.Generator
@@ -110,27 +127,34 @@ class TermSampler:
 
     def update(self, point: Point, plan: DrawPlan) -> tuple[Point, dict[str, Any]]:
         """Make one draw."""
-        frozen, made = [], []
+        made = []
         for index, (forest, route) in enumerate(zip(self.forests, self.routes, strict=True)):
             point, sweeps = route.update(point, plan)
             made.append(sweeps)
-            trees, self._fits[index] = route.chain.freeze(forest.center, forest.scale)
-            if not np.isfinite(self._fits[index].sum()):
+            self._fits[index] = forest.center + forest.scale * route.chain.fit()
+            if not math.isfinite(self._fits[index].sum()):
                 raise FloatingPointError(
                     f"The fit of '{self.name}' overflowed: its prior is many orders of magnitude "
                     "from what the likelihood asks for. Check `Y`, `link`, `center` and `scale`."
                 )
-            frozen.append(trees)
             point = forest.with_fit(point, self._fits[index])
+        self._sweeps = max(made)
         hyper = np.array([chain.prior.record(chain.hyper) for chain in self.chains])
         text = ""
         if not plan.tune:
-            text = encode(Draw(concatenate(frozen), hyper), self.term.spec, self._rows_digest)
+            pairs = zip(self.forests, self.chains, strict=True)
+            forests = concatenate([chain.freeze(f.center, f.scale) for f, chain in pairs])
+            text = encode(Draw(forests, hyper), self.term.spec, self._rows_digest)
         state = point[self.forests[0].state.name]
         state[:HEADER] = forest_id(text) if text else self._rng.random()
         state[HEADER : self.term.fit_start] = hyper.ravel()
-        stats = {"trees": self._file(text), "sweeps": min(made), **self._statistics()}
+        stats = {"trees": self._file(text), "sweeps": self._sweeps, **self._statistics()}
         return point, {f"{self.name}_{key}": value for key, value in stats.items()}
+
+    @property
+    def sighting(self) -> Sighting:
+        """Enough of the last draw to judge convergence by."""
+        return Sighting(np.array([fit[self._watched] for fit in self._fits]), self._sweeps)
 
     def _file(self, text: str) -> Any:
         address = self.term.store.address

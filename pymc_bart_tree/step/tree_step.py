@@ -1,6 +1,7 @@
 """The step method."""
 
 import os
+import uuid
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,6 +19,7 @@ from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.step.density import Density, Point
 from pymc_bart_tree.step.joint.moves import JointMoves
 from pymc_bart_tree.step.likelihood import Likelihood
+from pymc_bart_tree.step.pacing import Pacing
 from pymc_bart_tree.step.prior_checks.links import warn_about_links
 from pymc_bart_tree.step.prior_checks.probe import Probe
 from pymc_bart_tree.step.prior_checks.scales import report, scale_conflicts
@@ -29,6 +31,7 @@ from pymc_bart_tree.step.term_sampler import (
     statistic_types,
     zarr_layouts,
 )
+from pymc_bart_tree.step.watch import Watch
 
 
 def _check_moves(moves: Mapping[str, float] | None) -> dict[str, float]:
@@ -40,6 +43,10 @@ def _check_moves(moves: Mapping[str, float] | None) -> dict[str, float]:
     if not (checked.get("grow") and checked.get("prune")):
         raise ValueError("`moves` needs both 'grow' and 'prune', or trees could not change size.")
     return checked
+
+
+def _is_forest(variable: Any) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, ForestRV)
 
 
 def _check_one_set_of_rows(model: Any, node: Any, X: Any) -> None:
@@ -66,8 +73,8 @@ class TreeStep(BlockedStep):
         sampler is `{"grow": 0.25, "prune": 0.25, "change": 0.4, "swap": 0.1}`. Soft trees also
         move their widths, whatever this says.
     sweeps
-        How many sweeps make one draw. A sweep is one proposal and one leaf draw for each tree.
-        The default follows from the rows, the number and kind of trees, and the route.
+        How many sweeps make one draw. A sweep visits each tree once. By default tuning chooses
+        the number, for an ESS of the fit of a quarter of the draws, within a budget of work.
 
     Attributes
     ----------
@@ -103,6 +110,7 @@ class TreeStep(BlockedStep):
             self.stats_dtypes_shapes |= zarr_layouts(node.op.term)
             self.stats_dtypes[0] |= statistic_types(node.op.term)
         self._read_model(initial_point)
+        self._watch = Watch()
         self.set_rng(rng)
 
     def _find_terms(self, chosen: Any) -> list[Any]:
@@ -187,7 +195,10 @@ class TreeStep(BlockedStep):
         for term in self._terms:
             chains |= term.start(self._moves, self.rng)
         self._joint.start(chains, self.rng)
-        self._started = True
+        states = {self._model.rvs_to_values[x] for x in self._model.free_RVs if _is_forest(x)}
+        others = [x for x in self._model.value_vars if x not in states]
+        self._pacing = Pacing(chains, others, self._sweeps)
+        self._started, self._chain_name = True, uuid.uuid4().hex
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make the joint moves, and then move each term's trees."""
@@ -197,23 +208,27 @@ class TreeStep(BlockedStep):
             point = term.with_current_fit(point)
         point = self._joint.update(point, self.tune)
         stats: dict[str, Any] = {"warning": None}
-        plan = DrawPlan(self._sweeps, self.tune, self._joint.cancelled_level, self._joint.imitators)
+        self._pacing.begin_draw(self.tune, self._joint.imitators)
+        plan = DrawPlan(self.tune, self._pacing.sweeps, self._joint.cancelled_level)
         for term in self._terms:
             point, own = term.update(point, plan)
             stats |= own
-        self._kept += not self.tune
+        self._pacing.end_draw(point)
+        if self.tune:
+            return point, [stats]
+        self._kept += 1
         if self._kept == 1:
             sds = [sd for term in self._terms for sd in term.prior_sds]
             if found := scale_conflicts(self._probes, sds, point):
                 message = report(found, self._home)
                 stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
-        return point, [stats]
+        sightings = {term.name: term.sighting for term in self._terms}
+        return point, [self._watch.send(stats, self._chain_name, sightings)]
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
         """Claim forests, and nothing else."""
-        is_forest = var.owner is not None and isinstance(var.owner.op, ForestRV)
-        return Competence.IDEAL if is_forest else Competence.INCOMPATIBLE
+        return Competence.IDEAL if _is_forest(var) else Competence.INCOMPATIBLE
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Any, ...]:

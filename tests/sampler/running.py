@@ -51,7 +51,7 @@ def record(chain, advance, draws):
     keys, fits, fit = [], [], np.zeros(chain.n_rows)
     for _ in range(draws + 100):
         advance(fit)
-        fit = chain.freeze(0.0, 1.0)[1]
+        fit = chain.fit()
         keys.append(shapes(chain))
         fits.append(np.r_[fit, fit * fit])
     return keys[100:], np.array(fits[100:])

@@ -22,9 +22,9 @@ def test_the_running_residual_is_the_data_less_the_trees(n, weighted):
     chain = new_chain(DEFAULT_MOVES, X=X, m=20, beta=2.0)
     chain.set_gaussian_likelihood(weight * y, weight)
     chain.sweep(50)
-    fit = chain.freeze(0.0, 1.0)[1]
+    fit = chain.fit()
     assert chain.sum_of_squares() == pytest.approx(weight @ (y - fit) ** 2, rel=1e-3)
-    frozen = evaluate(chain.freeze(0.0, 1.0)[0], chain.state.table, np.empty((1, n)))
+    frozen = evaluate(chain.freeze(0.0, 1.0), chain.state.table, np.empty((1, n)))
     np.testing.assert_array_equal(fit, frozen[0])
     root = chain.state.trees.nodes[-1, 0]
     assert root["weight"] == pytest.approx(weight.sum() / weight.max(), rel=1e-5)
@@ -36,8 +36,8 @@ def test_a_tree_stops_at_the_cap_on_leaves():
     chain.set_gaussian_likelihood(1e4 * X.sum(axis=1), np.full(3000, 1e4))
     chain.sweep(20_000)
     assert 500 < chain.moments().leaves <= 512
-    assert np.std(chain.freeze(0.0, 1.0)[1] - X.sum(axis=1)) < 1
-    frozen = evaluate(chain.freeze(0.0, 1.0)[0], chain.state.table, np.empty((1, 3000)))
+    assert np.std(chain.fit() - X.sum(axis=1)) < 1
+    frozen = evaluate(chain.freeze(0.0, 1.0), chain.state.table, np.empty((1, 3000)))
     np.testing.assert_array_equal(chain.fit(), frozen[0])
 
 
@@ -57,7 +57,7 @@ def test_threads_change_nothing_and_do_not_outlive_a_call(monkeypatch):
         chain = new_chain(DEFAULT_MOVES, X=X, m=20, beta=2.0)
         chain.set_gaussian_likelihood(10 * y, np.full(y.size, 100.0))
         chain.sweep(20)
-        fits.append(chain.freeze(0.0, 1.0)[1])
+        fits.append(chain.fit())
         assert chain.sum_of_squares() == pytest.approx(((y - 10 * fits[-1]) ** 2).sum(), rel=1e-4)
         assert chain.state.trees.nodes[-1, 0]["weight"] == y.size
     np.testing.assert_array_equal(*fits)

@@ -10,7 +10,7 @@ from tests.sampler.running import new_chain
 
 
 def assert_fit_is_the_frozen_forests(chain):
-    forest, fit = chain.freeze(0.0, 1.0)
+    forest, fit = chain.freeze(0.0, 1.0), chain.fit()
     frozen = evaluate(forest, chain.state.table, np.empty((1, chain.n_rows)))
     np.testing.assert_allclose(fit, frozen[0], rtol=0, atol=1e-10)
 

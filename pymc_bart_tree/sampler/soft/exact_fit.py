@@ -8,15 +8,15 @@ import numpy as np
 
 from pymc_bart_tree.forest.gates import TILE, Positions, count_words
 from pymc_bart_tree.forest.tree import ROUNDER, Tree, tree_at
-from pymc_bart_tree.kernels.jit import Array, compiled, kernel
-from pymc_bart_tree.kernels.lanes import load, multiply_add, splat, store
+from pymc_bart_tree.kernels.jit import Array, compiled
+from pymc_bart_tree.kernels.lanes import load, splat, store
 from pymc_bart_tree.sampler.soft.rows import SoftRows, count_leaves, spread, tree_fit
 
 
-@kernel
-def add_trees(trees: Tree, chosen: Array, sign: float, table: Positions, rows: SoftRows) -> None:
-    """Add `sign` times some trees to `rows.fit`."""
-    rounder, signs = splat(ROUNDER), splat(sign)
+@compiled
+def add_trees(trees: Tree, chosen: Array, table: Positions, rows: SoftRows) -> None:
+    """Add some trees to `rows.fit`."""
+    rounder = splat(ROUNDER)
     for start in range(0, count_words(table), TILE):
         for index in chosen:
             tree = tree_at(trees, index)
@@ -24,11 +24,4 @@ def add_trees(trees: Tree, chosen: Array, sign: float, table: Positions, rows: S
             for word in range(np.uint64(min(TILE, count_words(table) - start))):
                 fit = tree_fit(rows.exact_lines, rows.leaves, count_leaves(tree), word)
                 at, rounded = np.uint64(start) + word, (fit + rounder) - rounder
-                store(rows.fit, at, multiply_add(signs, rounded, load(rows.fit, at)))
-
-
-@compiled
-def sum_trees(trees: Tree, chosen: Array, table: Positions, rows: SoftRows) -> None:
-    """Set `rows.fit` to the sum of some trees."""
-    rows.fit[:] = 0.0
-    add_trees(trees, chosen, 1.0, table, rows)
+                store(rows.fit, at, load(rows.fit, at) + rounded)

@@ -10,7 +10,6 @@ from pymc_bart_tree.sampler.edits import exchange_tree_leaves
 from pymc_bart_tree.sampler.leaves import LeafModel
 from pymc_bart_tree.sampler.moves import IMPOSSIBLE, WIDTH, Proposal, propose
 from pymc_bart_tree.sampler.probit import Probit, draw_latents
-from pymc_bart_tree.sampler.soft.exact_fit import add_trees
 from pymc_bart_tree.sampler.soft.leaves import (
     leaf_marginal_loglik,
     renew_scores,
@@ -129,18 +128,12 @@ def backfit(
     sweeps: int,
     proposal: Proposal,
     model: LeafModel,
-    probit: Probit,
-    keep_fit: bool,
+    probit: Probit | None,
     rng: np.random.Generator,
 ) -> None:
     """As `sampler.sweep.backfit`."""
     precise = model.precision * state.rows.weight.sum() > _MOST_INFORMATION
-    if keep_fit and order.size == state.trees.nodes.shape[0]:
-        state.rows.fit[:] = 0.0
-    elif keep_fit:
-        add_trees(state.trees, order, -1.0, state.table, state.rows)
     for _ in range(sweeps):
-        draw_latents(probit, state.rows.residual, rng)
+        if probit is not None:
+            draw_latents(probit, state.rows.residual, rng)
         _update_trees(state, order, proposal, model, precise, rng)
-    if keep_fit:
-        add_trees(state.trees, order, 1.0, state.table, state.rows)

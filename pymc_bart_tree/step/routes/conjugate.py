@@ -48,7 +48,7 @@ class ConjugateRoute:
                 self._general.start(self.chain)
                 self._general_started = True
             return self._general.update(point, plan)
-        sweeps = plan.sweeps_for(self.forest)
+        sweeps = plan.sweeps(self.forest, 0)
         self.chain.set_gaussian_likelihood(*expansion)
         self.chain.information = expansion[1]
         if self._sigma is not None:

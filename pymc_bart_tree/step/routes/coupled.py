@@ -6,8 +6,9 @@ from pymc_bart_tree.forest.evaluation import evaluate
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.all_leaves import AllLeavesMove
 from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.sampler.kinks import ByRow
 from pymc_bart_tree.sampler.surrogate import LogLikelihood, Quadratic
-from pymc_bart_tree.step.routes.stand_ins import ByRow, readings_from_gradients
+from pymc_bart_tree.step.routes.stand_ins import readings_from_gradients
 
 _MOST_PROBES = 32
 _MOST_PROBE_VALUES = 2**22

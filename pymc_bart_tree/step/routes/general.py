@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.sampler.kinks import ByRow, Kinks, find_kinks
 from pymc_bart_tree.sampler.surrogate import Quadratic, Surrogate
 from pymc_bart_tree.step.density import Compiled, Point
 from pymc_bart_tree.step.likelihood import Likelihood
@@ -41,6 +42,7 @@ class GeneralRoute:
         self._moments = stand_ins.TuningMoments(chain.n_rows, centred=self._couples_rows)
         self._coupled = CoupledRows(chain) if self._couples_rows and self._gradient else None
         self._probed: tuple[float, Quadratic] | None = None
+        self._tuned_kinks: Kinks | None = None
 
     def _at(self, point: Point, fit: Array) -> Point:
         return self.forest.with_fit(point, self.forest.center + self.forest.scale * fit)
@@ -57,10 +59,15 @@ class GeneralRoute:
         factors = self._by_row(self._at(point, fit))
         return sum((x for x in factors if x.shape == fit.shape), np.zeros(fit.size))
 
-    def _stand_in(self, point: Point, around: Array) -> Quadratic:
+    def _stand_in(self, point: Point, around: Array, kinks: Kinks | None) -> Quadratic:
         probe, seen = self._moments.probe, self._moments.draws_seen
+        gradient = partial(self._gradient_at, point)
+        if kinks:
+            return stand_ins.from_gradients(
+                lambda x: gradient(x) - kinks.gradient(x), around, probe
+            )
         if self._gradient is not None:
-            return stand_ins.from_gradients(partial(self._gradient_at, point), around, probe)
+            return stand_ins.from_gradients(gradient, around, probe)
         if self._by_row is not None:
             return stand_ins.from_row_values(partial(self._row_logliks_at, point), around, probe)
         # Probing row by row is dear, so it is done at ever longer intervals of tuning.
@@ -68,6 +75,17 @@ class GeneralRoute:
             q = stand_ins.from_total(partial(self._loglik_at, point), around, probe)
             self._probed = seen, q
         return self._probed[1]
+
+    def _kinks(self, gradient: ByRow, tune: bool) -> Kinks | None:
+        """The kinks at this point. If there seem to be none, tuning looks ever more rarely."""
+        seen = self._moments.draws_seen
+        looks = tune and seen & (seen - 1) == 0
+        if self._gradient is None or self._couples_rows or not (self._tuned_kinks or looks):
+            return None
+        kinks = find_kinks(gradient, self.chain.n_rows, self._tuned_kinks)
+        if tune:
+            self._tuned_kinks = kinks
+        return kinks
 
     def update(self, point: Point, plan: DrawPlan) -> tuple[Point, int]:
         """Move the trees. Returns the point, its fit not yet renewed, and the sweeps made."""
@@ -77,19 +95,18 @@ class GeneralRoute:
             moments.observe(fit - level)
             if self._coupled:
                 self._coupled.observe(fit - level - moments.mean)
-        sweeps = plan.sweeps or self.surrogate.affordable_sweeps(
-            plan.sweeps_for(self.forest, general=True)
-        )
+        sweeps = plan.sweeps(self.forest, self.surrogate.calls_a_sweep)
         around = moments.mean + level
         loglik, gradient = partial(self._loglik_at, point), partial(self._gradient_at, point)
         with np.errstate(all="ignore"):
-            q = self._stand_in(point, around)
-            chain.information = q.weight
+            kinks = self._kinks(gradient, plan.tune)
+            q = self._stand_in(point, around, kinks)
+            chain.information = q.weight + kinks.strength**2 if kinks else q.weight
             if self._coupled:
                 step = float(np.abs(moments.probe).mean())
                 q, target = with_level_reading(q, loglik, gradient, fit, step, chain.rng)
                 self.surrogate.sweep(fit, q, target, sweeps, plan.tune)
                 self._coupled.update(gradient, loglik, around, sweeps, plan.tune)
             else:
-                self.surrogate.sweep(fit, q, loglik, sweeps, plan.tune)
+                self.surrogate.sweep(fit, q, loglik, sweeps, plan.tune, kinks)
         return point, sweeps

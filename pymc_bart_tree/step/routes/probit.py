@@ -118,7 +118,7 @@ class ProbitRoute:
     def update(self, point: Point, plan: DrawPlan) -> tuple[Point, int]:
         """Move the trees. Returns the point, its fit not yet renewed, and the sweeps made."""
         mean, slope = secant(self._by_row, self.forest, point)
-        slope, sweeps = slope * self.forest.scale, plan.sweeps_for(self.forest)
+        slope, sweeps = slope * self.forest.scale, plan.sweeps(self.forest, 0)
         self.chain.set_probit_likelihood(mean, slope)
         self.chain.information = slope**2 / 2  # About half of what the latents would give.
         self.chain.sweep(sweeps)

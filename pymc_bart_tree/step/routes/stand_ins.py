@@ -4,16 +4,13 @@ All fits here are on the chain's scale. A stand-in is expanded around what tunin
 follows the model's other variables, and never the forest's current state.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.linalg import orth
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.all_leaves import Readings
+from pymc_bart_tree.sampler.kinks import ByRow
 from pymc_bart_tree.sampler.surrogate import LogLikelihood, Quadratic
-
-ByRow = Callable[[Array], Array]  # From a fit to one number for each row.
 
 _MAX_ROWS_TO_PROBE = 5000
 
