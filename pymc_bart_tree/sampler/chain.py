@@ -13,6 +13,7 @@ from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.forest.prior import score_all, score_single_leaves
 from pymc_bart_tree.forest.tree import Tree, new_trees
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.sampler.curves import Curves
 from pymc_bart_tree.sampler.edits import exchange_leaves, leaf_moments
 from pymc_bart_tree.sampler.hyper import draw_k, draw_sparse
 from pymc_bart_tree.sampler.kinds import HARD, SOFT
@@ -54,10 +55,10 @@ class Chain:
         self.kind = SOFT if prior.axes.soft else HARD
         self.hyper = prior.initial_hyper()
         self.all_trees = np.arange(prior.m)
-        draft = new_trees(1, prior.axes.subset_words)
+        draft, self._spare = map(Tree, *new_trees(2, prior.axes.subset_words))
         self.state = Backfit(
             trees=new_trees(prior.m, prior.axes.subset_words),
-            draft=Tree(draft.nodes[0], draft.subsets[0]),
+            draft=draft,
             prior=prior.tree_prior(self.hyper),
             table=table,
             rows=self.kind.new_rows(table),
@@ -140,11 +141,17 @@ class Chain:
         self.update(block, sweeps, overrelax=False)
         return others + self._sum_of(block)
 
+    def propose_along(self, curves: Curves, order: Array, fit: Array) -> tuple[Array, float, int]:
+        """The same with the factor exp(E). Also returns E's change, and the updates accepted."""
+        model, fit = LeafModel(self._precision, self.leaf_variance, 0.0), fit.copy()
+        arguments = self.state, order, self._proposal, model, curves, fit, self._spare, self.rng
+        with self.kind.helpers(self.state.rows):
+            return fit, *self.kind.tree_by_tree(*arguments)
+
     def _sum_of(self, chosen: Array) -> Array:
         """Some trees at the training rows, in room that the next call overwrites."""
         state = self.state
-        state.rows.fit.fill(0.0)
-        self.kind.add_trees(state.trees, chosen, state.table, state.rows)
+        self.kind.sum_trees(state.trees, chosen, state.table, state.rows)
         return state.rows.fit[: self.n_rows]
 
     def sweep(self, sweeps: int) -> None:

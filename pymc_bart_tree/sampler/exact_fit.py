@@ -14,8 +14,10 @@ _NODES_A_PASS = 48  # Several trees share a pass, as long as their sets stay in 
 
 
 @compiled
-def add_trees(trees: Tree, chosen: Array, table: RowSets, rows: Rows) -> None:
-    """Add some trees to `rows.fit`."""
+def sum_trees(trees: Tree, chosen: Array, table: RowSets, rows: Rows) -> None:
+    """Set `rows.fit` to the sum of some trees."""
+    for row in range(rows.fit.size):
+        rows.fit[row] = 0.0
     nodes = 0
     switch_bank(rows)
     for index in chosen:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
-from pymc_bart_tree.sampler import exact_fit, leaf_columns, rows, sweep, threads
+from pymc_bart_tree.sampler import curves, exact_fit, leaf_columns, rows, sweep, threads
 from pymc_bart_tree.sampler.soft import exact_fit as soft_fit
 from pymc_bart_tree.sampler.soft import leaf_columns as soft_columns
 from pymc_bart_tree.sampler.soft import rows as soft_rows
@@ -17,7 +17,8 @@ class Kind(NamedTuple):
     new_rows: Callable[..., Any]  # Allocates the residual and the room for work on it.
     helpers: Callable[..., Any]  # A context in which other threads may share that work.
     backfit: Callable[..., None]
-    add_trees: Callable[..., None]
+    sum_trees: Callable[..., None]
+    tree_by_tree: Callable[..., tuple[float, int]]
     leaf_sums: Callable[..., None]
     imitate: Callable[..., None]
 
@@ -26,7 +27,8 @@ HARD = Kind(
     rows.new_rows,
     threads.helpers,
     sweep.backfit,
-    exact_fit.add_trees,
+    exact_fit.sum_trees,
+    curves.hard_tree_by_tree,
     leaf_columns.leaf_sums,
     leaf_columns.imitate,
 )
@@ -34,7 +36,8 @@ SOFT = Kind(
     soft_rows.new_soft_rows,
     nullcontext,
     soft_sweep.backfit,
-    soft_fit.add_trees,
+    soft_fit.sum_trees,
+    curves.soft_tree_by_tree,
     soft_columns.leaf_sums,
     soft_columns.imitate,
 )

@@ -13,7 +13,9 @@ from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.mixing import autocorrelation_times, spread_rows
 
-_DRAWS_AN_EFFECTIVE_DRAW = 4  # The aim: an ESS of 250 from 1,000 draws.
+# Draws for each effective draw: 4 is an ESS of 250 from 1,000 draws. A single series, such as that
+# of sigma, shows less of its autocorrelation than the fit's many rows do, so the aim is stricter.
+_AIM, _AIM_FOR_OTHERS = 4, 3
 _TUNING_SHARE = 1 / 4  # Tuning need only arrive, and see the autocorrelation.
 _MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 128e6, 96
 # PyMC's own part of a draw costs about twice this much, so fewer sweeps would save little.
@@ -57,28 +59,27 @@ class Pace:
 
         `others` has the tuning draws of each of the model's other variables, as a list of lines.
         """
-        if len(self._fits) < _FIRST_LOOK:
+        if not self._made:
             return
-        start = len(self._fits) // 2
         # Draws may hold different numbers of sweeps, so take those that are evenly far apart.
-        apart, done = max(self._made[start:]), np.cumsum(self._made[start:])
-        draws = start + np.searchsorted(done, np.arange(apart, done[-1] + 1, apart))
+        done = np.cumsum(self._made)
+        apart = max(self._made[np.searchsorted(done, done[-1] / 2) :])
+        draws = np.searchsorted(done, np.arange(done[-1], done[-1] / 2, -apart)[::-1])
+        if draws.size < _FIRST_LOOK / 2:
+            return
         fits = np.array(self._fits)[draws]
         level = fits.mean(axis=1, keepdims=True)
         # The level is watched apart, since beside an intercept it would hide the rest.
-        shape, *rest = (
-            self._needed(series, apart)
-            for series in (fits - level, level, *(np.array(x)[draws] for x in others))
-        )
-        self._for_fit, self._for_others = shape, max(rest)
+        self._for_fit = self._needed(fits - level, apart, _AIM)
+        rest = level, *(np.array(history)[draws] for history in others)
+        self._for_others = max(self._needed(series, apart, _AIM_FOR_OTHERS) for series in rest)
 
-    def _needed(self, series: Array, apart: int) -> float:
-        time = float(np.median(autocorrelation_times(series)))
-        # A short series misses part of the autocorrelation. One shorter than ten such times
-        # shows only that the chain is at least this slow.
+    def _needed(self, series: Array, apart: int, aim: float) -> float:
+        """A short series misses part of the autocorrelation, and a very short one nearly all."""
+        time, usual = float(np.median(autocorrelation_times(series))), _usual_sweeps(self._chain)
         seen = time / len(series)
-        needed = apart * time * (1 + 8 * seen) / _DRAWS_AN_EFFECTIVE_DRAW
-        return max(needed, _usual_sweeps(self._chain)) if seen > 0.1 else needed
+        needed = apart * time * (1 + 8 * seen) / aim
+        return needed if seen < 0.1 and apart * len(series) > 20 * usual else max(needed, usual)
 
 
 def _usual_sweeps(chain: Chain) -> float:

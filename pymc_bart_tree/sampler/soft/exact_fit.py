@@ -14,8 +14,9 @@ from pymc_bart_tree.sampler.soft.rows import SoftRows, count_leaves, spread, tre
 
 
 @compiled
-def add_trees(trees: Tree, chosen: Array, table: Positions, rows: SoftRows) -> None:
-    """Add some trees to `rows.fit`."""
+def sum_trees(trees: Tree, chosen: Array, table: Positions, rows: SoftRows) -> None:
+    """Set `rows.fit` to the sum of some trees."""
+    rows.fit[:] = 0.0
     rounder = splat(ROUNDER)
     for start in range(0, count_words(table), TILE):
         for index in chosen:

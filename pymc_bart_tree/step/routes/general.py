@@ -87,6 +87,10 @@ class GeneralRoute:
             self._tuned_kinks = kinks
         return kinks
 
+    @property
+    def _is_smooth_by_row(self) -> bool:
+        return self._gradient is not None and not (self._couples_rows or self._tuned_kinks)
+
     def update(self, point: Point, plan: DrawPlan) -> tuple[Point, int]:
         """Move the trees. Returns the point, its fit not yet renewed, and the sweeps made."""
         chain, moments, fit = self.chain, self._moments, self.chain.fit()
@@ -95,7 +99,8 @@ class GeneralRoute:
             moments.observe(fit - level)
             if self._coupled:
                 self._coupled.observe(fit - level - moments.mean)
-        sweeps = plan.sweeps(self.forest, self.surrogate.calls_a_sweep)
+        curved = self._is_smooth_by_row and self.surrogate.wants_curves(plan.tune)
+        sweeps = plan.sweeps(self.forest, self.surrogate.calls_a_sweep(curved))
         around = moments.mean + level
         loglik, gradient = partial(self._loglik_at, point), partial(self._gradient_at, point)
         with np.errstate(all="ignore"):
@@ -108,5 +113,8 @@ class GeneralRoute:
                 self.surrogate.sweep(fit, q, target, sweeps, plan.tune)
                 self._coupled.update(gradient, loglik, around, sweeps, plan.tune)
             else:
-                self.surrogate.sweep(fit, q, loglik, sweeps, plan.tune, kinks)
+                curves = (
+                    stand_ins.curves(gradient, q, moments.probe) if curved and not kinks else None
+                )
+                self.surrogate.sweep(fit, q, loglik, sweeps, plan.tune, kinks, curves)
         return point, sweeps

@@ -9,6 +9,7 @@ from scipy.linalg import orth
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.all_leaves import Readings
+from pymc_bart_tree.sampler.curves import Curves
 from pymc_bart_tree.sampler.kinks import ByRow
 from pymc_bart_tree.sampler.surrogate import LogLikelihood, Quadratic
 
@@ -51,6 +52,13 @@ def from_gradients(gradient: ByRow, around: Array, probe: Array) -> Quadratic:
     sound = np.isfinite(below + above) & (below >= 0) & (above >= 0)
     weight = np.where(np.isfinite(below + above), (below + above) / 2, np.fmin(below, above))
     return _usable(Quadratic(around, np.where(sound, (low + high) / 2, middle), weight))
+
+
+def curves(gradient: ByRow, q: Quadratic, probe: Array) -> Curves:
+    """What q leaves out, well beyond the fit's own spread."""
+    return Curves.from_gradient(
+        lambda at: gradient(at) - q.gradient_at(at), q.around, 5 * abs(probe)
+    )
 
 
 def from_row_values(logliks: ByRow, around: Array, probe: Array) -> Quadratic:
