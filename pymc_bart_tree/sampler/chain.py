@@ -56,13 +56,15 @@ class Chain:
         self.hyper = prior.initial_hyper()
         self.all_trees = np.arange(prior.m)
         draft, self._spare = map(Tree, *new_trees(2, prior.axes.subset_words))
+        # Proposed and accepted: each move, a soft tree's width, and the blocks of a stand-in.
+        self.tallies = np.zeros((len(MOVES) + 2, 2), np.int64)
         self.state = Backfit(
             trees=new_trees(prior.m, prior.axes.subset_words),
             draft=draft,
             prior=prior.tree_prior(self.hyper),
             table=table,
             rows=self.kind.new_rows(table),
-            tally=np.zeros((len(MOVES) + 1, 2), np.int64),
+            tally=self.tallies[:-1],
         )
         self.widths[:] = MEAN_WIDTH
         score_single_leaves(self.state.trees, self.state.prior)
@@ -71,7 +73,7 @@ class Chain:
         self.proposals = proposals_a_visit(self.n_rows) if moves.get("shift") else 1
         self.overrelaxation = _OVERRELAXATION if moves.get("shift") else 0.0
         self.propose_axes(np.exp(self.state.prior.log_axis))
-        self.block_tally = np.zeros(2, np.int64)  # Blocks that a stand-in proposed; accepted.
+        self.block_tally = self.tallies[-1]
         self.information = np.zeros(self.n_rows)  # Roughly, the precision the data give each row.
         self._precision, self._sweeps = 0.0, 0
         self._probit: Probit | None = None

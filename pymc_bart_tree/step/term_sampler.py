@@ -38,6 +38,7 @@ _STATS: dict[str, type] = {
     "accept_block": float,
 }
 _SOFT_STATS: dict[str, type] = {"accept_width": float, "mean_width": float}
+_RATES = [f"accept_{move}" for move in (*MOVES, "width", "block")]
 
 
 def statistic_types(term: Term) -> dict[str, type]:
@@ -121,9 +122,9 @@ class TermSampler:
 
     def with_current_fit(self, point: Point) -> Point:
         """The point with the fit of the trees held here, whatever it came with."""
-        for forest, fit in zip(self.forests, self._fits, strict=True):
-            point = forest.with_fit(point, fit)
-        return point
+        name = self.forests[0].state.name
+        state = np.concatenate([point[name][: self.term.fit_start], *self._fits])
+        return point | {name: state}
 
     def update(self, point: Point, plan: DrawPlan) -> tuple[Point, dict[str, Any]]:
         """Make one draw."""
@@ -164,18 +165,15 @@ class TermSampler:
     def _statistics(self) -> dict[str, Any]:
         """Averages over the outputs, since the last draw."""
         moments = [chain.moments() for chain in self.chains]
-        tally = np.zeros((len(MOVES) + 2, 2))
-        for route in self.routes:
-            tally[:-1] += route.chain.state.tally
-            route.chain.state.tally[:] = 0
-            tally[-1] += route.chain.block_tally
-            route.chain.block_tally[:] = 0
-        rates = zip((*MOVES, "width", "block"), tally.tolist(), strict=True)
+        tally = np.add.reduce([chain.tallies for chain in self.chains]).tolist()
+        for chain in self.chains:
+            chain.tallies.fill(0)
+        rates = zip(_RATES, tally, strict=True)
         stats = {
             "route": self.route_names,
             "mean_leaves": sum(each.leaves for each in moments) / len(moments) / self.term.prior.m,
             "mean_depth": sum(each.mean_depth for each in moments) / len(moments),
-            **{f"accept_{move}": won / tried if tried else np.nan for move, (tried, won) in rates},
+            **{name: won / tried if tried else np.nan for name, (tried, won) in rates},
         }
         if not self.term.spec.soft:
             del stats["accept_width"]

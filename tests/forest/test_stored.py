@@ -20,7 +20,7 @@ from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import Draw, decode, encode, seal
+from pymc_bart_tree.forest.stored import Draw, decode, decode_all, encode, seal
 from pymc_bart_tree.forest.tree import LEAF
 from tests.helpers import PAPER
 from tests.sampler.running import GRID, GRID_TERM, new_chain, shapes
@@ -116,6 +116,19 @@ def test_the_format_round_trips(case):
         [*draw.forests, draw.hyper], [*again.forests, again.hyper], strict=True
     ):
         np.testing.assert_array_equal(before, after, strict=True)
+
+
+@seeded
+@given(stored_draws())
+def test_draws_read_together_equal_draws_read_apart(case):
+    _, spec, draw = case
+    rng = np.random.default_rng(0)
+    forests, hyper = zip(*(spec.prior.draw(1.0, 2.0, rng) for _ in draw.hyper), strict=True)
+    other = Draw(concatenate(forests), np.array(hyper))
+    together = decode_all([encode(each, spec, ROWS) for each in (draw, other, draw)], spec)
+    apart = concatenate([draw.forests, other.forests, draw.forests])
+    for before, after in zip(apart, together.forests, strict=True):
+        np.testing.assert_array_equal(before, after)
 
 
 @seeded

@@ -16,12 +16,16 @@ GRID_TERM = {"X": GRID_X, "split_prior": [1, 2.5]}
 PRIOR = {"center": 0, "scale": 1, "beta": 0.7}
 
 
-def new_chain(moves, seed=0, **term):
+def new_chain(moves, seed=0, proposals=None, **term):
     with pm.Model():
         mu = pbt.BART("mu", **PRIOR | term)
     term, X = mu.owner.inputs[0].owner.op.term, mu.owner.inputs[0].owner.inputs[1].data
     table = tabulate(term.spec.schema.bin(term.predictors.read(X)), term.prior.axes)
-    return Chain(term.prior, table, moves, np.random.default_rng(seed))
+    chain = Chain(term.prior, table, moves, np.random.default_rng(seed))
+    if proposals:  # As many a visit as a large table gets.
+        chain.proposals = proposals
+        chain.propose_axes(np.exp(chain.state.prior.log_axis))
+    return chain
 
 
 def shapes(chain):

@@ -79,6 +79,13 @@ def test_trees_and_fit_match_enumeration(mix, likelihood, m):
 
 
 @pytest.mark.parametrize("m", [1, 2])
+@pytest.mark.parametrize("likelihood", ["gaussian", "weighted", "probit"])
+def test_several_proposals_a_visit_match_enumeration(likelihood, m):
+    chain = new_chain(DEFAULT_MOVES, m=m, proposals=8, **GRID_TERM)
+    assert_near_zero(discrepancies(chain, GRID, likelihood))
+
+
+@pytest.mark.parametrize("m", [1, 2])
 def test_surrogate_transitions_match_enumeration_with_a_poor_surrogate(m):
     chain = new_chain(DEFAULT_MOVES, m=m, **GRID_TERM)
     assert_near_zero(discrepancies(chain, GRID, "general", draws=6000))
@@ -125,7 +132,13 @@ OTHER_DESIGNS = {
 @pytest.mark.parametrize("name", OTHER_DESIGNS)
 def test_other_columns_match_enumeration(name, mix):
     term, design = OTHER_DESIGNS[name]
-    assert_near_zero(discrepancies(new_chain(MIXES[mix], m=1, **term), design, "gaussian"))
+    assert_near_zero(
+        discrepancies(
+            new_chain(MIXES[mix], m=1, proposals=3 if mix == "shift" else 1, **term),
+            design,
+            "gaussian",
+        )
+    )
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from pymc_bart_tree.forest.prior import score_all
+from pymc_bart_tree.sampler import hyper
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
-from tests.helpers import assert_near_zero, z_scores
+from tests.helpers import Z_LIMIT, assert_near_zero, z_scores
 from tests.sampler.running import new_chain
 
 # Two binary columns that run out of cuts at once, and a continuous one.
@@ -26,23 +28,48 @@ def expected():
     return k, concentration, np.r_[QUANTILES, QUANTILES, WEIGHTS, squares]
 
 
-def statistics(hyper, k, concentration):
-    split = np.exp(hyper.log_column)
-    return np.r_[hyper.k < k, hyper.concentration < concentration, split, split**2]
+def statistics(drawn, k, concentration):
+    split = np.exp(drawn.log_column)
+    return np.r_[drawn.k < k, drawn.concentration < concentration, split, split**2]
 
 
-@pytest.mark.parametrize("soft", [False, True])
-def test_the_chain_recovers_both_hyperpriors(soft):
+def discrepancies(soft, replicates=1000):
+    """Independent runs that start from the prior must stay in it.
+
+    One long chain would not do: it stays near a concentration of 0 for spells whose length has no
+    variance, so no estimate of its Monte Carlo error holds.
+    """
     term = {"k": "learn", "sparse": True, "split_prior": WEIGHTS, "soft": soft}
     chain = new_chain(DEFAULT_MOVES, X=X, m=2, **term)
     chain.set_gaussian_likelihood(np.zeros(40), np.zeros(40))
-    k, concentration, truth = expected()
-    draws = []
-    for _ in range(8000):
-        chain.update(chain.all_trees, 20)
-        chain.sweep(4)
+    (k, concentration, truth), prior, draws = expected(), chain.prior, []
+    for _ in range(replicates):
+        chain.hyper = prior.draw_hyper(chain.rng)
+        tables = prior.tree_prior(chain.hyper)
+        trees = prior.draw_trees(tables, chain.leaf_variance**0.5, chain.rng)
+        score_all(trees, tables)
+        chain.state = chain.state._replace(trees=trees, prior=tables)
+        for _ in range(6):
+            chain.sweep(4)
+            chain.update(chain.all_trees, 20)
         draws.append(statistics(chain.hyper, k, concentration))
-    assert_near_zero(z_scores(draws, truth))
+    return (np.mean(draws, axis=0) - truth) / np.std(draws, axis=0) * replicates**0.5
+
+
+@pytest.mark.parametrize("soft", [False, True])
+def test_the_chain_keeps_both_hyperpriors(soft):
+    assert_near_zero(discrepancies(soft))
+
+
+def test_the_check_fails_if_closed_columns_are_taken_for_open(monkeypatch):
+    exact = hyper._log_exposure
+
+    def all_open(*arguments):
+        exposure = exact(*arguments)
+        return np.full_like(exposure, np.log(arguments[2].sum() + 1e-300))
+
+    monkeypatch.setattr(hyper, "_log_exposure", all_open)
+    assert np.abs(discrepancies(False)).max() > Z_LIMIT
 
 
 def test_prior_draws_have_both_hyperpriors():

@@ -13,6 +13,7 @@ import pymc as pm
 import pytest
 
 import pymc_bart_tree as pbt
+from pymc_bart_tree.sampler.surrogate import Surrogate
 from tests.helpers import ONCE, assert_near_zero, sample
 
 RNG = np.random.default_rng(0)
@@ -49,6 +50,17 @@ def poisson_with_random_effects(**options):
     pm.Poisson("y", pm.math.exp(term(**options) + effects[:, GROUP]), observed=observed(int))
 
 
+def quantile_with_a_linear_term():
+    """The kinks move with b, and sharpen with s."""
+    mu = term() + pm.Normal("b", 0, 0.5, shape=(R, 1)) * Z
+    s = pm.Gamma("s", 6, 4, shape=(R, 1))
+    pm.AsymmetricLaplace("y", mu=mu, b=s, q=0.3, observed=observed(float))
+
+
+def log_sd():
+    pm.Normal("y", 0, pm.math.exp(1.5 * term()), observed=observed(float))
+
+
 def quantities(draws):
     """(draw, replicate, quantity)"""
     f = draws["f"].values[0]
@@ -64,6 +76,8 @@ def quantities(draws):
         (probit_with_learned_k, "probit", 4),
         (sparse, "conjugate", 8),
         pytest.param(poisson_with_random_effects, "general", 2, marks=ONCE),
+        pytest.param(quantile_with_a_linear_term, "general", 4, marks=ONCE),
+        pytest.param(log_sd, "general", 4, marks=ONCE),
         *(
             pytest.param(declare, route, sweeps, marks=ONCE, id=f"soft-{route}")
             for declare, route, sweeps in [
@@ -74,7 +88,10 @@ def quantities(draws):
         ),
     ],
 )
-def test_ranks_are_uniform(declare, route, sweeps, default_backend):
+def test_ranks_are_uniform(declare, route, sweeps, default_backend, monkeypatch):
+    monkeypatch.setattr("pymc_bart_tree.sampler.chain.proposals_a_visit", lambda rows: 3)
+    if declare is log_sd:
+        monkeypatch.setattr(Surrogate, "wants_curves", lambda *_: True)
     with pm.Model():
         declare()
         prior = pm.sample_prior_predictive(1, random_seed=1)

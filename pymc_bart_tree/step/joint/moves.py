@@ -82,6 +82,8 @@ class JointMoves:
 
     def update(self, point: Point, tune: bool) -> Point:
         """Make the moves."""
+        if not (self.trades or self.group_sds):
+            return point
         self._draws += 1
         if tune or self._draws <= 2:
             self._weights = {forest: chain.information for forest, chain in self._chains.items()}

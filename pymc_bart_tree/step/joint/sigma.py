@@ -28,7 +28,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.step.density import Compiled, Point
+from pymc_bart_tree.step.density import Density, Point
 from pymc_bart_tree.step.forms import CONSTANT, anything
 from pymc_bart_tree.step.likelihood import Likelihood, scalar_op
 
@@ -44,8 +44,8 @@ def _unwrapped(variable: Any) -> Any:
 class SigmaMove:
     """Alternates sweeps with exact updates of the scalar that scales all the weights."""
 
-    def __init__(self, logp: Compiled, variable: Any, power: float) -> None:
-        self._logp, self.variable, self._power = logp, variable, power
+    def __init__(self, density: Density, variable: Any, power: float) -> None:
+        self._density, self.variable, self._power = density, variable, power
 
     @classmethod
     def find(cls, likelihood: Likelihood) -> "SigmaMove | None":
@@ -60,7 +60,7 @@ class SigmaMove:
                 forms = likelihood.trace({u: anything(False, free_of_s=False), **sources})
                 powers = {forms[factor].power for factor in likelihood.factors}
                 if len(powers) == 1 and abs(power := powers.pop()) > 0:
-                    return cls(likelihood.density.compiled_sum(), u, power)
+                    return cls(likelihood.density, u, power)
         return None
 
     def sweep(self, chain: Chain, point: Point, sweeps: int) -> Point:
@@ -70,15 +70,15 @@ class SigmaMove:
         if not count:
             chain.sweep(sweeps)
             return point
-        name, rng = self.variable.name, chain.rng
-        current, first_squares = self._logp(point), chain.sum_of_squares()
+        name, rng, logp = self.variable.name, chain.rng, self._density.compiled_sum()
+        current, first_squares = logp(point), chain.sum_of_squares()
         while sweeps > between:
             chain.sweep(between)
             sweeps -= between
             log_r = math.log(rng.chisquare(count) / max(chain.sum_of_squares(), 1e-300))
             moved = np.asarray(point[name] + log_r / self._power, self.variable.dtype)
             proposal, r = point | {name: moved}, math.exp(log_r)
-            proposed = self._logp(proposal)
+            proposed = logp(proposal)
             log_proposal_ratio = (count * log_r - (r - 1) * first_squares) / 2
             if -rng.standard_exponential() < proposed - current - log_proposal_ratio < math.inf:
                 point, current, first_squares = proposal, proposed, r * first_squares

@@ -22,7 +22,7 @@ class ConjugateRoute:
     def __init__(self, likelihood: Likelihood, point: Point) -> None:
         self.forest = forest = likelihood.forest
         self._gradient = likelihood.density.compiled_gradient(likelihood.indices, forest.state)
-        self._sigma, self._general = SigmaMove.find(likelihood), GeneralRoute(likelihood)
+        self.sigma, self._general = SigmaMove.find(likelihood), GeneralRoute(likelihood)
         self.name = "general" if self._expand(point) is None else "conjugate"
 
     def _expand(self, point: Point) -> tuple[Array, Array] | None:
@@ -51,7 +51,7 @@ class ConjugateRoute:
         sweeps = plan.sweeps(self.forest, 0)
         self.chain.set_gaussian_likelihood(*expansion)
         self.chain.information = expansion[1]
-        if self._sigma is not None:
-            return self._sigma.sweep(self.chain, point, sweeps), sweeps
+        if self.sigma is not None:
+            return self.sigma.sweep(self.chain, point, sweeps), sweeps
         self.chain.sweep(sweeps)
         return point, sweeps

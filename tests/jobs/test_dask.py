@@ -4,12 +4,13 @@ import os
 
 import joblib
 import numpy as np
+import pymc as pm
 import pytest
 from dask.distributed import Client, LocalCluster
 from sklearn.model_selection import GridSearchCV
 
 import pymc_bart_tree as pbt
-from tests.helpers import friedman
+from tests.helpers import friedman, optimised, predictive
 
 X, _, Y = friedman(300, 5)
 SETTINGS = {"m": 10, "draws": 20, "tune": 10, "sweeps": 2, "random_state": 0}
@@ -22,6 +23,19 @@ def search(n_jobs):
 
 def chains(n_jobs):
     return pbt.predict(pbt.BARTRegressor(chains=4, n_jobs=n_jobs, **SETTINGS).fit(X, Y).idata_, X)
+
+
+def own_model(n_jobs):
+    """Its link looks wrong, and the workers' warning must reach the user."""
+    with pm.Model(), pytest.warns(UserWarning, match="looks made for"):
+        rate = pm.math.exp(pbt.BART("f", X, Y / 10, m=10) + pm.Normal("b") * X[:, 0])
+        pm.Poisson("y", rate, observed=np.round(Y / 10))
+        idata = pbt.sample_chains(
+            20, tune=10, chains=3, n_jobs=n_jobs, random_seed=0, **optimised()
+        )
+        np.testing.assert_allclose(predictive(idata, "f")["f"], idata.posterior["f"])
+        assert predictive(idata)["y"].shape == (3, 20, 300)
+    return idata.posterior["f"].values
 
 
 class CopyingClient(Client):
@@ -45,7 +59,7 @@ class LosesItsWorker(pbt.BARTRegressor):
 @pytest.mark.slow
 def test_a_cluster_matches_a_local_run_and_survives_a_lost_worker(tmp_path, monkeypatch):
     monkeypatch.setenv("LOST_WORKER_MARKER", str(tmp_path / "lost"))
-    scores, draws = search(1), chains(1)
+    scores, draws, own = search(1), chains(1), own_model(1)
     assert not np.array_equal(draws[0], draws[1])
     cluster = LocalCluster(
         n_workers=2,
@@ -58,6 +72,7 @@ def test_a_cluster_matches_a_local_run_and_survives_a_lost_worker(tmp_path, monk
         client.amm.stop()
         np.testing.assert_array_equal(search(2), scores)
         np.testing.assert_array_equal(chains(2), draws)
+        np.testing.assert_allclose(own_model(2), own)
         fragile = GridSearchCV(
             LosesItsWorker(chains=1, **SETTINGS), {"k": [1, 3]}, cv=2, n_jobs=2, refit=False
         )

@@ -1,0 +1,74 @@
+"""Chains of a user's own model as jobs."""
+
+import joblib
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_bart_tree as pbt
+from tests.helpers import friedman, predictive
+
+X, _, Y = friedman(60, 5)
+SHORT = {"draws": 15, "tune": 10, "chains": 2, "random_seed": 0}
+
+
+def declare():
+    with pm.Model() as model:
+        mu = pbt.BART("mu", pm.Data("X", X), Y, m=5)
+        pm.Normal("y", mu, 2, observed=Y, shape=mu.shape)
+    return model
+
+
+def test_the_joined_trace_serves_the_model_as_its_own_would():
+    with declare():
+        idata = pbt.sample_chains(**SHORT, tree={"sweeps": 3}, discard_tuned_samples=False)
+        pm.set_data({"X": X[:7] / 2})
+        new = predictive(idata, "mu")["mu"]
+    fit = idata.posterior["mu"].values
+    assert fit.shape == (2, 15, 60) and not np.array_equal(*fit)
+    assert idata.warmup_posterior["chain"].values.tolist() == [0, 1]
+    assert (idata.sample_stats["mu_sweeps"] == 3).all()
+    np.testing.assert_allclose(pbt.predict(idata, X), fit)
+    np.testing.assert_allclose(pbt.predict(idata, X[:7] / 2), new)
+
+
+def test_a_chain_is_that_of_pm_sample_however_the_model_and_its_step_arrive():
+    with declare() as model:
+        alone = pm.sample(15, tune=10, chains=1, random_seed=5, quiet=True)
+        step = pbt.TreeStep()
+    options = SHORT | {"random_seed": [4, 5]}
+    with joblib.parallel_config("threading"):
+        threads = pbt.sample_chains(**options, model=model, step=step, n_jobs=2)
+    for idata in (threads, pbt.sample_chains(**options, model=declare)):
+        np.testing.assert_array_equal(idata.posterior["mu"][1], alone.posterior["mu"][0])
+
+
+def test_each_chain_gets_its_own_start_in_a_model_without_trees():
+    with pm.Model():
+        stuck = pm.Metropolis(pm.Normal("a", 0, 10), scaling=1e-9, tune=False)
+        idata = pbt.sample_chains(**SHORT, step=stuck, initvals=[{"a": -3.0}, {"a": 3.0}])
+    np.testing.assert_allclose(idata.posterior["a"][:, -1], [-3, 3], atol=1e-4)
+
+
+def test_chains_that_disagree_are_reported():
+    with pm.Model():
+        pm.Normal("y", pbt.BART("mu", X, Y, m=5), 0.1, observed=Y)
+        with pytest.warns(UserWarning, match="'mu': the fitted function has NOT converged"):
+            pbt.sample_chains(100, tune=10, chains=2, random_seed=0, var_names=["mu_forest"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cores": 2}, "`n_jobs` stands for `cores`"),
+        ({"return_inferencedata": False}, "sets 'return_inferencedata' itself"),
+        ({"random_seed": [1, 1]}, "repeats a seed"),
+        ({"random_seed": [1]}, "1 entries, for 2 chains"),
+        ({"initvals": [{}]}, "1 entries, for 2 chains"),
+        ({"chains": 0}, "`chains` must be"),
+        ({"model": dict}, "must return a pm.Model"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        pbt.sample_chains(**SHORT | {"model": declare} | options)

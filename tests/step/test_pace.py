@@ -1,0 +1,108 @@
+"""The default number of sweeps, and the warning when it was not enough."""
+
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy.signal import lfilter
+
+import pymc_bart_tree as pbt
+from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
+from pymc_bart_tree.sampler.mixing import autocorrelation_times
+from pymc_bart_tree.sampler.schedule import Pace
+from tests.helpers import friedman, optimised, sample
+from tests.sampler.running import new_chain
+
+X, F, Y = friedman(200, 5)
+SLOW = "the fitted function has NOT converged"
+
+
+def test_autocorrelation_times_are_those_of_an_autoregression():
+    series = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(5000, 100)), axis=0)
+    # Each has a relative standard error of about 0.15.
+    assert autocorrelation_times(series).mean() == pytest.approx(1.8 / 0.2, rel=0.07)
+    assert autocorrelation_times(np.full((50, 2), 0.1)).tolist() == [1, 1]
+
+
+def tuned(fit_time, other_time=1, rows=1000, tune=1000, calls=0, imitates=False):
+    """The sweeps chosen for a stand-in chain with these autocorrelation times, in sweeps."""
+    pace = Pace(new_chain(DEFAULT_MOVES, X=np.arange(rows), m=200))
+    rng, times = np.random.default_rng(0), np.r_[other_time, np.full(rows, fit_time)]
+    state, other = rng.normal(size=rows + 1), []
+    for _ in range(tune):
+        sweeps = pace.sweeps(True, calls, imitates)
+        kept = ((times - 1) / (times + 1)) ** sweeps
+        state = kept * state + np.sqrt(1 - kept**2) * rng.normal(size=rows + 1)
+        other.append(state[:1])
+        pace.observe(state[1:], sweeps, [other])
+    pace.learn([other])
+    return pace.sweeps(False, calls, imitates)
+
+
+@pytest.mark.parametrize("time", [40, 120])
+def test_an_effective_draw_comes_to_take_about_four(time):
+    assert 3 < time / tuned(time) < 5
+
+
+def test_the_limits_on_the_number_of_sweeps():
+    usual = tuned(1, tune=0)
+    assert tuned(1) <= 3 < usual == tuned(1, tune=60)
+    assert tuned(1e5) == 64
+    assert tuned(1e5, calls=24) == 2
+    assert tuned(1e5, rows=50_000, tune=200) == 5
+    assert tuned(1, other_time=1e5) == usual
+    assert tuned(1, other_time=1e5, imitates=True) == pytest.approx(2 * usual, abs=1)
+
+
+LIKELIHOODS = {
+    "conjugate": lambda f, sd: pm.Normal("y", f, sd, observed=F),
+    "probit": lambda f, sd: pm.Bernoulli("y", pm.math.invprobit((f - 14) / sd), observed=F > 14),
+    "general": lambda f, sd: pm.Laplace("y", f, sd, observed=F),
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("route", "soft"),
+    [("conjugate", False), ("conjugate", True), ("probit", False), ("general", False)],
+)
+def test_sweeps_follow_the_difficulty_and_are_fixed_after_tuning(route, soft):
+    sweeps = []
+    for sd in (300, 0.1):
+        with pm.Model():
+            LIKELIHOODS[route](pbt.BART("f", X, F, m=50, soft=soft), sd)
+            stats = sample(10, tune=200, **optimised()).sample_stats
+        assert stats["f_route"].values.flat[0] == route
+        assert np.ptp(stats["f_sweeps"].values) == 0
+        sweeps.append(int(stats["f_sweeps"].max()))
+    assert sweeps[1] > 2 * sweeps[0]
+
+
+def warnings_of(sd, **options):
+    with pm.Model(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pm.Normal("y", pbt.BART("f", X, Y, m=10), sd, observed=Y)
+        idata = sample(**{"draws": 400, "tune": 60, "compute_convergence_checks": True} | options)
+    return idata, [str(w.message) for w in caught if SLOW in str(w.message)]
+
+
+def test_pm_sample_warns_once_and_alike_from_workers():
+    (one, in_turn), (other, at_once) = (warnings_of(0.5, chains=2, cores=n) for n in (1, 2))
+    assert len(in_turn) == 1 and in_turn == at_once
+    assert "pm.sample(tree={'sweeps': " in in_turn[0]
+    assert not pbt.convergence_report(one).attrs["converged"]
+    np.testing.assert_array_equal(one.posterior["f"], other.posterior["f"])
+
+
+@pytest.mark.parametrize(
+    ("sd", "options", "count"),
+    [
+        (0.5, {"chains": 1}, 1),
+        (0.5, {"compute_convergence_checks": False}, 0),
+        (30, {"chains": 2}, 0),
+        (30, {"chains": 1}, 0),
+    ],
+)
+def test_the_warning_comes_only_when_due(sd, options, count):
+    assert len(warnings_of(sd, **options)[1]) == count
