@@ -43,7 +43,7 @@ class Pace:
         for_others = min(self._for_others, _usual_sweeps(self._chain) * (1 + imitates))
         work = _work_of_a_sweep(self._chain, calls)
         wanted = max(self._for_fit, for_others, min(_LEAST_WORK / work, _MOST_FREE_SWEEPS))
-        allowed = min(wanted, _MOST_SWEEPS, _MOST_WORK / work, _MOST_CALLS / max(calls, 1))
+        allowed = min(wanted, _MOST_SWEEPS, _MOST_WORK / work, _MOST_CALLS / (calls or 1e-9))
         return math.ceil(allowed * (_TUNING_SHARE if tune else 1) - 0.25) or 1
 
     def observe(self, fit: Array, sweeps: int, others: Sequence[Array]) -> None:
@@ -78,8 +78,13 @@ class Pace:
         """A short series misses part of the autocorrelation, and a very short one nearly all."""
         time, usual = float(np.median(autocorrelation_times(series))), _usual_sweeps(self._chain)
         seen = time / len(series)
-        needed = apart * time * (1 + 8 * seen) / aim
+        needed = apart * _decay(aim) / _decay(time * (1 + 8 * seen))
         return needed if seen < 0.1 and apart * len(series) > 20 * usual else max(needed, usual)
+
+
+def _decay(time: float) -> float:
+    """Minus the log of the correlation of two draws in a row, for an autoregression."""
+    return math.log((time + 1) / (time - 1))
 
 
 def _usual_sweeps(chain: Chain) -> float:

@@ -10,6 +10,7 @@ import pytest
 from pymc_bart_tree.forest.evaluation import evaluate
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
+from pymc_bart_tree.sampler.moves import GROW, SHIFT
 from tests.helpers import friedman
 from tests.sampler.running import new_chain
 
@@ -45,17 +46,17 @@ def test_a_tree_stops_at_the_cap_on_leaves():
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_visit_that_runs_out_of_room_for_its_sets_keeps_its_sums(weighted):
     rng = np.random.default_rng(0)
-    X, weight = rng.normal(size=(500, 4)), 0.01 * rng.uniform(size=500) ** weighted
+    X, weight = rng.normal(size=(500, 4)), 1e3 * rng.uniform(size=500) ** weighted
     moves = {"grow": 0.3, "prune": 0.1, "shift": 0.6}
-    chain = new_chain(moves, X=X, m=1, beta=0.0, proposals=3000)
+    chain = new_chain(moves, X=X, m=1, beta=0.0, proposals=6000)
     chain.set_gaussian_likelihood(weight * X[:, 0], weight)
     chain.sweep(3)
-    assert chain.moments().leaves > 200
+    assert chain.state.tally[[GROW, SHIFT], 1].sum() > 3 * 1024  # Each takes 2 of 2,048 sets.
     assert chain.sum_of_squares() == pytest.approx(weight @ (X[:, 0] - chain.fit()) ** 2, rel=1e-3)
     nodes = chain.state.trees.nodes[0, : 2 * chain.moments().leaves - 1]
     leaves = nodes[nodes["axis"] == LEAF]
     found = leaves["residual"] @ leaves["value"] * chain._precision
-    assert found == pytest.approx(weight * X[:, 0] @ chain.fit(), abs=1e-4)
+    assert found == pytest.approx(weight * X[:, 0] @ chain.fit(), rel=1e-4)
 
 
 def test_the_core_does_not_import_pymc():

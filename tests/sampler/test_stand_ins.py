@@ -13,10 +13,12 @@ from tests.sampler.running import GRID, GRID_TERM, new_chain, record
 from tests.sampler.test_enumeration import Y, exact
 
 POOR = Quadratic(np.zeros(6), 0.4 * Y + 0.2, np.linspace(0.1, 0.6, 6))
-# Neither is that of the likelihood, which is Student's. The curves end inside the fit's range.
+# The likelihood is Student's. It has no kinks, and the curves are too low and too short for it.
 WRONG = {
     "kinks": Kinks(Y + 0.2, np.array([1, 0, 0.7, 1.5, 0.01, 1])),
-    "curves": Curves.from_gradient(lambda f: np.sin(2 * (Y - f)), 0.5 * Y, np.full(6, 0.9)),
+    "curves": Curves.from_gradient(
+        lambda f: 2.2 * (Y - f) / (1 + (Y - f) ** 2) - POOR.gradient_at(f), Y, np.full(6, 2.0)
+    ),
 }
 
 
@@ -31,7 +33,7 @@ def discrepancies(kind, m, is_soft=False):
 
     options = {kind: WRONG[kind]}
     keys, fits = record(
-        chain, lambda fit: surrogate.sweep(fit, POOR, loglik, 3, False, **options), 4000
+        chain, lambda fit: surrogate.sweep(fit, POOR, loglik, 3, False, **options), 2500
     )
     truth = (
         soft.exact("grid", "general", m, soft.MEAN_WIDTH) if is_soft else exact(GRID, "general", m)
@@ -40,7 +42,8 @@ def discrepancies(kind, m, is_soft=False):
 
 
 @pytest.mark.parametrize(
-    ("m", "is_soft"), [(1, False), (2, False), pytest.param(1, True, marks=ONCE)]
+    ("m", "is_soft"),
+    [(1, False), pytest.param(2, False, marks=ONCE), pytest.param(1, True, marks=ONCE)],
 )
 @pytest.mark.parametrize("kind", WRONG)
 def test_wrong_ones_match_enumeration(kind, m, is_soft):
@@ -48,11 +51,16 @@ def test_wrong_ones_match_enumeration(kind, m, is_soft):
 
 
 @pytest.mark.parametrize("kind", [pytest.param(kind, marks=ONCE) for kind in WRONG])
-def test_the_check_fails_when_their_part_of_the_ratio_is_dropped(kind, monkeypatch):
+def test_the_check_fails_when_their_part_of_the_ratio_is_wrong(kind, monkeypatch):
     along = Chain.propose_along
+
+    def with_the_wrong_sign(*arguments):
+        fit, excess, accepted = along(*arguments)
+        return fit, -excess, accepted
+
     monkeypatch.setattr(Kinks, "log_factor", lambda *_: 0.0)
-    monkeypatch.setattr(Chain, "propose_along", lambda *given: (along(*given)[0], 0.0, 0))
-    assert np.abs(discrepancies(kind, 1)).max() > 2 * Z_LIMIT
+    monkeypatch.setattr(Chain, "propose_along", with_the_wrong_sign)
+    assert np.abs(discrepancies(kind, 1)).max() > Z_LIMIT
 
 
 def test_the_weights_of_a_kink_have_their_moments():

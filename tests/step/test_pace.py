@@ -14,7 +14,7 @@ from pymc_bart_tree.sampler.schedule import Pace
 from tests.helpers import friedman, optimised, sample
 from tests.sampler.running import new_chain
 
-X, F, Y = friedman(200, 5)
+X, _, Y = friedman(800, 5)
 SLOW = "the fitted function has NOT converged"
 
 
@@ -35,7 +35,7 @@ def tuned(fit_time, other_time=1, rows=1000, tune=1000, calls=0, imitates=False)
         kept = ((times - 1) / (times + 1)) ** sweeps
         state = kept * state + np.sqrt(1 - kept**2) * rng.normal(size=rows + 1)
         other.append(state[:1])
-        pace.observe(state[1:], sweeps, [other])
+        pace.observe(state[1:] + rng.normal(), sweeps, [other])
     pace.learn([other])
     return pace.sweeps(False, calls, imitates)
 
@@ -56,23 +56,26 @@ def test_the_limits_on_the_number_of_sweeps():
 
 
 LIKELIHOODS = {
-    "conjugate": lambda f, sd: pm.Normal("y", f, sd, observed=F),
-    "probit": lambda f, sd: pm.Bernoulli("y", pm.math.invprobit((f - 14) / sd), observed=F > 14),
-    "general": lambda f, sd: pm.Laplace("y", f, sd, observed=F),
+    "conjugate": lambda f, sd: pm.Normal("y", f, sd, observed=Y),
+    "probit": lambda f, sd: pm.Bernoulli("y", pm.math.invprobit((f - 14) / sd), observed=Y > 14),
+    "general": lambda f, sd: pm.Laplace("y", f, sd, observed=Y),
 }
 
 
+@pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("route", "soft"),
     [("conjugate", False), ("conjugate", True), ("probit", False), ("general", False)],
 )
-def test_sweeps_follow_the_difficulty_and_are_fixed_after_tuning(route, soft):
+def test_sweeps_follow_the_difficulty_and_are_fixed_after_tuning(route, soft, monkeypatch):
+    monkeypatch.setattr("pymc_bart_tree.sampler.schedule._LEAST_WORK", 0)  # It would hide both.
     sweeps = []
-    for sd in (300, 0.1):
+    for sd in (300, 1):
         with pm.Model():
-            LIKELIHOODS[route](pbt.BART("f", X, F, m=50, soft=soft), sd)
-            stats = sample(10, tune=200, **optimised()).sample_stats
+            LIKELIHOODS[route](pbt.BART("f", X, Y, m=50, soft=soft), sd)
+            stats = sample(10, tune=300, **optimised()).sample_stats
         assert stats["f_route"].values.flat[0] == route
         assert np.ptp(stats["f_sweeps"].values) == 0
         sweeps.append(int(stats["f_sweeps"].max()))
@@ -82,11 +85,12 @@ def test_sweeps_follow_the_difficulty_and_are_fixed_after_tuning(route, soft):
 def warnings_of(sd, **options):
     with pm.Model(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        pm.Normal("y", pbt.BART("f", X, Y, m=10), sd, observed=Y)
+        pm.Normal("y", pbt.BART("f", X[:200], Y[:200], m=10), sd, observed=Y[:200])
         idata = sample(**{"draws": 400, "tune": 60, "compute_convergence_checks": True} | options)
     return idata, [str(w.message) for w in caught if SLOW in str(w.message)]
 
 
+@pytest.mark.slow
 def test_pm_sample_warns_once_and_alike_from_workers():
     (one, in_turn), (other, at_once) = (warnings_of(0.5, chains=2, cores=n) for n in (1, 2))
     assert len(in_turn) == 1 and in_turn == at_once
