@@ -1,5 +1,6 @@
-"""R-hat and ESS of the fitted function at 200 held-out rows, with four chains on one core."""
+"""R-hat and ESS of the fitted function at 200 held-out rows, from default runs on one core."""
 
+import warnings
 from typing import Any
 
 import arviz as az
@@ -7,35 +8,63 @@ import numpy as np
 import pymc as pm
 
 import pymc_bart_tree as pbt
-from benchmarks.data import dummies, friedman, real, split
-from benchmarks.harness import Run, mixing, rmse, timed
-from benchmarks.libraries import LIBRARIES, PAPER_MOVES, QUIET
+from benchmarks.data import LARGE, friedman, real, split
+from benchmarks.harness import Array, Run, mixing, rmse, timed
+from benchmarks.libraries import LIBRARIES, QUIET, our_trace
+from benchmarks.release import elsewhere
+
+EASY = ["AER/CPS1985", "AER/HousePrices", "ISLR/College"]
+
+
+def warm_up() -> None:
+    """Compile."""
+    our_trace(*friedman(100)[::2], 2, 2)
+
+
+def default_run(X: Any, y: Array, new: Any, truth: Array, **options: Any) -> dict[str, Any]:
+    """Ours, with PyMC's checks of convergence, as users run it."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        idata, seconds = timed(our_trace, X, y, checks=True, **options)
+    fits = pbt.predict(idata, new).values
+    return mixing(fits, seconds) | {
+        "rmse": rmse(fits.mean(axis=(0, 1)), truth),
+        "sweeps": float(idata.sample_stats["mu_sweeps"].mean()),
+        "sigma_ess": float(az.ess(idata, var_names=["sigma"])["sigma"]),
+        "warned": any("NOT converged" in str(each.message) for each in caught),
+    }
 
 
 def friedman_fit(library: str, n: int, seed: int, draws: int) -> dict[str, Any]:
-    """Defaults, except that each chain of bartz runs 40,000 sweeps.
+    """Four chains at the defaults, except that each of bartz's runs 40,000 sweeps.
 
     pymc-bart is diagnosed at training rows, since its predictions do not follow its chains.
     """
+    if library == "release":
+        return elsewhere(friedman_fit, {"library": "ours", "n": n, "seed": seed, "draws": draws})
     (X, _, y), (new, f_new, _) = friedman(n, seed=seed), friedman(200, seed=100 + seed)
-    options = {"thin": 20} if library == "bartz" else {}
-    fit, seconds = timed(LIBRARIES[library], X, y, draws, draws, chains=4, seed=seed, **options)
+    options = {"draws": draws, "tune": draws, "chains": 4, "seed": seed}
+    if library == "ours":
+        return default_run(X, y, new, f_new, **options)
     if library == "pymc-bart":
+        LIBRARIES[library](*friedman(100)[::2], 2, 2)  # Compile.
+        fit, seconds = timed(LIBRARIES[library], X, y, **options)
         return mixing(fit(X)[..., :200], seconds)
+    fit, seconds = timed(LIBRARIES[library], X, y, thin=20, **options)
     return mixing(fit(new), seconds) | {"rmse": rmse(fit(new).mean(axis=(0, 1)), f_new)}
 
 
-def real_fit(name: str, sampler: str, draws: int) -> dict[str, Any]:
-    """Our defaults, ours with the paper's moves, or pymc-bart with dummies and training rows."""
+def real_fit(name: str, library: str, draws: int) -> dict[str, Any]:
+    """Two chains, on all but 200 rows of a large table, and five sixths of a small one."""
+    if library == "release":
+        return elsewhere(real_fit, {"name": name, "library": "ours", "draws": draws})
     X, y = real(name)
     train, test = split(len(y), 0)
-    if sampler == "pymc-bart":
-        X = dummies(X, train)[train]
-        fit, seconds = timed(LIBRARIES[sampler], X, y[train], draws, draws, chains=4)
-        return {"n": train.size} | mixing(fit(X)[..., :200], seconds)
-    options = {"chains": 4, "moves": PAPER_MOVES if sampler == "paper" else None}
-    fit, seconds = timed(LIBRARIES["ours"], X.iloc[train], y[train], draws, draws, **options)
-    return {"n": train.size} | mixing(fit(X.iloc[test[:200]]), seconds)
+    train, test = np.r_[train, test[200:]], test[:200]
+    options = {"draws": draws, "tune": draws, "chains": 2}
+    return {"n": train.size} | default_run(
+        X.iloc[train], y[train], X.iloc[test], y[test], **options
+    )
 
 
 def semiparametric(zero_sum: bool, seed: int, draws: int) -> dict[str, Any]:
@@ -67,16 +96,15 @@ def semiparametric(zero_sum: bool, seed: int, draws: int) -> dict[str, Any]:
 if __name__ == "__main__":
     run = Run("convergence", __doc__)
     draws, n = run.pick((1000, 1000), (10, 200))
-    for library in ("ours", "pymc-bart"):
-        LIBRARIES[library](*friedman(100)[::2], 2, 2)  # Compile.
+    warm_up()
     for seed in range(run.pick(3, 1)):
-        for library in ("ours", "pymc-bart", "bartz"):
+        for library in ("ours", "release", "pymc-bart", "bartz"):
             run.case(friedman_fit, library=library, n=n, seed=seed, draws=draws)
-    for library in ("ours", "pymc-bart"):
+    for library in ("ours", "release"):
         run.case(friedman_fit, library=library, n=10 * n, seed=0, draws=draws)
-    for name in run.pick(["ISLR/College", "AER/CPS1985", "modeldata/concrete"], ["ISLR/Auto"]):
-        for sampler in ("ours", "paper", "pymc-bart"):
-            run.case(real_fit, name=name, sampler=sampler, draws=draws)
+    for name in run.pick([*EASY, *LARGE], ["ISLR/Auto"]):
+        for library in ("ours", "release"):
+            run.case(real_fit, name=name, library=library, draws=draws)
     for zero_sum in (True, False):
         for seed in range(run.pick(5, 1)):
             run.case(semiparametric, zero_sum=zero_sum, seed=seed, draws=draws)

@@ -26,6 +26,7 @@ def our_trace(
     thin: int | None = None,
     seed: int = 0,
     moves: Any = None,
+    checks: bool = False,
     **term: Any,
 ) -> Any:
     """The paper's regression model through `pm.sample`. No draws by row are kept."""
@@ -33,7 +34,8 @@ def our_trace(
         mu = pbt.BART("mu", X, y, **term)
         pm.Normal("y", mu, pbt.NoisePrior("sigma", X, y), observed=y)
         options = {"tree": {"moves": moves, "sweeps": thin}, "var_names": ["mu_forest", "sigma"]}
-        return pm.sample(draws, tune=tune, chains=chains, random_seed=seed, **options, **QUIET)
+        options |= QUIET | {"compute_convergence_checks": checks}
+        return pm.sample(draws, tune=tune, chains=chains, random_seed=seed, **options)
 
 
 def ours(*args: Any, **options: Any) -> Predictor:

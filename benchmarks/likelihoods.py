@@ -1,4 +1,4 @@
-"""Poisson, logit and heteroskedastic models: pymc-bart by default, and ours in no more time."""
+"""Poisson, logit, heteroskedastic and quantile models, at the defaults of each library."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_bart_tree as pbt
 from benchmarks.data import friedman
-from benchmarks.harness import Array, Run, coverage, mixing, timed
+from benchmarks.harness import Array, Run, coverage, mixing, rmse, timed
 from benchmarks.libraries import QUIET, through_set_data
 
 
@@ -40,12 +40,34 @@ def declare(library: str, family: str, X: Array, y: Array) -> list[str]:
     return ["f"]
 
 
+def sample(draws: int) -> tuple[Any, float]:
+    """Two chains and their time, once all is compiled."""
+    pm.sample(2, tune=min(draws, 30), chains=1, random_seed=0, **QUIET)
+    return timed(pm.sample, draws, tune=draws, chains=2, random_seed=0, **QUIET)
+
+
+def quantiles(library: str, draws: int) -> dict[str, Any]:
+    """The model of pymc-bart's example, on 400 simulated rows of body mass index by age."""
+    rng, q = np.random.default_rng(0), np.array([[0.1], [0.5], [0.9]])
+    age = rng.uniform(0, 21, 400)
+    median = 16 + 0.012 * age**2 + 1.5 * np.exp(-((age - 1) ** 2)) - np.exp(-((age - 5) ** 2) / 9)
+    spread = 0.07 + 0.003 * age
+    y = median * np.exp(spread * rng.normal(size=400))
+    with pm.Model():
+        f = (pbt if library == "ours" else pmb).BART("f", age[:, None], y, m=50, shape=(3, 400))
+        pm.AsymmetricLaplace("y", mu=f, b=pm.HalfNormal("b", 5), q=q, observed=np.stack([y] * 3))
+        idata, seconds = sample(draws)
+    draws_of_f, truth = idata.posterior["f"].values, median * np.exp(spread * special.ndtri(q))
+    found = {"rmse": rmse(draws_of_f.mean(axis=(0, 1)), truth)}
+    return found | mixing(draws_of_f.reshape(2, draws, -1)[..., ::6], seconds)
+
+
 def fit(library: str, family: str, n: int, draws: int) -> dict[str, Any]:
     """Held-out log score and coverage; mixing at 200 training rows."""
     (X, _, y), (new, truth, y_new) = simulate(family, n, 0), simulate(family, 1000, 1)
     with pm.Model() as model:
         names = declare(library, family, X, y)
-        idata, seconds = timed(pm.sample, draws, tune=draws, chains=2, random_seed=0, **QUIET)
+        idata, seconds = sample(draws)
     kept = idata.isel(draw=slice(None, None, max(draws // 200, 1)))
     if library == "ours":
         f, *g = (pbt.predict(kept, new, name).values for name in names)
@@ -64,17 +86,9 @@ def fit(library: str, family: str, n: int, draws: int) -> dict[str, Any]:
 
 if __name__ == "__main__":
     run = Run("likelihoods", __doc__)
-    for n in run.pick([1000, 10_000], [100]):
-        for family in ("poisson", "logit", "heteroskedastic"):
-            draws = run.pick(1000, 10)
-            peer = run.case(fit, library="pymc-bart", family=family, n=n, draws=draws)
-            # Ours must not take longer, so it starts short and is shortened until it does not.
-            draws = run.pick(300, 10)
-            while peer and draws >= 10:
-                seconds = run.case(fit, library="ours", family=family, n=n, draws=draws).get(
-                    "seconds", 0
-                )
-                if seconds <= peer["seconds"]:
-                    break
-                draws = int(0.8 * draws * peer["seconds"] / seconds)
+    for library in ("ours", "pymc-bart"):
+        run.case(quantiles, library=library, draws=run.pick(1000, 10))
+        for family in ("heteroskedastic", "poisson", "logit"):
+            sizes = {"n": run.pick(1000, 100), "draws": run.pick(1000, 10)}
+            run.case(fit, library=library, family=family, **sizes)
     run.show()

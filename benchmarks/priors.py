@@ -1,4 +1,4 @@
-"""The sparse prior among 500 predictors, and the time of BART-cv's 121 fits."""
+"""The sparse prior among 500 predictors, and the time of BART-cv."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 
 import pymc_bart_tree as pbt
 from benchmarks.data import friedman
@@ -50,18 +50,20 @@ class Stochtree(RegressorMixin, BaseEstimator):
 
 
 def cross_validation(library: str, draws: int) -> dict[str, Any]:
-    """24 settings by 5 folds, and the refit, on 500 rows. Every sweep after burn-in is kept."""
+    """24 settings on one fold of five, and the refit, on 500 rows. Sweeps are not thinned."""
     (X, _, y), (new, f, _) = friedman(500), friedman(1000, seed=1)
     model: Any = Stochtree(draws=draws)
     if library == "ours":
         model = pbt.BARTRegressor(draws=draws, tune=draws // 5, chains=1, sweeps=1, random_state=0)
-    search, seconds = timed(GridSearchCV(model, pbt.cv_grid(), error_score="raise").fit, X, y)
+    fold = [next(KFold(5).split(X))]
+    search = GridSearchCV(model, pbt.cv_grid(), cv=fold, error_score="raise")
+    seconds = timed(search.fit, X, y)[1]
     return {"seconds": seconds, "rmse": rmse(search.predict(new), f)}
 
 
 if __name__ == "__main__":
     run = Run("priors", __doc__)
-    ours(*friedman(100)[::2], 2, 2, sparse=True)  # Compile.
+    ours(*friedman(100)[::2], 2, 2, sparse=True)(np.zeros((1, 10)))  # Compile.
     for seed in range(run.pick(3, 1)):
         run.case(sparse, seed=seed, draws=run.pick(500, 10))
     for library in ("ours", "stochtree"):

@@ -1,9 +1,8 @@
 """A sweep's time against rows and columns, memory at a million rows, and start-up time."""
 
 import os
-import subprocess
-import sys
 import tempfile
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import pymc_bart_tree as pbt
 from benchmarks.data import friedman
 from benchmarks.harness import Run, timed
 from benchmarks.libraries import PAPER_MOVES
+from benchmarks.release import python
 
 LARGE = """
 import resource, numpy as np, pymc_bart_tree as pbt
@@ -40,12 +40,6 @@ with pm.Model():
     pm.sample(1, tune=0, chains=1, nuts_sampler="pymc", quiet=True,
               compute_convergence_checks=False)
 """
-
-
-def python(code: str, **environment: str) -> str:
-    """The output of a new process."""
-    command = [sys.executable, "-c", code]
-    return subprocess.check_output(command, env=os.environ | environment, text=True)
 
 
 def sweep(n: int, p: int, sweeps: int, **term: Any) -> dict[str, Any]:
@@ -86,16 +80,15 @@ def large(n: int, **term: Any) -> dict[str, Any]:
     )
 
 
-def start(repeats: int) -> dict[str, Any]:
+def start(library: str, repeats: int) -> dict[str, Any]:
     """From a new process to the first draw. Cold means that this library's cache is empty."""
-    plain = START.format(mean='mu = X @ pm.Normal("b", shape=10)')
-    trees = START.format(mean='import pymc_bart_tree as pbt; mu = pbt.BART("mu", X, y)')
-    warm = np.min(
-        [[timed(python, code)[1] for code in (plain, trees)] for _ in range(repeats)], axis=0
-    )
+    code = START.format(mean='import pymc_bart_tree as pbt; mu = pbt.BART("mu", X, y)')
+    if library == "no trees":
+        code = START.format(mean='mu = X @ pm.Normal("b", shape=10)')
+    run = partial(timed, python, code, library == "release")
+    warm = min(run()[1] for _ in range(repeats))
     with tempfile.TemporaryDirectory() as empty:
-        cold = timed(python, trees, NUMBA_CACHE_DIR=empty)[1]
-    return {"plain_seconds": warm[0], "warm_seconds": warm[1], "cold_seconds": cold}
+        return {"warm_seconds": warm, "cold_seconds": run(NUMBA_CACHE_DIR=empty)[1]}
 
 
 if __name__ == "__main__":
@@ -105,5 +98,6 @@ if __name__ == "__main__":
         run.case(sweep, n=n, p=p, sweeps=sweeps)
     run.case(threads, n=run.pick(1_000_000, 1000))
     run.case(large, n=run.pick(1_000_000, 1000))
-    run.case(start, repeats=run.pick(3, 1))
+    for library in ("ours", "release", "no trees"):
+        run.case(start, library=library, repeats=run.pick(2, 1))
     run.show()

@@ -3,32 +3,40 @@
 import tracemalloc
 from typing import Any
 
-import numpy as np
-
 import pymc_bart_tree as pbt
 from benchmarks.data import friedman
 from benchmarks.harness import Run, rmse, timed
 from benchmarks.libraries import LIBRARIES, PAPER_MOVES, our_trace
+from benchmarks.release import elsewhere
+
+
+def warm_up() -> None:
+    """Compile."""
+    our_trace(*friedman(100)[::2], 2, 2)
 
 
 def sweep(library: str, n: int, sweeps: int) -> dict[str, Any]:
-    """What a fit of `sweeps` costs beyond one a third as long, so that set-up cancels.
+    """The fastest of three runs.
 
-    Each is the fastest of three. Ours and pymc-bart's go through `pm.sample`.
+    Ours count all of `sampling_time`, with 50 sweeps a draw. A peer counts what a fit of `sweeps`
+    costs beyond one a third as long, so that its set-up cancels.
     """
+    ours = {"library": "ours", "n": n, "sweeps": sweeps}
+    if library == "release":
+        return elsewhere(sweep, ours)
+    if library == "ours, AVX2":
+        return elsewhere(sweep, ours, False, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="")
     X, _, y = friedman(n)
-    options = {"moves": PAPER_MOVES} if library == "ours" else {}
-    short, long = np.transpose(
-        [
-            [
-                timed(LIBRARIES[library], X, y, 10, 10, thin=thin, **options)[1]
-                for thin in (sweeps // 60, sweeps // 20)
-            ]
-            for _ in range(3)
-        ]
+    if library == "ours":
+        draws = max(sweeps // 100, 1)
+        traces = (our_trace(X, y, draws, draws, thin=50, moves=PAPER_MOVES) for _ in range(3))
+        seconds = min(idata.posterior.attrs["sampling_time"] for idata in traces)
+        return {"ms_per_sweep": 1e3 * seconds / (100 * draws)}
+    short, long = (
+        min(timed(LIBRARIES[library], X, y, 10, 10, thin=thin)[1] for _ in range(3))
+        for thin in (sweeps // 60, sweeps // 20)
     )
-    pace = (long.min() - short.min()) / (2 * sweeps / 3)
-    return {"ms_per_sweep": 1e3 * pace, "first_set_up_seconds": short[0] - pace * sweeps / 3}
+    return {"ms_per_sweep": 1e3 * (long - short) / (2 * sweeps / 3)}
 
 
 def accuracy(seed: int, draws: int) -> dict[str, Any]:
@@ -66,9 +74,10 @@ def dependence(rows: int, draws: int) -> dict[str, Any]:
 
 if __name__ == "__main__":
     run = Run("speed", __doc__)
+    warm_up()
     lengths = {
-        "ours": (60_000, 12_000, 900),
-        "bartz": (6000, 900, 120),
+        **dict.fromkeys(("ours", "ours, AVX2", "release"), (10_000, 1500, 200)),
+        "bartz": (1800, 300, 60),
         "stochtree": (600, 60, 0),
         "pymc-bart": (300, 60, 0),
     }

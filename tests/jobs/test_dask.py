@@ -39,7 +39,7 @@ def own_model(n_jobs):
 
 
 class CopyingClient(Client):
-    """The recipe of docs/estimators.md."""
+    """The recipe of docs/clusters.md."""
 
     def scatter(self, data, **options):
         return super().scatter(data, **options | {"broadcast": True})
