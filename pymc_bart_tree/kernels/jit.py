@@ -8,7 +8,6 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy.typing as npt
-from numba.core.types import unliteral
 
 from pymc_bart_tree.kernels.pipelines import Inner, InnerForSize, Outer
 
@@ -51,7 +50,9 @@ def _inner(function: F, **options: Any) -> F:
     dispatcher = numba.njit(_nrt=False, **_INNER, **options)(function)
     template = dispatcher.get_call_template
     # Or Numba would compile the function again for each constant that it is called with.
-    dispatcher.get_call_template = lambda args, named: template(tuple(map(unliteral, args)), named)
+    dispatcher.get_call_template = lambda args, named: template(
+        tuple(map(numba.types.unliteral, args)), named
+    )
     return cast(F, dispatcher)
 
 

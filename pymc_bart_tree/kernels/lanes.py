@@ -135,7 +135,7 @@ def _look_up(builder: Any, table: Any, word: Any) -> Any:
         parts.append(builder.load(builder.gep(table, [index]), align=32))
     while len(parts) > 1:
         joined = range(2 * parts[0].type.count)
-        parts = [_pick(builder, *parts[i : i + 2], joined) for i in range(0, len(parts), 2)]
+        parts = [_pick(builder, parts[i], parts[i + 1], joined) for i in range(0, len(parts), 2)]
     return parts[0]
 
 

@@ -45,7 +45,7 @@ class _Ufunc(Op):
 def _as_ufunc(fgraph: Any, node: Any) -> list[Any] | None:
     """Only from float64, where NumPy's rules for the type of a result are PyTensor's."""
     name = (getattr(node.op.scalar_op, "nfunc_spec", None) or [""])[0]
-    function = getattr(np, name, None)
+    function: Any = getattr(np, name, None)
     plain = isinstance(function, np.ufunc) and (function.nin, function.nout) == (
         len(node.inputs),
         1,

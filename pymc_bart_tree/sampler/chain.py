@@ -89,7 +89,7 @@ class Chain:
                 log_axis=np.log(weights),
                 twin=self.prior.axes.twin,
                 reach=_REACH,
-                count=self.proposals,
+                tries=self.proposals,
             )
 
     def set_gaussian_likelihood(self, gradient: Array, weight: Array) -> None:

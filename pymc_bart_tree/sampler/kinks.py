@@ -19,7 +19,7 @@ from pymc_bart_tree.kernels.jit import Array
 
 ByRow = Callable[[Array], Array]  # From a fit to one number for each row.
 
-_REACH, _HALVINGS = 16.0, 22  # Kinks are sought within this many prior sds, by bisection.
+_REACH, _HALVINGS = 5.0, 20  # Kinks are sought within this many prior sds, by bisection.
 _TOLERANCE = 2 * _REACH / 2**_HALVINGS
 
 

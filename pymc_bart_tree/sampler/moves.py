@@ -39,7 +39,7 @@ class Proposal(NamedTuple):
     log_axis: Array  # float64 (axis,)
     twin: Array  # int64 (axis,)
     reach: int  # The longest shift, in cuts.
-    count: int  # Proposals at each visit to a hard tree.
+    tries: int  # Proposals at each visit to a hard tree.
 
 
 @inline

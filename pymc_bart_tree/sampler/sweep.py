@@ -59,7 +59,7 @@ def _update_tree(
 ) -> None:
     """Draw (T_j, M_j) given R_j: equations (15) and (16). All the proposals share R_j."""
     rows, draft = state.rows, state.draft
-    for made in range(proposal.count):
+    for made in range(proposal.tries):
         afresh = made == 0 or not has_room(rows)
         if afresh:
             switch_bank(rows)

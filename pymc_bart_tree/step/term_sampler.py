@@ -1,7 +1,6 @@
 """One term's chains, between a PyMC point and the sampler."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -22,6 +21,7 @@ from pymc_bart_tree.sampler.mixing import ROWS_TO_JUDGE, spread_rows
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.sampler.rows import in_parts
 from pymc_bart_tree.step.density import Point
+from pymc_bart_tree.step.home import Home
 from pymc_bart_tree.step.likelihood import Likelihood
 from pymc_bart_tree.step.routes.base import DrawPlan
 from pymc_bart_tree.step.routes.choose import choose_route
@@ -91,7 +91,7 @@ class TermSampler:
     ) -> None:
         self.forests = [likelihood.forest for likelihood in likelihoods]
         self.term = self.forests[0].term
-        self.name, self._home = self.term.spec.name, os.getpid()
+        self.name, self._home = self.term.spec.name, Home()
         self._X, self._rows_digest = X, digest
         self.routes = [choose_route(likelihood, point) for likelihood in likelihoods]
         self._watched = spread_rows(X.n_rows, ROWS_TO_JUDGE)
@@ -160,7 +160,7 @@ class TermSampler:
     def _file(self, text: str) -> Any:
         address = self.term.store.address
         filed = deliver(address, text)
-        return filed if os.getpid() == self._home else DrawFromWorker(address, text)
+        return filed if self._home.is_here else DrawFromWorker(address, text)
 
     def _statistics(self) -> dict[str, Any]:
         """Averages over the outputs, since the last draw."""

@@ -1,6 +1,5 @@
 """The step method."""
 
-import os
 import uuid
 from collections.abc import Mapping
 from typing import Any
@@ -17,6 +16,7 @@ from pymc_bart_tree.model.ops import ForestRV, all_term_nodes, term_nodes
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.step.density import Density, Point
+from pymc_bart_tree.step.home import Home
 from pymc_bart_tree.step.joint.moves import JointMoves
 from pymc_bart_tree.step.likelihood import Likelihood
 from pymc_bart_tree.step.pacing import Pacing
@@ -99,7 +99,7 @@ class TreeStep(BlockedStep):
         blocked: bool = True,
     ) -> None:
         self._model, self._compile_kwargs = pm.modelcontext(model), compile_kwargs
-        self._moves, self._home = _check_moves(moves), os.getpid()
+        self._moves, self._home = _check_moves(moves), Home()
         self._sweeps = None if sweeps is None else arguments.whole_number(sweeps, "sweeps", 10**9)
         self._nodes = self._find_terms(vars)
         self.vars = [self._model.rvs_to_values[node.inputs[0]] for node in self._nodes]
@@ -224,7 +224,7 @@ class TreeStep(BlockedStep):
         if self._kept == 1:
             sds = [sd for term in self._terms for sd in term.prior_sds]
             if found := scale_conflicts(self._probes, sds, point):
-                message = report(found, self._home)
+                message = report(found, self._home.is_here)
                 stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
         sightings = {term.name: term.sighting for term in self._terms}
         return point, [self._watch.send(stats, self._chain_name, sightings)]

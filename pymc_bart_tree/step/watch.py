@@ -4,7 +4,6 @@ PyMC checks only the free variables, and has no hook after its last draw. So eve
 brings the fit at some rows to the user's process, and the one that completes the run judges them.
 """
 
-import os
 import uuid
 import weakref
 from collections import defaultdict
@@ -16,6 +15,7 @@ from pymc_bart_tree._warn import warn
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.callers import call_of
 from pymc_bart_tree.sampler.mixing import LEAST_DRAWS_TO_JUDGE, slow_mixing
+from pymc_bart_tree.step.home import Home, unpickling_in_worker
 
 _WATCHES: "weakref.WeakValueDictionary[str, Watch]" = weakref.WeakValueDictionary()
 
@@ -31,19 +31,19 @@ class Watch:
     """Collects the draws of one step's chains. Its copies in workers share its address."""
 
     def __init__(self) -> None:
-        self._address, self._home = uuid.uuid4().hex, os.getpid()
+        self._address, self._home = uuid.uuid4().hex, Home()
         self._run: Any = None
         self._chains: dict[str, list[dict[str, Sighting]]] = defaultdict(list)
         _WATCHES[self._address] = self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if call_of("_unpickle_step_method") is None:  # Not one of PyMC's workers, so a new home.
+        if not unpickling_in_worker():
             self.__init__()  # type: ignore[misc]
 
     def send(self, stats: dict[str, Any], chain: str, terms: dict[str, Sighting]) -> dict[str, Any]:
         """Returns the statistics, which from a worker carry the draw with them."""
-        if os.getpid() != self._home:
+        if not self._home.is_here:
             return _StatsFromWorker(stats, self._address, chain, terms)
         return _receive(stats, self._address, chain, terms)
 

@@ -26,12 +26,13 @@ def chains(n_jobs):
 
 
 def own_model(n_jobs):
-    """Its link looks wrong, and the workers' warning must reach the user."""
-    with pm.Model(), pytest.warns(UserWarning, match="looks made for"):
-        rate = pm.math.exp(pbt.BART("f", X, Y / 10, m=10) + pm.Normal("b") * X[:, 0])
-        pm.Poisson("y", rate, observed=np.round(Y / 10))
+    """Its prior misses the response, and the workers' warning must reach the user."""
+    with pm.Model(), pytest.warns(UserWarning, match="suit what is observed"):
+        mean = pbt.BART("f", X, Y, m=10) + pm.Normal("b") * X[:, 0]
+        pm.Normal("y", mean, 1, observed=Y + 100)
+        step = pbt.TreeStep(sweeps=2, **optimised())  # It travels with the model.
         idata = pbt.sample_chains(
-            20, tune=10, chains=3, n_jobs=n_jobs, random_seed=0, **optimised()
+            20, tune=10, chains=3, n_jobs=n_jobs, random_seed=0, step=step, **optimised()
         )
         np.testing.assert_allclose(predictive(idata, "f")["f"], idata.posterior["f"])
         assert predictive(idata)["y"].shape == (3, 20, 300)

@@ -4,11 +4,13 @@ import subprocess
 import sys
 import threading
 
+import numba
 import numpy as np
 import pytest
 
 from pymc_bart_tree.forest.evaluation import evaluate
 from pymc_bart_tree.forest.tree import LEAF
+from pymc_bart_tree.kernels import lanes
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
 from pymc_bart_tree.sampler.moves import GROW, SHIFT
 from tests.helpers import friedman
@@ -57,6 +59,24 @@ def test_a_visit_that_runs_out_of_room_for_its_sets_keeps_its_sums(weighted):
     leaves = nodes[nodes["axis"] == LEAF]
     found = leaves["residual"] @ leaves["value"] * chain._precision
     assert found == pytest.approx(weight * X[:, 0] @ chain.fit(), rel=1e-4)
+
+
+@pytest.mark.parametrize("masks", [False, True])
+def test_both_ways_to_add_under_a_set_agree_with_numpy(masks, monkeypatch):
+    """LLVM builds either on any processor."""
+    monkeypatch.setattr(lanes, "HAS_MASKS", masks)
+    rng, sums = np.random.default_rng(0), np.ones(128, np.float32)
+    members, values = rng.random(128) < 0.5, rng.normal(size=128).astype(np.float32)
+    add_where = numba.extending.intrinsic(lanes.add_where.__wrapped__)
+
+    @numba.njit
+    def add(sums, words, values):
+        for word in range(2):
+            added = add_where(lanes.load(sums, word), words, word, lanes.load(values, word))
+            lanes.store(sums, word, added)
+
+    add(sums, np.packbits(members, bitorder="little").view(np.uint64), values)
+    np.testing.assert_array_equal(sums, 1 + members * values)
 
 
 def test_the_core_does_not_import_pymc():

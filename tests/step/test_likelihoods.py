@@ -5,9 +5,11 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.math import exp, invprobit
+from pytensor.raise_op import Assert
 from scipy import special
 
 import pymc_bart_tree as pbt
+from pymc_bart_tree.sampler.surrogate import Surrogate
 from tests.helpers import DRAWS, optimised, predictive, rmse, sample
 
 N = 400
@@ -288,3 +290,15 @@ def test_binary_outcome_with_group_intercepts(default_backend):
     low, high = idata.posterior["sd"].quantile([0.01, 0.99])
     assert low < 0.8 < high
     assert new["y"].shape == (1, 120, 7)
+
+
+def test_a_likelihood_that_raises_far_from_its_posterior_is_sampled(monkeypatch):
+    """The searches for kinks and curves go there."""
+    monkeypatch.setattr(Surrogate, "wants_curves", lambda *_: True)
+    with pm.Model():
+        f = pbt.BART("f", X[:50], m=10, center=0, scale=1)
+        pm.StudentT(
+            "y", nu=9, mu=Assert("range")(f, (f < 2.4).all()), sigma=0.3, observed=X[:50, 0]
+        )
+        fit = sample(20, tune=20).posterior["f"]
+    assert rmse(fit, X[:50, 0]) < 0.25

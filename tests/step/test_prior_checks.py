@@ -143,12 +143,13 @@ def test_class_codes_get_the_prior_of_class_scores():
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_a_refit_on_a_shifted_response_is_reported(cores, caplog):
+    """A chain that starts with a large sigma takes the shift for noise."""
     with pm.Model():
         y = pm.Data("observed", Y)
         pm.Normal("y", pbt.BART("f", X, y, m=20), pbt.NoisePrior("sigma", X, y), observed=y)
         pm.set_data({"observed": Y + 50})
         with pytest.warns(UserWarning, match="data put 'f' near .* declare the term anew"):
-            idata = sample(3, tune=40, chains=2, cores=cores)
+            idata = sample(3, tune=40, chains=2, cores=cores, initvals={"sigma": 50})
     assert "far outside its prior" in caplog.text
     assert (idata.posterior["sigma"].mean(DRAWS) > 40).all()
 

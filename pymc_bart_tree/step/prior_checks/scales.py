@@ -4,7 +4,6 @@ If it is not, the data may pull the fit far out of it. But where the noise is le
 more often stays within the prior and calls the rest noise, and then only the likelihood shows it.
 """
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -89,9 +88,9 @@ def _lost_in_noise(probe: Probe, sd: float, point: Point) -> str | None:
     )
 
 
-def report(message: str, home: int) -> str:
-    """Warn in the user's process, whose id is `home`: now, or when the result is unpickled."""
-    return _warned(message) if os.getpid() == home else _ReportFromWorker(message)
+def report(message: str, at_home: bool) -> str:
+    """Warn in the user's process: now, or when the result is unpickled."""
+    return _warned(message) if at_home else _ReportFromWorker(message)
 
 
 def _warned(message: str) -> str:

@@ -54,6 +54,13 @@ class GeneralRoute:
         assert self._gradient is not None
         return self._gradient(self._at(point, fit))[self.forest.place] * self.forest.scale
 
+    def _gradient_or_nan(self, point: Point, fit: Array) -> Array:
+        """Kinks and curves probe where the chain may never go, and a user's operation may raise."""
+        try:
+            return self._gradient_at(point, fit)
+        except Exception:
+            return np.full(fit.size, np.nan)
+
     def _row_logliks_at(self, point: Point, fit: Array) -> Array:
         assert self._by_row is not None
         factors = self._by_row(self._at(point, fit))
@@ -104,7 +111,8 @@ class GeneralRoute:
         around = moments.mean + level
         loglik, gradient = partial(self._loglik_at, point), partial(self._gradient_at, point)
         with np.errstate(all="ignore"):
-            kinks = self._kinks(gradient, plan.tune)
+            far_gradient = partial(self._gradient_or_nan, point)
+            kinks = self._kinks(far_gradient, plan.tune)
             q = self._stand_in(point, around, kinks)
             chain.information = q.weight + kinks.strength**2 if kinks else q.weight
             if self._coupled:
@@ -114,7 +122,9 @@ class GeneralRoute:
                 self._coupled.update(gradient, loglik, around, sweeps, plan.tune)
             else:
                 curves = (
-                    stand_ins.curves(gradient, q, moments.probe) if curved and not kinks else None
+                    stand_ins.curves(far_gradient, q, moments.probe)
+                    if curved and not kinks
+                    else None
                 )
                 self.surrogate.sweep(fit, q, loglik, sweeps, plan.tune, kinks, curves)
         return point, sweeps
