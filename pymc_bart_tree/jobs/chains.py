@@ -1,6 +1,7 @@
 """Sample a model one chain a job, and join the traces."""
 
 import os
+import threading
 import uuid
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -28,12 +29,15 @@ from pymc_bart_tree.sampler.mixing import (
 )
 
 try:
-    from joblib import Parallel, delayed
+    from joblib import Parallel, delayed, parallel_config
 except ImportError as error:
     raise ImportError("sample_chains needs joblib: pip install 'pymc-bart-tree[jobs]'") from error
 
 _SET_HERE = ("cores", "trace", "return_inferencedata")
 _IMPORT = uuid.uuid4().hex  # With the process id, this tells processes apart across machines.
+# Sampling changes a process's log levels, warning filters and PyTensor flags, and puts them back.
+# Threads that did so at once would put back each other's, and silence warnings for good.
+_ONE_CHAIN_AT_A_TIME = threading.RLock()
 
 
 def sample_chains(
@@ -129,11 +133,13 @@ def _sample_chain(
         usual = {"quiet": True, "blas_cores": None, "initvals": initvals}
         return pm.sample(**usual | options | _arguments(source) | own)
 
-    if home == (_IMPORT, os.getpid()):
-        return sample(), []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        trace = sample()
+    # A model's function may fit an estimator, whose own jobs must not wait for this one.
+    with _ONE_CHAIN_AT_A_TIME, parallel_config("sequential"):
+        if home == (_IMPORT, os.getpid()):
+            return sample(), []
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            trace = sample()
     return trace, [(str(w.message), w.category) for w in caught if w.category is UserWarning]
 
 

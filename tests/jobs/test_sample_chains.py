@@ -1,5 +1,8 @@
 """Chains of a user's own model as jobs."""
 
+import logging
+import warnings
+
 import joblib
 import numpy as np
 import pymc as pm
@@ -41,6 +44,19 @@ def test_a_chain_is_that_of_pm_sample_however_the_model_and_its_step_arrive():
         threads = pbt.sample_chains(**options, model=model, step=step, n_jobs=2)
     for idata in (threads, pbt.sample_chains(**options, model=declare)):
         np.testing.assert_array_equal(idata.posterior["mu"][1], alone.posterior["mu"][0])
+
+
+def test_threads_leave_warnings_on_and_may_start_jobs_of_their_own():
+    def nested():
+        pbt.sample_chains(**SHORT, model=declare, n_jobs=2, compute_convergence_checks=False)
+        return declare()
+
+    log = logging.getLogger("pymc.stats.convergence")
+    before = log.getEffectiveLevel(), list(warnings.filters)
+    with joblib.parallel_config("threading"):
+        pbt.sample_chains(**SHORT, model=nested, n_jobs=2, compute_convergence_checks=False)
+    assert log.getEffectiveLevel() == before[0] <= logging.WARNING
+    assert not [f for f in warnings.filters if f not in before[1] and f[2] is UserWarning]
 
 
 def test_each_chain_gets_its_own_start_in_a_model_without_trees():

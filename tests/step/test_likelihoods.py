@@ -293,12 +293,11 @@ def test_binary_outcome_with_group_intercepts(default_backend):
 
 
 def test_a_likelihood_that_raises_far_from_its_posterior_is_sampled(monkeypatch):
-    """The searches for kinks and curves go there."""
+    """The search for an outlier's peak goes five prior sds out, where no proposal does."""
     monkeypatch.setattr(Surrogate, "wants_curves", lambda *_: True)
+    y = np.r_[30, X[1:50, 0]]
     with pm.Model():
         f = pbt.BART("f", X[:50], m=10, center=0, scale=1)
-        pm.StudentT(
-            "y", nu=9, mu=Assert("range")(f, (f < 2.4).all()), sigma=0.3, observed=X[:50, 0]
-        )
+        pm.StudentT("y", nu=9, mu=Assert("range")(f, (f < 4.9).all()), sigma=0.3, observed=y)
         fit = sample(20, tune=20).posterior["f"]
     assert rmse(fit, X[:50, 0]) < 0.25
