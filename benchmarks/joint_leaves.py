@@ -9,8 +9,7 @@ from scipy import linalg
 import pymc_bart_tree as pbt
 from benchmarks.data import friedman
 from benchmarks.harness import Array, Run, mixing, timed
-from pymc_bart_tree.forest.evaluation import tabulate
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain
+from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain, lay_out
 from pymc_bart_tree.sampler.linear import leaf_sums
 
 SWEEPS = 16
@@ -30,11 +29,11 @@ def fit(joint: bool, n: int, seed: int, draws: int) -> dict[str, Any]:
     X, _, y = friedman(n, seed=seed)
     with pm.Model():
         term = pbt.BART("mu", X, y, m=50, soft=True, sparse=True).owner.inputs[0].owner.op.term
-    table = tabulate(term.spec.schema.bin(X), term.prior.axes)
+    layout = lay_out(term.spec.schema.bin(X), term.prior.axes)
     y, sd = (y - term.center[0]) / term.scale[0], 1 / term.scale[0]
     weight, fits, seconds = np.full(n, sd**-2), np.empty((4, draws, n)), 0.0
     for own, rng in zip(fits, np.random.default_rng(seed).spawn(4), strict=True):
-        chain = Chain(term.prior, table, DEFAULT_MOVES, rng)
+        chain = Chain(term.prior, layout, DEFAULT_MOVES, rng)
         for draw in range(-draws // 2, draws):
             chain.set_gaussian_likelihood(weight * (y - chain.fit()), weight)
             seconds += timed(chain.sweep, SWEEPS)[1]

@@ -12,22 +12,21 @@ from pymc_bart_tree.analysis.importance import rule_shares, variable_inclusion
 from pymc_bart_tree.analysis.predict import with_progress
 from pymc_bart_tree.features.labels import axis_labels, warn_about_order
 from pymc_bart_tree.features.tables import read_table
-from pymc_bart_tree.forest.evaluation import Tabled, tabulate
 from pymc_bart_tree.forest.fit import Fit, open_fit, statistics
 from pymc_bart_tree.forest.stored import decode
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain
+from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain, Layout, lay_out
 
 _BURN_IN, _DRAWS, _SWEEPS = 50, 200, 5
 _NU, _Q = 3, 0.9
 
 
 def _null_inclusion(
-    fit: Fit, table: Tabled, y: Array, probit: bool, rng: np.random.Generator
+    fit: Fit, layout: Layout, y: Array, probit: bool, rng: np.random.Generator
 ) -> Array:
     """Mean inclusion in the paper's regression or probit model, under the term's own prior."""
     spec, first = fit.spec, decode(fit.texts.flat[0], fit.spec).forests
-    chain = Chain(spec.prior, table, DEFAULT_MOVES, rng)
+    chain = Chain(spec.prior, layout, DEFAULT_MOVES, rng)
     center, scale = first.center[0], first.scale[0]
     values, shares = np.full(y.size, center), []
     prior_squares = y.var() * chdtri(_NU, _Q)
@@ -63,10 +62,10 @@ def _fit_permutations(idata: Any, fit: Fit, X: Any, Y: Any, count: int, seed: An
         raise ValueError("`Y` must vary, with one finite, unmasked value for each row of X.")
     if route == "probit" and not np.isin(y, (0, 1)).all():
         raise ValueError("`Y` must be 0 or 1 for a probit term.")
-    table, rng = tabulate(codes, spec.schema.axes), np.random.default_rng(seed)
+    layout, rng = lay_out(codes, spec.schema.axes), np.random.default_rng(seed)
     rounds = with_progress(range(count), count, "Permutations")
     return np.array(
-        [_null_inclusion(fit, table, rng.permutation(y), route == "probit", rng) for _ in rounds]
+        [_null_inclusion(fit, layout, rng.permutation(y), route == "probit", rng) for _ in rounds]
     )
 
 

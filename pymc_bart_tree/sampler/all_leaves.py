@@ -94,7 +94,7 @@ class AllLeavesMove:
             copy_trees(chain.state.trees, self._before, chain.all_trees)
             block = rng.permutation(chain.all_trees)[: int(self.stride.trees + rng.random())]
             chain.set_gaussian_likelihood(nothing, nothing)
-            chain.update(block, _MOVES_A_TREE, overrelax=False)
+            chain.update(block, _MOVES_A_TREE, reversible=True)
             leaves = _LeavesGivenRules(chain, q)
             chain.set_leaves(leaves.draw(rng))
             fit = chain.fit()

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree.forest.evaluation import Tabled
+from pymc_bart_tree.features.axes import Axes
+from pymc_bart_tree.forest.evaluation import Tabled, tabulate
 from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.gates import MEAN_WIDTH
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
@@ -20,8 +21,10 @@ from pymc_bart_tree.sampler.kinds import HARD, SOFT
 from pymc_bart_tree.sampler.leaves import LeafModel
 from pymc_bart_tree.sampler.moves import GROW, MOVES, PRUNE, Proposal
 from pymc_bart_tree.sampler.probit import Probit
+from pymc_bart_tree.sampler.slide import SortedRows, sort_rows
 from pymc_bart_tree.sampler.sweep import Backfit
 
+Layout = tuple[Tabled, SortedRows]
 DEFAULT_MOVES = {"grow": 0.22, "prune": 0.22, "change": 0.1, "swap": 0.04, "shift": 0.42}
 _OVERRELAXATION = 0.9
 _REACH = 4
@@ -31,6 +34,11 @@ _SWEEPS_PER_SPARSE_UPDATE = 4
 def proposals_a_visit(rows: int) -> int:
     """For a hard tree. With many rows, its partial residuals cost far more than a proposal."""
     return min(max(math.isqrt(rows // 110), 1), 8)
+
+
+def lay_out(codes: Array, axes: Axes) -> Layout:
+    """Arrange what `Schema.bin` gives. Chains that take turns can share the result."""
+    return tabulate(codes, axes), sort_rows(codes, axes)
 
 
 class LeafMoments(NamedTuple):
@@ -47,10 +55,11 @@ class Chain:
     def __init__(
         self,
         prior: ForestPrior,
-        table: Tabled,
+        layout: Layout,
         moves: Mapping[str, float],
         rng: np.random.Generator,
     ) -> None:
+        table, by_cell = layout
         self.prior, self.n_rows, self.rng = prior, table.n_rows, rng
         self.kind = SOFT if prior.axes.soft else HARD
         self.hyper = prior.initial_hyper()
@@ -63,6 +72,7 @@ class Chain:
             draft=draft,
             prior=prior.tree_prior(self.hyper),
             table=table,
+            by_cell=by_cell,
             rows=self.kind.new_rows(table),
             tally=self.tallies[:-1],
         )
@@ -72,6 +82,7 @@ class Chain:
         # The paper's moves alone come with its one proposal a visit, and its independent leaves.
         self.proposals = proposals_a_visit(self.n_rows) if moves.get("shift") else 1
         self.overrelaxation = _OVERRELAXATION if moves.get("shift") else 0.0
+        self._slides = bool(moves.get("shift") and (by_cell.window > 1).any())
         self.propose_axes(np.exp(self.state.prior.log_axis))
         self.block_tally = self.tallies[-1]
         self.information = np.zeros(self.n_rows)  # Roughly, the precision the data give each row.
@@ -90,6 +101,7 @@ class Chain:
                 twin=self.prior.axes.twin,
                 reach=_REACH,
                 tries=self.proposals,
+                slides=False,
             )
 
     def set_gaussian_likelihood(self, gradient: Array, weight: Array) -> None:
@@ -128,19 +140,23 @@ class Chain:
         """Multiply every row's precision."""
         self._precision *= factor
 
-    def update(self, order: Array, sweeps: int = 1, overrelax: bool = True) -> None:
-        """Update these trees in this order, at fixed hyperparameters."""
-        model = LeafModel(self._precision, self.leaf_variance, self.overrelaxation * overrelax)
+    def update(self, order: Array, sweeps: int = 1, reversible: bool = False) -> None:
+        """Update these trees in this order, at fixed hyperparameters.
+
+        An update that serves as a proposal must be `reversible`. It does without slides, which
+        come last in a visit, and without overrelaxation, whose long jumps would be rejected.
+        """
+        rho, proposal = 0.0 if reversible else self.overrelaxation, self._proposal
+        if self._slides and not reversible:  # They cost as much as half of the proposals.
+            proposal = proposal._replace(tries=max(proposal.tries // 2, 1), slides=True)
+        model = LeafModel(self._precision, self.leaf_variance, rho)
         with self.kind.helpers(self.state.rows):
-            self.kind.backfit(
-                self.state, order, sweeps, self._proposal, model, self._probit, self.rng
-            )
+            self.kind.backfit(self.state, order, sweeps, proposal, model, self._probit, self.rng)
 
     def propose_block(self, block: Array, fit: Array, sweeps: int = 1) -> Array:
         """Update these trees. Given the fit before, return the fit afterwards."""
         others = 0.0 if block.size == self.prior.m else fit - self._sum_of(block)
-        # The long jumps of overrelaxation would be rejected, and its momentum lost.
-        self.update(block, sweeps, overrelax=False)
+        self.update(block, sweeps, reversible=True)
         return others + self._sum_of(block)
 
     def propose_along(self, curves: Curves, order: Array, fit: Array) -> tuple[Array, float, int]:

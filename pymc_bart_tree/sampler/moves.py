@@ -40,6 +40,7 @@ class Proposal(NamedTuple):
     twin: Array  # int64 (axis,)
     reach: int  # The longest shift, in cuts.
     tries: int  # Proposals at each visit to a hard tree.
+    slides: bool  # Whether the visit ends with a slide of each cut.
 
 
 @inline

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_bart_tree.forest.prior import TreePrior, score
-from pymc_bart_tree.forest.tree import Tree, copy_tree, tree_at
+from pymc_bart_tree.forest.tree import Tree, copy_tree, is_leaf, size, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
 from pymc_bart_tree.sampler.leaves import LeafModel, carry_leaves, draw_leaves, leaf_marginal_loglik
 from pymc_bart_tree.sampler.moves import IMPOSSIBLE, Proposal, propose
@@ -19,6 +19,7 @@ from pymc_bart_tree.sampler.residuals import (
     queue_tree,
 )
 from pymc_bart_tree.sampler.rows import has_room, run_pass, run_shifts, switch_bank
+from pymc_bart_tree.sampler.slide import SortedRows, slide
 
 
 class Backfit(NamedTuple):
@@ -28,6 +29,7 @@ class Backfit(NamedTuple):
     draft: Tree
     prior: TreePrior
     table: Any  # RowSets, or for soft trees Positions.
+    by_cell: SortedRows
     rows: Any  # Rows, or for soft trees SoftRows.
     tally: Array  # int64 (move, 2): proposed, accepted.
 
@@ -93,6 +95,12 @@ def _update_tree(
                 rows.state[0].next_slot = first_free
 
     draw_leaves(tree, model, rng)
+    for node in range(size(tree) * proposal.slides):
+        if not is_leaf(tree, node) and slide(
+            tree, node, state.prior, state.table, state.by_cell, rows, model.precision, rng
+        ):
+            switch_bank(rows)
+            find_rows(tree, 0, state.table, rows)
     queue_tree(tree, -1.0, rows)
 
 

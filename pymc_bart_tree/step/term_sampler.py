@@ -10,13 +10,12 @@ import numpy as np
 from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.features.columns import UNSEEN
 from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.forest.evaluation import tabulate
 from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.forest.stored import Draw, encode, forest_id
 from pymc_bart_tree.model.store import DrawFromWorker, deliver
 from pymc_bart_tree.model.term import HEADER, Term
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain
+from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain, lay_out
 from pymc_bart_tree.sampler.mixing import ROWS_TO_JUDGE, spread_rows
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.sampler.rows import in_parts
@@ -100,8 +99,8 @@ class TermSampler:
     def _compile(self) -> None:
         """Load or compile the sweep before PyMC starts its workers, each of which would do so."""
         axes, one = self.term.spec.schema.axes, np.ones(1)
-        table = tabulate(np.zeros((axes.cells.size, 1), np.uint16), axes)
-        chain = Chain(self.term.prior, table, DEFAULT_MOVES, np.random.default_rng(0))
+        layout = lay_out(np.zeros((axes.cells.size, 1), np.uint16), axes)
+        chain = Chain(self.term.prior, layout, DEFAULT_MOVES, np.random.default_rng(0))
         if self.routes[0].name == "probit":
             chain.set_probit_likelihood(one, one)
         if not in_parts(self._X.n_rows):
@@ -113,8 +112,8 @@ class TermSampler:
     ) -> dict[TermForest, Chain]:
         """Begin new chains, from trees of one leaf."""
         schema, rows, self._rng = self.term.spec.schema, self._X.n_rows, rng
-        table = tabulate(schema.bin(self._X), schema.axes)
-        self.chains = [Chain(self.term.prior, table, moves, rng) for _ in self.routes]
+        layout = lay_out(schema.bin(self._X), schema.axes)
+        self.chains = [Chain(self.term.prior, layout, moves, rng) for _ in self.routes]
         for route, chain in zip(self.routes, self.chains, strict=True):
             route.start(chain)
         self._fits = [np.full(rows, forest.center) for forest in self.forests]

@@ -51,6 +51,7 @@ def test_a_visit_that_runs_out_of_room_for_its_sets_keeps_its_sums(weighted):
     X, weight = rng.normal(size=(500, 4)), 1e3 * rng.uniform(size=500) ** weighted
     moves = {"grow": 0.3, "prune": 0.1, "shift": 0.6}
     chain = new_chain(moves, X=X, m=1, beta=0.0, proposals=6000)
+    chain._slides = False  # They need no sums, and leave those of the nodes behind.
     chain.set_gaussian_likelihood(weight * X[:, 0], weight)
     chain.sweep(3)
     assert chain.state.tally[[GROW, SHIFT], 1].sum() > 3 * 1024  # Each takes 2 of 2,048 sets.

@@ -13,6 +13,7 @@ import pymc as pm
 import pytest
 
 import pymc_bart_tree as pbt
+from pymc_bart_tree.sampler import slide
 from pymc_bart_tree.sampler.surrogate import Surrogate
 from tests.helpers import ONCE, assert_near_zero, sample
 
@@ -89,7 +90,10 @@ def quantities(draws):
     ],
 )
 def test_ranks_are_uniform(declare, route, sweeps, default_backend, monkeypatch):
-    monkeypatch.setattr("pymc_bart_tree.sampler.chain.proposals_a_visit", lambda rows: 3)
+    monkeypatch.setattr("pymc_bart_tree.sampler.chain.proposals_a_visit", lambda rows: 4)
+    monkeypatch.setattr(
+        slide, "windows", lambda axes, _: np.where(axes.unordered | axes.soft, 1, 8)
+    )
     if declare is log_sd:
         monkeypatch.setattr(Surrogate, "wants_curves", lambda *_: True)
     with pm.Model():
