@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_bart_tree.kernels.jit import Array
 
 ESS = 400
-ROWS_TO_JUDGE, LEAST_DRAWS_TO_JUDGE = 200, 100  # In the warning at the end of a run.
+ROWS_TO_JUDGE, LEAST_DRAWS_TO_JUDGE = 100, 100  # In the warning at the end of a run.
 _MEDIAN_RHAT, _HIGH_RHAT = 1.01, 1.05
 
 

@@ -18,8 +18,8 @@ from pymc_bart_tree.sampler.mixing import autocorrelation_times, spread_rows
 _AIM, _AIM_FOR_OTHERS = 4, 3
 _TUNING_SHARE = 1 / 4  # Tuning need only arrive, and see the autocorrelation.
 _MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 128e6, 48
-# PyMC's own part of a draw costs about twice this much, so fewer sweeps would save little.
-_LEAST_WORK, _MOST_FREE_SWEEPS = 0.6e6, 16
+# The rest of a draw costs about three times this much, so fewer sweeps would save little.
+_LEAST_WORK, _MOST_FREE_SWEEPS = 0.4e6, 16
 _ROWS_WATCHED, _FIRST_LOOK, _LOOKS_APART = 100, 40, 1.5
 
 

@@ -21,9 +21,11 @@ from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.prior import TreePrior, available_cuts, below
 from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros, split_rows
 from pymc_bart_tree.forest.tree import Tree, is_leaf, right_child
-from pymc_bart_tree.kernels.jit import Array, inline
+from pymc_bart_tree.kernels.jit import Array, inline, kernel
 from pymc_bart_tree.kernels.lanes import LANES
 from pymc_bart_tree.sampler.rows import Rows
+
+_AS_FLOAT = np.array([0, 1], np.float32)  # Reading this is faster than converting a bit.
 
 
 class SortedRows(NamedTuple):
@@ -64,15 +66,16 @@ def sort_rows(codes: Array, axes: Axes) -> SortedRows:
 
 
 @inline
-def _is_in(members: Array, row: np.uint64) -> np.int32:
-    return np.int32((members[row >> np.uint64(6)] >> (row & np.uint64(63))) & np.uint64(1))
+def _is_in(members: Array, row: np.uint64) -> np.uint64:
+    return (members[row >> np.uint64(6)] >> (row & np.uint64(63))) & np.uint64(1)
 
 
-@inline
-def _gain(rows: Rows, row: np.uint64, left: np.float32, right: np.float32) -> np.float32:
-    """A row's log likelihood at the left value less that at the right, over the precision."""
-    middle = (left + right) * np.float32(0.5)
-    return (left - right) * (rows.residual[row] - rows.weight[row] * middle)
+@kernel
+def _step_down(band: Array, reached: Array, node: int, second: int, goes_right: Array) -> None:
+    """Take the rows that have reached a node on to its children."""
+    for place in range(np.uint64(band.size)):
+        step = 1 + (second - node - 1) * np.int64(_is_in(goes_right, np.uint64(band[place])))
+        reached[place] += step * (reached[place] == node)
 
 
 @inline
@@ -86,10 +89,15 @@ def _follow_down(tree: Tree, top: int, band: Array, table: RowSets, by_cell: Sor
             rule, subset = tree.nodes[node], tree.subsets[node]
             split_rows(table, rule.axis, rule.cut, subset, 0, table.bits[0], sides[0], sides[1])
             reached = by_cell.reached[np.uint64(node >= second)]
-            further = right_child(tree, node) - node - 1
-            for place in range(np.uint64(band.size)):
-                step = 1 + further * _is_in(sides[1], np.uint64(band[place]))
-                reached[place] += step * (reached[place] == node)
+            _step_down(band, reached, node, right_child(tree, node), sides[1])
+
+
+@inline
+def _gain(rows: Rows, members: Array, row: np.uint64, left: np.float32, right: np.float32) -> float:
+    """A row's log likelihood at the left value less that at the right, over the precision."""
+    middle = (left + right) * np.float32(0.5)
+    gain = (left - right) * (rows.residual[row] - rows.weight[row] * middle)
+    return float(gain * _AS_FLOAT[_is_in(members, row)])
 
 
 @inline
@@ -98,17 +106,19 @@ def _add_up_gains(
 ) -> None:
     """Rows outside the node count for nothing."""
     nodes, members, total = tree.nodes, rows.sets[tree.nodes[node].slot], 0.0
-    two_leaves = nodes[node].end - node == 3
-    left, right = nodes[node + 1].value, nodes[node + 2].value
-    if not two_leaves:
+    gains = by_cell.gains[1:]
+    if nodes[node].end - node == 3:
+        left, right = nodes[node + 1].value, nodes[node + 2].value
+        for place in range(np.uint64(band.size)):
+            total += _gain(rows, members, np.uint64(band[place]), left, right)
+            gains[place] = total
+    else:
         _follow_down(tree, node, band, table, by_cell)
-    for place in range(np.uint64(band.size)):
-        row = np.uint64(band[place])
-        if not two_leaves:
+        for place in range(np.uint64(band.size)):
             left = nodes[by_cell.reached[0, place]].value
             right = nodes[by_cell.reached[1, place]].value
-        total += float(np.float32(_is_in(members, row)) * _gain(rows, row, left, right))
-        by_cell.gains[place + np.uint64(1)] = total
+            total += _gain(rows, members, np.uint64(band[place]), left, right)
+            gains[place] = total
 
 
 @inline
