@@ -70,16 +70,25 @@ class Pace:
         fits = np.array(self._fits)[draws]
         level = fits.mean(axis=1, keepdims=True)
         # The level is watched apart, since beside an intercept it would hide the rest.
-        self._for_fit = self._needed(fits - level, apart, _AIM)
+        self._for_fit = self._needed(fits - level, apart, _AIM, _unseen(self._chain.n_rows))
         rest = level, *(np.array(history)[draws] for history in others)
         self._for_others = max(self._needed(series, apart, _AIM_FOR_OTHERS) for series in rest)
 
-    def _needed(self, series: Array, apart: int, aim: float) -> float:
+    def _needed(self, series: Array, apart: int, aim: float, margin: float = 1) -> float:
         """A short series misses part of the autocorrelation, and a very short one nearly all."""
         time, usual = float(np.median(autocorrelation_times(series))), _usual_sweeps(self._chain)
         seen = time / len(series)
-        needed = apart * _decay(aim) / _decay(time * (1 + 8 * seen))
+        needed = margin * apart * _decay(aim) / _decay(time * (1 + 8 * seen))
         return needed if seen < 0.1 and apart * len(series) > 20 * usual else max(needed, usual)
+
+
+def _unseen(rows: int) -> float:
+    """How much slower whole runs are than tuning can show, as found on real and simulated tables.
+
+    With many rows a small share of the fit moves only over thousands of sweeps. It stands still
+    while one chain tunes, yet it decides whether the chains will agree.
+    """
+    return max(rows / 500, 1) ** 0.5
 
 
 def _decay(time: float) -> float:

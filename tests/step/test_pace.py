@@ -42,7 +42,11 @@ def tuned(fit_time, other_time=1, rows=1000, tune=1000, calls=0, imitates=False)
 
 @pytest.mark.parametrize("time", [40, 120])
 def test_an_effective_draw_comes_to_take_about_four(time):
-    assert 3 < time / tuned(time) < 5
+    assert 3 < time / tuned(time, rows=500) < 5
+
+
+def test_many_rows_get_a_margin_for_what_tuning_cannot_see():
+    assert 3 < 40 / (tuned(40, rows=4500) / 3) < 5
 
 
 def test_the_limits_on_the_number_of_sweeps():
