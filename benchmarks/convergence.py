@@ -90,7 +90,7 @@ def semiparametric(zero_sum: bool, seed: int, draws: int) -> dict[str, Any]:
     names = [x for x in ("treatment", "group_sd", "intercept", "sigma") if x in idata.posterior]
     found = {"rhat": az.rhat(idata, var_names=names), "ess": az.ess(idata, var_names=names)}
     mixed = {f"{name}_{k}": float(v[name]) for name in names for k, v in found.items()}
-    return {"seconds": seconds} | mixed
+    return {"seconds": seconds, "sweeps": float(idata.sample_stats["mu_sweeps"].mean())} | mixed
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from pymc_bart_tree.sampler.mixing import autocorrelation_times, spread_rows
 # of sigma, shows less of its autocorrelation than the fit's many rows do, so the aim is stricter.
 _AIM, _AIM_FOR_OTHERS = 4, 3
 _TUNING_SHARE = 1 / 4  # Tuning need only arrive, and see the autocorrelation.
-_MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 128e6, 48
+_MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 160e6, 48
 # The rest of a draw costs about three times this much, so fewer sweeps would save little.
 _LEAST_WORK, _MOST_FREE_SWEEPS = 0.4e6, 16
 _ROWS_WATCHED, _FIRST_LOOK, _LOOKS_APART = 100, 40, 1.5
@@ -70,15 +70,15 @@ class Pace:
         fits = np.array(self._fits)[draws]
         level = fits.mean(axis=1, keepdims=True)
         # The level is watched apart, since beside an intercept it would hide the rest.
-        self._for_fit = self._needed(fits - level, apart, _AIM, _unseen(self._chain.n_rows))
+        self._for_fit = self._needed(fits - level, apart, _AIM)
         rest = level, *(np.array(history)[draws] for history in others)
         self._for_others = max(self._needed(series, apart, _AIM_FOR_OTHERS) for series in rest)
 
-    def _needed(self, series: Array, apart: int, aim: float, margin: float = 1) -> float:
+    def _needed(self, series: Array, apart: int, aim: float) -> float:
         """A short series misses part of the autocorrelation, and a very short one nearly all."""
         time, usual = float(np.median(autocorrelation_times(series))), _usual_sweeps(self._chain)
         seen = time / len(series)
-        needed = margin * apart * _decay(aim) / _decay(time * (1 + 8 * seen))
+        needed = _unseen(self._chain.n_rows) * apart * _decay(aim) / _decay(time * (1 + 8 * seen))
         return needed if seen < 0.1 and apart * len(series) > 20 * usual else max(needed, usual)
 
 

@@ -54,7 +54,7 @@ def test_the_limits_on_the_number_of_sweeps():
     assert tuned(1) <= 3 < usual == tuned(1, tune=60)
     assert tuned(1e5) == 64
     assert tuned(1e5, calls=24) == 2
-    assert tuned(1e5, rows=50_000, tune=200) == 5
+    assert tuned(1e5, rows=50_000, tune=200) == 6
     assert tuned(1, other_time=1e5) == usual
     assert tuned(1, other_time=1e5, imitates=True) == pytest.approx(2 * usual, abs=1)
 
