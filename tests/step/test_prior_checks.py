@@ -128,7 +128,9 @@ def test_a_link_that_is_not_the_priors_is_reported_before_sampling(likelihood, t
 def test_a_correct_model_is_silent(likelihood, term):
     with pm.Model():
         LIKELIHOODS[likelihood](pbt.BART("f", X, m=5, **term))
-        assert sample(1, tune=15, tree={"sweeps": 2}).sample_stats["f_route"].size == 1
+        # NUTS takes a while to bring an intercept from 100 of the forest's prior sds away.
+        tune = 60 if "intercept" in likelihood else 15
+        assert sample(1, tune=tune, tree={"sweeps": 2}).sample_stats["f_route"].size == 1
 
 
 def test_class_codes_get_the_prior_of_class_scores():
