@@ -22,7 +22,7 @@ WRONG = {
 }
 
 
-def discrepancies(kind, m, is_soft=False):
+def discrepancies(kind, m, is_soft=False, draws=2500):
     """With two trees, a block is three sweeps."""
     chain = new_chain(DEFAULT_MOVES, m=m, soft=is_soft, proposals=2, **GRID_TERM)
     surrogate = Surrogate(chain)
@@ -33,7 +33,7 @@ def discrepancies(kind, m, is_soft=False):
 
     options = {kind: WRONG[kind]}
     keys, fits = record(
-        chain, lambda fit: surrogate.sweep(fit, POOR, loglik, 3, False, **options), 2500
+        chain, lambda fit: surrogate.sweep(fit, POOR, loglik, 3, False, **options), draws
     )
     truth = (
         soft.exact("grid", "general", m, soft.MEAN_WIDTH) if is_soft else exact(GRID, "general", m)
@@ -60,7 +60,7 @@ def test_the_check_fails_when_their_part_of_the_ratio_is_wrong(kind, monkeypatch
 
     monkeypatch.setattr(Kinks, "log_factor", lambda *_: 0.0)
     monkeypatch.setattr(Chain, "propose_along", with_the_wrong_sign)
-    assert np.abs(discrepancies(kind, 1)).max() > Z_LIMIT
+    assert np.abs(discrepancies(kind, 1, draws=12_000)).max() > Z_LIMIT
 
 
 def test_the_weights_of_a_kink_have_their_moments():
