@@ -191,12 +191,15 @@ def compare(chain, prior, weights):
 
 def fit(declare, m, draws=DRAWS, seed=1):
     """The first term's route, and one chain's draws of the quantities."""
-    with pm.Model():
+    with pm.Model() as model:
         unknowns = Unknowns(m)
         unknowns.call(declare)
         idata = sample(draws, tune=300, random_seed=seed)
-    routes = [x.values.flat[0] for name, x in idata.sample_stats.items() if name.endswith("_route")]
-    return routes[0], quantities({name: idata.posterior[name].values[0] for name in unknowns})
+    # PyMC 5 orders the statistics by the hashes of their names, so the model gives the order.
+    names = [f"{name}_route" for name in model.named_vars]
+    route = next(idata.sample_stats[name] for name in names if name in idata.sample_stats)
+    chain = {name: idata.posterior[name].values[0] for name in unknowns}
+    return route.values.flat[0], quantities(chain)
 
 
 def run(case, draws=DRAWS, seed=1):
