@@ -1,8 +1,13 @@
-"""What a first run says."""
+"""What a first run says, and what later runs find in the cache."""
 
 import os
 import subprocess
 import sys
+
+import numba
+import numpy as np
+
+from pymc_bart_tree.kernels.jit import compiled
 
 CODE = """
 import gc, numpy as np
@@ -18,3 +23,36 @@ def test_compiling_is_announced_once_and_not_when_cached(tmp_path):
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True}
     runs = [subprocess.run([sys.executable, "-c", CODE], check=True, **options) for _ in range(2)]
     assert [run.stderr.count(b"Compiling") for run in runs] == [1, 0]
+
+
+def fresh():
+    """The function as a new process would have it."""
+
+    def first(values):
+        return values[0]
+
+    return compiled(first)
+
+
+def test_processes_that_fill_the_cache_at_once_each_find_their_own_code(tmp_path, monkeypatch):
+    arguments = {"one": np.array([1.5]), "other": np.array([7], np.int32)}
+    for name, values in arguments.items():  # Neither sees what the other writes.
+        monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / name))
+        fresh()(values)
+    for path in (tmp_path / "other").rglob("*.nbc"):
+        path.replace(tmp_path / "one" / path.relative_to(tmp_path / "other"))
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "one"))
+    function = fresh()
+    assert [function(values) for values in arguments.values()] == [1.5, 7]
+    assert not function.stats.cache_misses
+
+
+def test_another_version_of_numba_leaves_the_cached_code_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    hits = []
+    for version in ("1", "2", "1"):
+        monkeypatch.setattr(numba, "__version__", version)
+        function = fresh()
+        assert function(np.array([1.5])) == 1.5
+        hits.append(function.stats.cache_hits.total())
+    assert hits == [0, 0, 1]

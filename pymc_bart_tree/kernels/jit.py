@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy.typing as npt
 
+from pymc_bart_tree.kernels.cache import NamedFiles
 from pymc_bart_tree.kernels.pipelines import Inner, InnerForSize, Outer
 
 Array = npt.NDArray[Any]
@@ -31,8 +32,7 @@ _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "
 
 def compiled(function: F) -> F:
     """Compile a function that Python calls, and cache it on disk."""
-    # Numba renews a cache when the function's own file changes, but not when a callee's does.
-    # Cache files are named after the qualified name, so the digest closes that gap.
+    # Cache files are named after the qualified name, so a change to any callee renews them.
     function.__qualname__ += f"_{_SOURCES}"
     options = {
         "nogil": True,
@@ -41,9 +41,11 @@ def compiled(function: F) -> F:
         "pipeline_class": Outer,
     }
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No writable cache directory.
         return cast(F, numba.njit(**options)(function))
+    dispatcher._cache._cache_file = NamedFiles(dispatcher._cache._cache_file)
+    return cast(F, dispatcher)
 
 
 def _inner(function: F, **options: Any) -> F:
