@@ -7,6 +7,7 @@ import sys
 import numba
 import numpy as np
 
+from pymc_bart_tree.kernels.cache import NamedFiles
 from pymc_bart_tree.kernels.jit import compiled
 
 CODE = """
@@ -56,3 +57,10 @@ def test_another_version_of_numba_leaves_the_cached_code_alone(tmp_path, monkeyp
         assert function(np.array([1.5])) == 1.5
         hits.append(function.stats.cache_hits.total())
     assert hits == [0, 0, 1]
+
+
+def test_code_saved_under_another_key_is_not_loaded(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(NamedFiles, "_name", lambda self, key: "alike.nbc")
+    assert fresh()(np.array([1.5])) == 1.5
+    assert fresh()(np.array([7], np.int32)) == 7
