@@ -26,6 +26,16 @@ def test_compiling_is_announced_once_and_not_when_cached(tmp_path):
     assert [run.stderr.count(b"Compiling") for run in runs] == [1, 0]
 
 
+def test_the_package_imports_where_compiling_is_turned_off():
+    run = subprocess.run(
+        [sys.executable, "-c", "from pymc_bart_tree import BART, TreeStep, predict"],
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+        capture_output=True,
+        check=False,
+    )
+    assert run.returncode == 0, run.stderr.decode()
+
+
 def fresh():
     """The function as a new process would have it."""
 

@@ -32,6 +32,8 @@ _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "
 
 def compiled(function: F) -> F:
     """Compile a function that Python calls, and cache it on disk."""
+    if numba.config.DISABLE_JIT:  # There is no dispatcher to adjust, but importing must work.
+        return function
     # Cache files are named after the qualified name, so a change to any callee renews them.
     function.__qualname__ += f"_{_SOURCES}"
     options = {
@@ -49,6 +51,8 @@ def compiled(function: F) -> F:
 
 
 def _inner(function: F, **options: Any) -> F:
+    if numba.config.DISABLE_JIT:
+        return function
     dispatcher = numba.njit(_nrt=False, **_INNER, **options)(function)
     template = dispatcher.get_call_template
     # Or Numba would compile the function again for each constant that it is called with.
