@@ -20,7 +20,7 @@ from pymc_bart_tree.features.tables import Table, read_table
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.jobs.chains import sample_chains
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.arguments import categorical_columns, whole_number
+from pymc_bart_tree.model.arguments import categorical_columns, directions, whole_number
 
 _VALUES_AT_ONCE = 2**24
 _TERM_PARAMETERS = (
@@ -33,6 +33,7 @@ _TERM_PARAMETERS = (
     "categorical",
     "cuts",
     "soft",
+    "monotone",
 )
 
 
@@ -78,8 +79,9 @@ def _rows_that_count(table: Table, y: Any, sample_weight: Any) -> tuple[Table, A
 class BaseBART(BaseEstimator):
     """Input checks, sampling, and prediction in bounded memory."""
 
-    cuts: int = DEFAULT_CUTS  # These two are for estimators that were saved without them.
+    cuts: int = DEFAULT_CUTS  # These three are for estimators that were saved without them.
     soft: bool = False
+    monotone: Any = None
     categorical: Any
     draws: int
     tune: int
@@ -118,8 +120,14 @@ class BaseBART(BaseEstimator):
         table, y, weight = _rows_that_count(self._table(X), y, sample_weight)
         y = column_or_1d(y, warn=True)
         # Any warnings about the columns come here, since a worker's would not reach the user.
-        list(describe_columns(table, categorical_columns(self.categorical, table.column_names)))
+        self._directions(table)
         return replace(table, checked=True), y, weight
+
+    def _directions(self, table: Table) -> list[int] | None:
+        """Check the columns, and `monotone` against them."""
+        unordered = categorical_columns(self.categorical, table.column_names)
+        columns = [column for column, _ in describe_columns(table, unordered)]
+        return directions(self.monotone, columns, self.soft)
 
     def _scoring_data(
         self, X: Any, y: Any, sample_weight: Any

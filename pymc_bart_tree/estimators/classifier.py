@@ -40,7 +40,8 @@ def _probabilities(draws: Array) -> Array:
 class BARTClassifier(ClassifierMixin, BaseBART):
     """Probit for two classes; for more, a softmax of one forest a class.
 
-    The parameters and `idata_` are those of `BARTRegressor`, without `nu` and `q`.
+    The parameters and `idata_` are those of `BARTRegressor`, without `nu` and `q`. `monotone`
+    needs two classes, and is the direction of the probability of `classes_[1]`.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class BARTClassifier(ClassifierMixin, BaseBART):
         k: float | str = 2.0,
         sparse: bool = False,
         soft: bool = False,
+        monotone: Any = None,
         split_prior: Any = None,
         categorical: Any = None,
         cuts: int = DEFAULT_CUTS,
@@ -66,6 +68,7 @@ class BARTClassifier(ClassifierMixin, BaseBART):
         self.sparse, self.split_prior, self.categorical = sparse, split_prior, categorical
         self.draws, self.tune, self.chains, self.sweeps = draws, tune, chains, sweeps
         self.cuts, self.soft, self.n_jobs, self.random_state = cuts, soft, n_jobs, random_state
+        self.monotone = monotone
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. A row of weight w counts as w rows."""
@@ -74,6 +77,11 @@ class BARTClassifier(ClassifierMixin, BaseBART):
         self.classes_, codes = np.unique(y, return_inverse=True)
         if self.classes_.size < 2:
             raise ValueError("y has only one class, and at least two are needed.")
+        if self.classes_.size > 2 and self._directions(X):
+            raise ValueError(
+                f"`monotone` needs two classes, and y has {self.classes_.size}. A softmax of "
+                "monotone forests would not give monotone probabilities."
+            )
         self._sample(partial(_declare, X, codes, weight, self._term_arguments()))
         return self
 

@@ -64,7 +64,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
 
     Parameters
     ----------
-    m, alpha, beta, k, sparse, soft, split_prior, categorical, cuts
+    m, alpha, beta, k, sparse, soft, monotone, split_prior, categorical, cuts
         As in `BART`.
     nu, q
         As in `NoisePrior`.
@@ -95,6 +95,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
         q: float = 0.9,
         sparse: bool = False,
         soft: bool = False,
+        monotone: Any = None,
         split_prior: Any = None,
         categorical: Any = None,
         cuts: int = DEFAULT_CUTS,
@@ -109,6 +110,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
         self.sparse, self.split_prior, self.categorical = sparse, split_prior, categorical
         self.draws, self.tune, self.chains, self.sweeps = draws, tune, chains, sweeps
         self.cuts, self.soft, self.n_jobs, self.random_state = cuts, soft, n_jobs, random_state
+        self.monotone = monotone
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. A row of weight w counts as w rows."""

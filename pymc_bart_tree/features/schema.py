@@ -104,6 +104,12 @@ class Schema:
             np.concatenate([np.zeros(0), *positions]).astype(np.float32),
         )
 
+    def axis_directions(self, by_column: Sequence[int]) -> Array:
+        """A column's direction holds for its values, and not for whether it has a gap."""
+        axes = self.axes
+        has_gaps = np.array([column.has_gaps for column in self.columns])[axes.column]
+        return np.array(by_column, np.int8)[axes.column] * (~has_gaps | (axes.twin >= 0))
+
     def each_numbers(self, X: Any) -> Iterator[Array]:
         """Match a table to the schema, one column of numbers at a time."""
         table = read_table(X, self.names)

@@ -1,5 +1,6 @@
 """The whole prior of one forest, with the optional priors on k and on split probabilities."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from pymc_bart_tree._limits import MAX_LEAVES
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.gates import LOSS_AT_A_GATE, MEAN_WIDTH
+from pymc_bart_tree.forest.monotone import Monotone, keep_probability
 from pymc_bart_tree.forest.prior import TreePrior, score_all, tree_prior
 from pymc_bart_tree.forest.prior_draws import draw_trees
 from pymc_bart_tree.forest.tree import Tree, new_trees
@@ -53,6 +55,7 @@ class ForestPrior:
     split_prior: Array  # float64 (column,): sums to 1 over the columns that can split.
     learn_k: bool = False
     sparse: bool = False
+    direction: Array | None = None  # int8 (axis,): see `Monotone`.
 
     @property
     def n_splittable(self) -> int:
@@ -72,6 +75,19 @@ class ForestPrior:
     def tree_prior(self, hyper: Hyper) -> TreePrior:
         """The tables of p(T) at these hyperparameters."""
         return tree_prior(self.alpha, self.beta, self.log_axis(hyper), self.axes)
+
+    @cached_property
+    def monotone(self) -> Monotone | None:
+        """The constraint, or None if no rule can be directed."""
+        if self.direction is None:
+            return None
+        by_axis = np.exp(self.log_axis(self.initial_hyper())) * (self.direction != 0)
+        if not by_axis.any():
+            return None
+        keep = keep_probability(
+            np.bincount(self.axes.column, by_axis), self.m, self.alpha, self.beta
+        )
+        return Monotone(self.direction, math.log(keep))
 
     @cached_property
     def base_variance(self) -> float:
@@ -113,7 +129,7 @@ class ForestPrior:
         """Draw m trees given the hyperparameters."""
         trees, spare = (new_trees(count, self.axes.subset_words) for count in (self.m, 2))
         score_all(spare, prior)
-        draw_trees(trees, spare, prior, leaf_sd, rng)
+        draw_trees(trees, spare, prior, self.monotone, leaf_sd, rng)
         if self.axes.soft:
             trees.nodes["width"][:, 0] = rng.exponential(MEAN_WIDTH, self.m)
         return trees

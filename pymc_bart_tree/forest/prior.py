@@ -51,6 +51,12 @@ def below(rng: np.random.Generator, limit: int) -> int:
 
 
 @inline
+def log_choose(items: int, chosen: int) -> float:
+    """The log of a binomial coefficient."""
+    return _LOG_FACTORIAL[items] - _LOG_FACTORIAL[chosen] - _LOG_FACTORIAL[items - chosen]
+
+
+@inline
 def available_cuts(tree: Tree, node: int, axis: int, prior: TreePrior) -> tuple[int, int]:
     """The half-open range of cuts on an ordered axis that the node's ancestors leave."""
     low, high = 0, prior.cells[axis] - 1
@@ -103,9 +109,7 @@ def log_rule_given_axis(tree: Tree, node: int, prior: TreePrior) -> float:
     choices = tree.nodes[node].choices
     if not prior.unordered[tree.nodes[node].axis]:
         return -LOG[choices]
-    chosen = count(tree.subsets[node])
-    ways = _LOG_FACTORIAL[choices] - _LOG_FACTORIAL[chosen] - _LOG_FACTORIAL[choices - chosen]
-    return -LOG[choices - 1] - ways
+    return -LOG[choices - 1] - log_choose(choices, count(tree.subsets[node]))
 
 
 @inline

@@ -14,7 +14,7 @@ from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.kernels.jit import Array
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MAX_BYTES = 2**29
 
 
@@ -41,6 +41,7 @@ class Spec:
     output_labels: list[Any] | None = None
     learn_k: bool = False
     sparse: bool = False
+    monotone: list[int] | None = None  # 1, -1 or 0 for each column. None if all are free.
 
     @property
     def soft(self) -> bool:
@@ -61,7 +62,10 @@ class Spec:
     def prior(self) -> ForestPrior:
         """The prior of each output's forest."""
         axes, weights = self.schema.axes, np.array(self.split_prior, float)
-        return ForestPrior(axes, self.m, self.alpha, self.beta, weights, self.learn_k, self.sparse)
+        direction = self.schema.axis_directions(self.monotone) if self.monotone else None
+        return ForestPrior(
+            axes, self.m, self.alpha, self.beta, weights, self.learn_k, self.sparse, direction
+        )
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -93,6 +97,10 @@ class Spec:
             for number, limit in ((spec.m, MAX_TREES), (spec.n_outputs, MAX_OUTPUTS)):
                 if not (isinstance(number, int) and 1 <= number <= limit):
                     raise ValueError("a size is out of range")
+            if spec.monotone is not None and (
+                len(spec.monotone) != len(spec.schema.columns) or set(spec.monotone) - {-1, 0, 1}
+            ):
+                raise ValueError("the directions do not match the columns")
         except (zlib.error, ValueError, KeyError, TypeError) as error:
             raise ValueError(
                 f"The stored description of a BART term is damaged ({error}). "

@@ -1,7 +1,7 @@
 """Checks of what users pass at declaration."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_bart_tree._limits import MAX_LEAVES
+from pymc_bart_tree.features.columns import Column
 from pymc_bart_tree.features.labels import axis_labels, column_labels, warn_about_order
+from pymc_bart_tree.features.raw import UNORDERED
 from pymc_bart_tree.features.schema import Schema, find_column
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.kernels.jit import Array
@@ -120,6 +122,41 @@ def split_probabilities(split_prior: Any, schema: Schema) -> Array:
         raise ValueError("`split_prior` is all zeros. Give some column a positive weight.")
     weights = weights / weights.max() * np.isin(np.arange(columns), schema.axes.column)
     return weights / (weights.sum() or 1.0)
+
+
+def directions(monotone: Any, columns: Sequence[Column], soft: bool) -> list[int] | None:
+    """Each column's direction, or None if all are free."""
+    if monotone is None:
+        return None
+    if not isinstance(monotone, Mapping | pd.Series):
+        raise TypeError(
+            "`monotone` must map names or positions of columns to 1 or -1, as in "
+            f"{{'dose': 1, 'price': -1}}; got {monotone!r}."
+        )
+    names, found = [column.name for column in columns], dict[int, int]()
+    for key, direction in monotone.items():
+        position = find_column(names, key, "monotone")
+        is_number = isinstance(direction, numbers.Real) and not isinstance(direction, bool)
+        if not (is_number and direction in (-1, 0, 1)):
+            raise ValueError(
+                f"`monotone` gives column {names[position]!r} the direction {direction!r}. Use 1 "
+                "for rising, -1 for falling, or 0 for free."
+            )
+        if found.setdefault(position, int(direction)) != direction:
+            raise ValueError(f"`monotone` gives column {names[position]!r} two directions.")
+        if direction and columns[position].kind == UNORDERED:
+            raise ValueError(
+                f"`monotone` names column {names[position]!r}, whose levels have no order. Give it "
+                "as numbers or as an ordered categorical, and leave it out of `categorical`."
+            )
+    if not any(found.values()):
+        return None
+    if soft:
+        raise ValueError(
+            "`monotone` needs hard trees: the guarantee is not made for the gates of `soft=True`. "
+            "Drop one of the two, or give the monotone columns a hard term of their own."
+        )
+    return [found.get(position, 0) for position in range(len(columns))]
 
 
 def categorical_columns(categorical: Any, names: list[str]) -> set[int]:

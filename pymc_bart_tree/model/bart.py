@@ -42,6 +42,7 @@ def BART(
     cuts: int = DEFAULT_CUTS,
     sparse: bool = False,
     soft: bool = False,
+    monotone: Any = None,
     shape: Any = None,
     dims: str | Sequence[str | None] | None = None,
     **pymc_bart_options: Any,
@@ -79,6 +80,9 @@ def BART(
         Learn the split probabilities, under the Dirichlet prior of Linero (2018).
     soft
         Use the soft trees of Linero and Yang (2018), whose fit is smooth in the ordered columns.
+    monotone
+        A mapping from names or positions of columns to 1 or -1. Every draw of the sum then never
+        falls, or never rises, along that column, whatever the other columns hold.
     shape, dims
         `shape=(k, n)`, or two dims, gives k independent forests.
     *pymc_bart_arguments, **pymc_bart_options
@@ -142,6 +146,7 @@ def BART(
         output_labels=plain_labels(labels),
         learn_k=learn_k,
         sparse=bool(sparse),
+        monotone=arguments.directions(monotone, schema.columns, schema.soft),
     )
     term = Term(spec, center, scale, calibrations, predictors, schema.digest(table))
     return _register(model, name, term, X, dims, as_dims_variable=row_dim is not None)

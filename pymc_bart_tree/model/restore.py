@@ -8,12 +8,15 @@ from pytensor.graph.basic import Constant
 
 from pymc_bart_tree._warn import quietly, some, warn
 from pymc_bart_tree.features.labels import match_columns
+from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import forest_id
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.model.term import Term
+
+_BY_COLUMN = ("schema", "split_prior", "monotone")
 
 
 def restore(idata: Any, model: Any = None) -> None:
@@ -28,7 +31,7 @@ def restore(idata: Any, model: Any = None) -> None:
         A trace from `pm.sample`, perhaps reloaded from a file.
     model
         By default the model in context. Its terms must have the trace's names, columns, `m`,
-        `shape`, `k="learn"`, `sparse` and `soft`.
+        `shape`, `k="learn"`, `sparse`, `soft` and `monotone`.
     """
     model = pm.modelcontext(model)
     nodes = list(term_nodes(model).values())
@@ -44,6 +47,7 @@ def restore(idata: Any, model: Any = None) -> None:
         with quietly():  # Predicting will warn of new levels and gaps.
             table = term.predictors.read(current_value(X, "X"))
             schema.bin(table)
+            _check_directions(term.spec, fit.spec, table)
             checked.append((term, fit, match_columns(schema.names, schema.named, table)))
         in_container = not isinstance(X, Constant)
         if in_container and schema.named and table.names is None and len(schema.names) > 1:
@@ -56,7 +60,7 @@ def restore(idata: Any, model: Any = None) -> None:
             pass
     for term, fit, positions in checked:
         if fit.spec.fingerprint != term.spec.fingerprint:
-            term.spec = replace(term.spec, schema=fit.spec.schema, split_prior=fit.spec.split_prior)
+            term.spec = replace(term.spec, **{name: getattr(fit.spec, name) for name in _BY_COLUMN})
             term.declared_rows = b""
             term.store.specs[fit.spec.fingerprint] = fit.spec
         term.predictors.codes.expect_levels(fit.spec.schema, positions)
@@ -90,4 +94,24 @@ def _check_declaration(term: Term, fitted: Spec) -> None:
             f"The trace's '{declared.name}' does not match the model's in its "
             f"{' and '.join(differences)}. Declare the term as it was fitted; only the rows of X, "
             "and `Y`, may differ."
+        )
+
+
+def _check_directions(declared: Spec, fitted: Spec, table: Table) -> None:
+    """The two may list the columns in different orders, so each is matched to the model's X."""
+
+    def by_position(spec: Spec) -> dict[int, int]:
+        positions = match_columns(spec.schema.names, spec.schema.named, table)
+        return dict(zip(positions, spec.monotone or [0] * len(positions), strict=True))
+
+    own = by_position(declared)
+    differences = [
+        f"{table.column_names[position]!r} ({direction} against {own[position]})"
+        for position, direction in by_position(fitted).items()
+        if direction != own[position]
+    ]
+    if differences:
+        raise ValueError(
+            f"The trace's '{declared.name}' does not match the model's in `monotone`, for "
+            f"{', '.join(differences)}. Declare the term as it was fitted."
         )

@@ -7,7 +7,8 @@ few noisy readings of linear combinations of the fit.
 Target. The forest's conditional, prior x L.
 
 Proposal. Some trees get new rules, by moves that are reversible with respect to the tree prior.
-Then every leaf of the forest is drawn from its Gaussian conditional under q.
+Then every leaf of the forest is drawn from its Gaussian conditional under q. The leaves of a tree
+with a directed rule are not Gaussian. They move in the first step, and count among its rules.
 
 Ratio. The tree prior cancels with the first step. The second leaves the marginal likelihood of
 the rules under q, with all the leaves integrated out, times L / q at the leaves that were drawn.
@@ -41,12 +42,15 @@ class _LeavesGivenRules:
 
     def __init__(self, chain: Chain, q: Readings) -> None:
         self._q, self._sd = q, math.sqrt(chain.leaf_variance)
+        self._leaves, self._free = chain.leaves(), chain.free_leaves()
+        sums = leaf_sums(chain, q.combinations)
+        observed = q.observed - sums[:, ~self._free] @ self._leaves[~self._free]
         # The readings as functions of standardised leaves. Their singular values stay accurate
         # for precisions at which a covariance matrix would have lost its identity term.
-        design = self._sd * leaf_sums(chain, q.combinations)
+        design = self._sd * sums[:, self._free]
         left, self._gains, self._right = np.linalg.svd(design, full_matrices=False)
-        self._rotated = left.T @ q.observed
-        unexplained = q.observed - left @ self._rotated
+        self._rotated = left.T @ observed
+        unexplained = observed - left @ self._rotated
         variances = 1 + self._gains**2
         squares = unexplained @ unexplained + (self._rotated**2 / variances).sum()
         self.marginal_loglik = -0.5 * float(squares + np.log(variances).sum())
@@ -56,7 +60,8 @@ class _LeavesGivenRules:
         leaves, variances = rng.standard_normal(self._right.shape[1]), 1 + self._gains**2
         seen = self._right @ leaves
         wanted = self._gains * self._rotated / variances + seen / np.sqrt(variances)
-        return self._sd * (leaves + (wanted - seen) @ self._right)
+        self._leaves[self._free] = self._sd * (leaves + (wanted - seen) @ self._right)
+        return self._leaves
 
     def log_weight(self, fit: Array, loglik: float) -> float:
         """This state's side of the acceptance ratio."""

@@ -11,6 +11,7 @@ from pymc_bart_tree.forest.evaluation import Tabled, tabulate
 from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.gates import MEAN_WIDTH
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
+from pymc_bart_tree.forest.monotone import in_order, mark_directed
 from pymc_bart_tree.forest.prior import score_all, score_single_leaves
 from pymc_bart_tree.forest.tree import Tree, new_trees
 from pymc_bart_tree.kernels.jit import Array
@@ -71,6 +72,7 @@ class Chain:
             trees=new_trees(prior.m, prior.axes.subset_words),
             draft=draft,
             prior=prior.tree_prior(self.hyper),
+            monotone=prior.monotone,
             table=table,
             by_cell=by_cell,
             rows=self.kind.new_rows(table),
@@ -221,6 +223,18 @@ class Chain:
     def set_leaves(self, values: Array) -> None:
         """The reverse of `leaves`."""
         exchange_leaves(self.state.trees, values, True)
+
+    def allows(self, values: Array) -> bool:
+        """Whether the leaves could take these values."""
+        monotone = self.prior.monotone
+        return monotone is None or in_order(self.state.trees, monotone, values)
+
+    def free_leaves(self) -> Array:
+        """Whether each leaf belongs to a tree with no directed rule."""
+        directed = np.zeros(self.prior.m, bool)
+        if self.prior.monotone is not None:
+            mark_directed(self.state.trees, self.prior.monotone, directed)
+        return np.repeat(~directed, (self.state.trees.nodes["end"][:, 0] + 1) // 2)
 
     def fit(self) -> Array:
         """The sum of the trees at the training rows."""

@@ -22,10 +22,10 @@ from pymc_bart_tree.forest.tree import Tree, copy_tree, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, vectorised, view
 from pymc_bart_tree.sampler import exact_fit, sweep
 from pymc_bart_tree.sampler.leaves import LeafModel
-from pymc_bart_tree.sampler.moves import Proposal
+from pymc_bart_tree.sampler.moves import Proposal, accept
 from pymc_bart_tree.sampler.soft import exact_fit as soft_fit
 from pymc_bart_tree.sampler.soft import sweep as soft_sweep
-from pymc_bart_tree.sampler.sweep import Backfit, accept
+from pymc_bart_tree.sampler.sweep import Backfit
 
 _DEGREE = 9
 _NODES = np.cos(np.pi * (np.arange(_DEGREE) + 0.5) / _DEGREE)  # Chebyshev's, in (-1, 1).

@@ -1,6 +1,7 @@
 """Gibbs updates of k and of the sparse split probabilities, given the trees."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import gammaln
@@ -14,10 +15,13 @@ from pymc_bart_tree.forest.hyperpriors import (
     log_gamma_draws,
     log_sum,
 )
-from pymc_bart_tree.forest.prior import TreePrior, is_open
-from pymc_bart_tree.forest.tree import Tree, is_leaf, size, tree_at
+from pymc_bart_tree.forest.prior import TreePrior, is_open, score_all
+from pymc_bart_tree.forest.prior_draws import draw_discarded
+from pymc_bart_tree.forest.tree import Tree, is_leaf, new_trees, size, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled
 from pymc_bart_tree.sampler.slice import slice_step
+
+_BATCH = 128
 
 
 def draw_k(leaves: int, sum_of_squares: float, rng: np.random.Generator) -> float:
@@ -50,6 +54,24 @@ def _log_exposure(trees: Tree, prior: TreePrior, waits: Array, uses: Array) -> A
     return log_exposure
 
 
+def _with_discarded(
+    trees: Tree, tables: TreePrior, prior: ForestPrior, rng: np.random.Generator
+) -> Iterator[Tree]:
+    """The forest, and the trees that a monotone prior drew and discarded on its way to m.
+
+    The share that it keeps depends on s. Given those it discarded, that normaliser is gone, and
+    every tree is a plain draw from p(T) (Rao, Lin and Dunson 2016).
+    """
+    yield trees
+    if prior.monotone is not None:
+        room, spare = (new_trees(count, prior.axes.subset_words) for count in (_BATCH, 2))
+        score_all(spare, tables)
+        wanted = prior.m
+        while wanted:
+            count, wanted = draw_discarded(room, spare, tables, prior.monotone, wanted, rng)
+            yield Tree(room.nodes[:count], room.subsets[:count])
+
+
 def draw_sparse(
     trees: Tree, tables: TreePrior, prior: ForestPrior, hyper: Hyper, rng: np.random.Generator
 ) -> Hyper:
@@ -61,11 +83,11 @@ def draw_sparse(
     waits the g are gamma again, and can be integrated out for the update of c.
     """
     column, columns = prior.axes.column, prior.split_prior.size
-    uses = np.zeros(column.size)
-    waits = rng.standard_exponential(int(trees.nodes["end"][:, 0].sum()) // 2)
-    by_axis = _log_exposure(trees, tables, waits, uses) - np.log(np.bincount(column)[column])
-    by_column = np.full(columns, -np.inf)
-    np.logaddexp.at(by_column, column, by_axis)
+    uses, by_column = np.zeros(column.size), np.full(columns, -np.inf)
+    for batch in _with_discarded(trees, tables, prior, rng):
+        waits = rng.standard_exponential(int(batch.nodes["end"][:, 0].sum()) // 2)
+        by_axis = _log_exposure(batch, tables, waits, uses) - np.log(np.bincount(column)[column])
+        np.logaddexp.at(by_column, column, by_axis)
     log_total = log_gamma_draws(np.array([hyper.concentration]), rng)[0]
     log_rate = np.logaddexp(0, by_column - log_total)
 

@@ -5,6 +5,7 @@ log q(tree | draft) - log q(draft | tree). The top is IMPOSSIBLE if the tree has
 the ratio is -inf if the proposal is void. Both leave the tree as it is.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -207,3 +208,9 @@ def propose(
     else:
         top, log_ratio = shift(tree, draft, prior, proposal, rng)
     return move, top, log_ratio
+
+
+@inline
+def accept(log_ratio: float, rng: np.random.Generator) -> bool:
+    """The Metropolis-Hastings rule. Below -40 no float64 uniform but 0 could accept."""
+    return log_ratio >= 0 or (log_ratio > -40 and rng.random() < math.exp(log_ratio))

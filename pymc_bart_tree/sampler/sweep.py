@@ -1,15 +1,16 @@
 """Bayesian backfitting (section 3.1): each tree in turn, given all the others."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_bart_tree.forest.monotone import Monotone, is_directed
 from pymc_bart_tree.forest.prior import TreePrior, score
 from pymc_bart_tree.forest.tree import Tree, copy_tree, is_leaf, size, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
 from pymc_bart_tree.sampler.leaves import LeafModel, carry_leaves, draw_leaves, leaf_marginal_loglik
-from pymc_bart_tree.sampler.moves import IMPOSSIBLE, Proposal, propose
+from pymc_bart_tree.sampler.moves import IMPOSSIBLE, Proposal, accept, propose
+from pymc_bart_tree.sampler.ordered_leaves import propose_leaves, update_leaves
 from pymc_bart_tree.sampler.probit import Probit, draw_latents
 from pymc_bart_tree.sampler.residuals import (
     collect_sums,
@@ -28,6 +29,7 @@ class Backfit(NamedTuple):
     trees: Tree
     draft: Tree
     prior: TreePrior
+    monotone: Monotone | None
     table: Any  # RowSets, or for soft trees Positions.
     by_cell: SortedRows
     rows: Any  # Rows, or for soft trees SoftRows.
@@ -50,16 +52,19 @@ def _log_target(tree: Tree, top: int, model: LeafModel) -> float:
 
 
 @inline
-def accept(log_ratio: float, rng: np.random.Generator) -> bool:
-    """The Metropolis-Hastings rule. Below -40 no float64 uniform but 0 could accept."""
-    return log_ratio >= 0 or (log_ratio > -40 and rng.random() < math.exp(log_ratio))
-
-
-@inline
 def _update_tree(
-    state: Backfit, tree: Tree, proposal: Proposal, model: LeafModel, rng: np.random.Generator
+    state: Backfit,
+    tree: Tree,
+    proposal: Proposal,
+    model: LeafModel,
+    monotone: Monotone | None,
+    rng: np.random.Generator,
 ) -> None:
-    """Draw (T_j, M_j) given R_j: equations (15) and (16). All the proposals share R_j."""
+    """Draw (T_j, M_j) given R_j: equations (15) and (16). All the proposals share R_j.
+
+    The leaves of a directed tree are updated before the proposals as well as after them, which
+    keeps the visit reversible. Where `monotone` is None, Numba compiles none of that.
+    """
     rows, draft = state.rows, state.draft
     for made in range(proposal.tries):
         afresh = made == 0 or not has_room(rows)
@@ -70,6 +75,10 @@ def _update_tree(
                 queue_tree(tree, 1.0, rows)  # The residual becomes R_j.
             queue_root(tree, rows)
             queue_sums(tree, 0, rows)
+        if monotone is not None and made == 0 and is_directed(tree, monotone):
+            run_pass(rows)
+            collect_sums(tree, 0, rows)
+            update_leaves(tree, draft, model, monotone, rng)
 
         first_free = rows.state[0].next_slot
         move, top, log_ratio = propose(tree, draft, state.prior, proposal, rng)
@@ -87,14 +96,24 @@ def _update_tree(
         if valid:
             collect_sums(draft, top, rows)
             log_ratio += _log_target(draft, top, model) - _log_target(tree, top, model)
+            collapsed = True
+            if monotone is not None and (
+                is_directed(tree, monotone) or is_directed(draft, monotone)
+            ):
+                collapsed = False
+                log_ratio += propose_leaves(tree, draft, top, model, monotone, rng)
             if accept(log_ratio, rng):
                 state.tally[move, 1] += 1
-                carry_leaves(tree, draft, top, model)
+                if collapsed:
+                    carry_leaves(tree, draft, top, model)
                 copy_tree(draft, tree)
             else:
                 rows.state[0].next_slot = first_free
 
-    draw_leaves(tree, model, rng)
+    if monotone is not None and is_directed(tree, monotone):
+        update_leaves(tree, draft, model, monotone, rng)
+    else:
+        draw_leaves(tree, model, rng)
     for node in range(size(tree) * proposal.slides):
         if not is_leaf(tree, node) and slide(
             tree, node, state.prior, state.table, state.by_cell, rows, model.precision, rng
@@ -110,7 +129,7 @@ def _sweep(
 ) -> None:
     """Update the trees listed in `order`."""
     for index in order:
-        _update_tree(state, tree_at(state.trees, index), proposal, model, rng)
+        _update_tree(state, tree_at(state.trees, index), proposal, model, state.monotone, rng)
     run_shifts(state.rows)
 
 

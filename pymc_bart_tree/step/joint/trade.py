@@ -95,6 +95,8 @@ class _LeafShift:
         self._curvature = float(self._direction @ self._direction) / chain.leaf_variance
 
     def log_prior(self, amount: float) -> float:
+        if not self._chain.allows(self._leaves + amount * self._direction):
+            return -np.inf
         return amount * (self._slope - self._curvature * amount / 2)
 
     def apply(self, amount: float) -> None:
