@@ -56,6 +56,7 @@ def test_a_saved_estimator_loads_predicts_prints_and_clones(kind, method):
     assert_allclose(getattr(estimator, method)(NEW), saved[method], rtol=1e-9)
     assert "m=10" in repr(estimator)
     assert estimator.get_params()["soft"] is False
+    assert estimator.get_params()["monotone"] is None
     assert clone(estimator).get_params() == estimator.get_params()
 
 
@@ -74,6 +75,17 @@ def test_a_fit_in_format_3_opens_and_restores():
     for name in ("soft", "hard"):
         assert idata.constant_data[f"{name}_spec"][0] == 3
         assert_allclose(pbt.predict(idata, X, name), idata.posterior[name], rtol=0, atol=1e-10)
+
+
+def test_a_fit_in_format_4_opens_and_restores():
+    """It has a monotone column."""
+    idata = az.from_netcdf(SAVED / "../format_4.nc")
+    assert idata.constant_data["mu_spec"][0] == 4
+    assert_allclose(pbt.predict(idata, X), idata.posterior["mu"], rtol=1e-12)
+    with pm.Model():
+        pm.Deterministic("term", pbt.BART("mu", X[:7], m=10, monotone={"income": 1}) + 0)
+        pbt.restore(idata)
+        assert_allclose(predictive(idata, "term")["term"], idata.posterior["mu"][..., :7].values)
 
 
 PERIODS = pd.DataFrame(

@@ -87,6 +87,14 @@ def quantities(draws):
                 (partial(poisson_with_random_effects, soft=True), "general", 2),
             ]
         ),
+        *(
+            pytest.param(declare, route, sweeps, marks=ONCE, id=f"monotone-{route}")
+            for declare, route, sweeps in [
+                (partial(linear, monotone={0: 1}, sparse=True), "conjugate", 20),
+                (partial(probit_with_learned_k, monotone={0: -1, 1: 1}), "probit", 4),
+                (partial(poisson_with_random_effects, monotone={0: 1}), "general", 2),
+            ]
+        ),
     ],
 )
 def test_ranks_are_uniform(declare, route, sweeps, default_backend, monkeypatch):

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import pymc_bart_tree as pbt
 from tests.helpers import assert_near_zero, frequency_z_scores, z_scores
+from tests.monotone_oracle import prior_fits
 from tests.sampler.running import GRID, GRID_TERM, PRIOR, shapes
 
 Y = np.array([-1.2, 0.3, 1.1, 0.8, 0.9, -0.7])
@@ -123,6 +124,41 @@ def test_coupled_rows_match_enumeration():
     assert draws[0][0].routes == {"f": "general"}
     fits = np.array([point["f_forest_fit__"][-6:] for _, point in draws])
     assert_near_zero(z_scores(np.c_[fits, fits**2], GRID.two_trees(loglik)[1]))
+
+
+@pytest.mark.slow
+@pytest.mark.once
+@pytest.mark.parametrize("m", [1, 3])
+def test_coupled_rows_match_weighted_draws_from_a_monotone_prior(m):
+    """The move of all the leaves must spare the directed trees, which may be all that there are."""
+
+    def loglik(f):
+        error = Y - f
+        return -((error[..., 1:] - 0.7 * error[..., :-1]) ** 2) / 2
+
+    with pm.Model() as model:
+        pm.Potential("y", loglik(pbt.BART("f", m=m, monotone={0: 1}, **PRIOR, **GRID_TERM)))
+    fits = np.array([point["f_forest_fit__"][-6:] for _, point in run(model, 1000, sweeps=2)])
+    prior = prior_fits(GRID, [1, 0], m, 200_000, np.random.default_rng(0))
+    truth = np.average(np.c_[prior, prior**2], 0, np.exp(loglik(prior).sum(axis=1)))
+    assert_near_zero(z_scores(np.c_[fits, fits**2], truth))
+
+
+@pytest.mark.slow
+@pytest.mark.once
+def test_trades_with_a_slope_match_weighted_draws_from_a_monotone_prior():
+    """Only trades move the slope here, and the leaves that make up for it must stay in order."""
+    x, rng = GRID_TERM["X"][:, 0], np.random.default_rng(0)
+    with pm.Model() as model:
+        f = pbt.BART("f", m=3, monotone={0: 1}, **PRIOR, **GRID_TERM)
+        pm.Normal("y", f + pm.Normal("b") * x, 0.8, observed=Y)
+    draws = np.array([[p["b"], *p["f_forest_fit__"][-6:]] for _, p in run(model, 2000, sweeps=4)])
+    assert (np.diff(draws[:, 1:].reshape(-1, 2, 3)) >= 0).all()
+    prior = np.c_[rng.normal(size=400_000), prior_fits(GRID, [1, 0], 3, 400_000, rng)]
+    weights = stats.norm.pdf(Y, prior[:, 1:] + prior[:, :1] * x, 0.8).prod(axis=1)
+    assert_near_zero(
+        z_scores(np.c_[draws, draws**2], np.average(np.c_[prior, prior**2], 0, weights))
+    )
 
 
 def gaussian_evidence(covariance_of_the_rest):
