@@ -88,18 +88,16 @@ def test_slides_match_enumeration(monkeypatch):
 
 
 def test_a_reversible_update_is_in_detailed_balance():
-    """The general route relies on it. Flows between two statistics must be the same both ways."""
-    chain = new_chain(DEFAULT_MOVES, m=1, **DESIGNS["a chain of four"][0])
-
-    def advance(fit):
-        chain.set_gaussian_likelihood(1.5 * (Y - fit), np.full(6, 1.5))
-        chain.update(chain.all_trees, reversible=True)
-
-    keys, fits = record(chain, advance, 20_000)
-    leaves = np.array([len(FOUR.leaves(key)) for key in keys])
-    others = np.c_[fits, fits[:, 0] - fits[:, 5], (fits[:, 0] - fits[:, 5]) ** 2]
-    flows = np.diff(leaves)[:, None] * (others[1:] + others[:-1])
-    assert_near_zero(z_scores(flows, 0))
+    """The general route relies on it. Leaves must look the same after a grow as before a prune."""
+    chain = new_chain(MIXES["grow-prune"], m=1, **DESIGNS["a chain of four"][0])
+    chain.set_gaussian_likelihood(np.zeros(6), np.zeros(6))
+    keys, fits = record(chain, lambda _: chain.update(chain.all_trees, reversible=True), 60_000)
+    fits = np.c_[fits, fits[:, [0, 1, 3]] - fits[:, [1, 3, 5]]]
+    change = np.diff([repr(key).count("None") for key in keys])
+    for side in (1, -1):  # The larger tree of each pair, and then the smaller.
+        arriving, leaving = fits[1:][side * change > 0], fits[:-1][side * change < 0]
+        pairs = min(len(arriving), len(leaving))
+        assert_near_zero(z_scores(arriving[:pairs] - leaving[:pairs], 0))
 
 
 @cache
