@@ -15,7 +15,7 @@ from tests.helpers import ONCE, PAPER, Z_LIMIT, assert_near_zero, frequency_z_sc
 from tests.oracle import Design
 from tests.sampler import test_hyperpriors as hyperpriors
 from tests.sampler.running import GRID, GRID_TERM, new_chain, record, shapes
-from tests.sampler.test_enumeration import LOGLIKS, MIXES, OTHER_DESIGNS, Y, advancer
+from tests.sampler.test_enumeration import LOGLIKS, MIXES, OTHER_DESIGNS, advancer
 
 pytestmark = ONCE
 
