@@ -90,8 +90,8 @@ def quantities(draws):
         *(
             pytest.param(declare, route, sweeps, marks=ONCE, id=f"monotone-{route}")
             for declare, route, sweeps in [
-                (partial(linear, monotone={0: 1}, sparse=True), "conjugate", 20),
-                (partial(probit_with_learned_k, monotone={0: -1, 1: 1}), "probit", 4),
+                (partial(linear, monotone={0: 1}), "conjugate", 20),
+                (partial(probit_with_learned_k, monotone={0: -1, 1: 1}, sparse=True), "probit", 4),
                 (partial(poisson_with_random_effects, monotone={0: 1}), "general", 2),
             ]
         ),
