@@ -1,6 +1,7 @@
 """`monotone=` as users meet it. The exact posterior is checked in tests/sampler and tests/step."""
 
 import pickle
+from dataclasses import replace
 
 import arviz as az
 import numpy as np
@@ -186,6 +187,14 @@ def test_restore_matches_directions_by_column_and_refuses_others():
         with pm.Model(), pytest.raises(ValueError, match=r"`monotone`, for .*'price' \(-1 against"):
             pbt.BART("mu", turned, m=10, monotone=wrong)
             pbt.restore(idata)
+
+
+@pytest.mark.parametrize("directions", [[1, 0], [1, 2, 0]])
+def test_damaged_directions_are_refused(directions):
+    with pm.Model():
+        spec = pbt.BART("mu", TABLE, Y).owner.inputs[0].owner.op.term.spec
+    with pytest.raises(ValueError, match="directions do not match the columns"):
+        spec.from_array(replace(spec, monotone=directions).array)
 
 
 def test_both_estimators_keep_the_direction():

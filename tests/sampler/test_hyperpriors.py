@@ -33,14 +33,14 @@ def statistics(drawn, k, concentration):
     return np.r_[drawn.k < k, drawn.concentration < concentration, split, split**2]
 
 
-def discrepancies(soft, replicates=1000):
+def discrepancies(replicates=1000, rounds=6, updates=20, **options):
     """Independent runs that start from the prior must stay in it.
 
     One long chain would not do: it stays near a concentration of 0 for spells whose length has no
     variance, so no estimate of its Monte Carlo error holds.
     """
-    term = {"k": "learn", "sparse": True, "split_prior": WEIGHTS, "soft": soft}
-    chain = new_chain(DEFAULT_MOVES, X=X, m=2, **term)
+    term = {"k": "learn", "sparse": True, "split_prior": WEIGHTS, "m": 2} | options
+    chain = new_chain(DEFAULT_MOVES, X=X, **term)
     chain.set_gaussian_likelihood(np.zeros(40), np.zeros(40))
     (k, concentration, truth), prior, draws = expected(), chain.prior, []
     for _ in range(replicates):
@@ -49,16 +49,16 @@ def discrepancies(soft, replicates=1000):
         trees = prior.draw_trees(tables, chain.leaf_variance**0.5, chain.rng)
         score_all(trees, tables)
         chain.state = chain.state._replace(trees=trees, prior=tables)
-        for _ in range(6):
+        for _ in range(rounds):
             chain.sweep(4)
-            chain.update(chain.all_trees, 20)
+            chain.update(chain.all_trees, updates)
         draws.append(statistics(chain.hyper, k, concentration))
     return (np.mean(draws, axis=0) - truth) / np.std(draws, axis=0) * replicates**0.5
 
 
 @pytest.mark.parametrize("soft", [False, True])
 def test_the_chain_keeps_both_hyperpriors(soft):
-    assert_near_zero(discrepancies(soft))
+    assert_near_zero(discrepancies(soft=soft))
 
 
 def test_the_check_fails_if_closed_columns_are_taken_for_open(monkeypatch):
@@ -69,7 +69,7 @@ def test_the_check_fails_if_closed_columns_are_taken_for_open(monkeypatch):
         return np.full_like(exposure, np.log(arguments[2].sum() + 1e-300))
 
     monkeypatch.setattr(hyper, "_log_exposure", all_open)
-    assert np.abs(discrepancies(False)).max() > Z_LIMIT
+    assert np.abs(discrepancies()).max() > Z_LIMIT
 
 
 def test_prior_draws_have_both_hyperpriors():

@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 from pymc_bart_tree.forest.evaluation import evaluate
-from pymc_bart_tree.forest.prior import score_all
 from pymc_bart_tree.sampler import hyper
 from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
 from tests import monotone_oracle as oracle
@@ -141,23 +140,9 @@ def test_center_and_scale_hold_on_average_over_the_rows(columns, constrained):
     assert fits.std(axis=0).mean() == pytest.approx(1, abs=0.1)
 
 
-def hyperprior_discrepancies(replicates=1000):
-    """As in test_hyperpriors.py. With this thinning, the share kept depends much on s."""
-    term = {"k": "learn", "sparse": True, "split_prior": hyperpriors.WEIGHTS, "monotone": {0: 1}}
-    chain = new_chain(DEFAULT_MOVES, X=hyperpriors.X, m=6, **term)
-    chain.set_gaussian_likelihood(np.zeros(40), np.zeros(40))
-    (k, concentration, truth), prior, draws = hyperpriors.expected(), chain.prior, []
-    for _ in range(replicates):
-        chain.hyper = prior.draw_hyper(chain.rng)
-        tables = prior.tree_prior(chain.hyper)
-        trees = prior.draw_trees(tables, chain.leaf_variance**0.5, chain.rng)
-        score_all(trees, tables)
-        chain.state = chain.state._replace(trees=trees, prior=tables)
-        for _ in range(3):
-            chain.sweep(4)
-            chain.update(chain.all_trees, 10)
-        draws.append(hyperpriors.statistics(chain.hyper, k, concentration))
-    return (np.mean(draws, axis=0) - truth) / np.std(draws, axis=0) * replicates**0.5
+def hyperprior_discrepancies():
+    """With this thinning, the share of trees that is kept depends much on s."""
+    return hyperpriors.discrepancies(rounds=3, updates=10, m=6, monotone={0: 1})
 
 
 def test_the_chain_keeps_both_hyperpriors():
