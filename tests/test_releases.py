@@ -1,8 +1,10 @@
 """What earlier releases saved must keep working. The fixtures are never regenerated.
 
 `fixtures/d72af49` was written by that commit from the first 400 rows of its simulated table, which
-has a skewed column of several hundred distinct values, levels and gaps. The predictions saved
-beside the fits are at the last 20 rows.
+has a skewed column of several hundred distinct values, levels and missing values. The predictions
+saved beside the fits are at the last 20 rows. `fixtures/5ade238` has that commit's soft and
+monotone estimators, fitted to the same rows. Those for PyMC 5 were saved under the oldest versions
+of the dependencies, since an older pandas cannot read a newer one's pickle.
 """
 
 import pickle
@@ -58,6 +60,24 @@ def test_a_saved_estimator_loads_predicts_prints_and_clones(kind, method):
     assert estimator.get_params()["soft"] is False
     assert estimator.get_params()["monotone"] is None
     assert clone(estimator).get_params() == estimator.get_params()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("kind", ["regressor", "classifier"])
+@pytest.mark.parametrize(("option", "value"), [("soft", True), ("monotone", {"income": 1})])
+def test_a_saved_soft_or_monotone_estimator_opens_whole(option, value, kind):
+    path = SAVED.with_name("5ade238") / f"estimators_pymc{pm.__version__[0]}.pkl"
+    saved = pickle.loads(path.read_bytes())[f"{option} {kind}"]
+    estimator = saved["estimator"]
+    for method, result in saved["results"].items():
+        assert_allclose(getattr(estimator, method)(NEW), result, rtol=1e-9)
+    assert clone(estimator).get_params()[option] == value
+    fitted = pbt.predict(estimator.idata_, NEW)
+    with pm.Model():
+        options = {name: getattr(estimator, name) for name in ("m", "k", "sparse", option)}
+        pbt.BART("mu", NEW, shape=fitted.shape[2:], **options)
+        pbt.restore(estimator.idata_)
+        assert_allclose(predictive(estimator.idata_, "mu")["mu"], fitted, rtol=1e-9)
 
 
 def test_a_fit_in_format_3_opens_and_restores():
