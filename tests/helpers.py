@@ -9,7 +9,7 @@ import pymc_bart_tree as pbt
 
 PAPER = {"grow": 0.25, "prune": 0.25, "change": 0.4, "swap": 0.1}
 DRAWS = ("chain", "draw")
-ONCE = [pytest.mark.slow, pytest.mark.once]
+ONCE, FULL = [pytest.mark.once], [pytest.mark.full]
 PYMC_6 = not pm.__version__.startswith("5.")
 
 # A correct sampler exceeds this many Monte Carlo standard errors about once in 100,000 checks.

@@ -67,7 +67,7 @@ def predictions(table, rows, training, cuts=None):
 
 
 class SoftDesign(Design):
-    """`values` has for each axis its rows' values, infinite for a gap, or None if it is hard."""
+    """`values` has for each axis its rows' values, infinite if missing, or None if it is hard."""
 
     def __init__(self, axes, values, ordered_share=1.0, beta=0.7):
         super().__init__(axes, beta=beta)

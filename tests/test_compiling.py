@@ -6,6 +6,7 @@ import sys
 
 import numba
 import numpy as np
+import pytest
 
 from pymc_bart_tree.kernels.cache import NamedFiles
 from pymc_bart_tree.kernels.jit import compiled
@@ -20,6 +21,7 @@ assert leaf_moments(trees)[0] == 2 and gc.isenabled()
 """
 
 
+@pytest.mark.once
 def test_compiling_is_announced_once_and_not_when_cached(tmp_path):
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True}
     runs = [subprocess.run([sys.executable, "-c", CODE], check=True, **options) for _ in range(2)]
@@ -74,3 +76,34 @@ def test_code_saved_under_another_key_is_not_loaded(tmp_path, monkeypatch):
     monkeypatch.setattr(NamedFiles, "_name", lambda self, key: "alike.nbc")
     assert fresh()(np.array([1.5])) == 1.5
     assert fresh()(np.array([7], np.int32)) == 7
+
+
+SWEEPS = """
+import sys, numba
+numba.version_info = numba.version_info._replace(short={version})
+from tests.sampler.running import GRID_TERM, new_chain
+from pymc_bart_tree.sampler.gibbs import plain_draws
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
+chain = new_chain(DEFAULT_MOVES, m=3, **GRID_TERM)
+draws = plain_draws(chain, GRID_TERM["X"][:, 0], 1.0, 1.0, False, 20, 5)
+print("pymc_bart_tree.kernels.pipelines" in sys.modules, [x.fit().tolist() for x in draws])
+"""
+
+
+@pytest.mark.once
+def test_an_unknown_numba_compiles_as_usual_and_gives_the_same_draws(tmp_path):
+    def run(version, **environment):
+        command = [sys.executable, "-c", SWEEPS.format(version=version)]
+        return subprocess.check_output(command, env=os.environ | environment, text=True).split(
+            " ", 1
+        )
+
+    own, stock = run(numba.version_info.short), run((9, 9), NUMBA_CACHE_DIR=str(tmp_path))
+    assert stock == ["False", own[1]]
+
+
+def test_a_cache_that_works_otherwise_is_left_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.delattr(numba.core.caching.IndexDataCacheFile, "_load_data")
+    assert fresh()(np.array([1.5])) == 1.5
+    assert not list(tmp_path.rglob("*.nbc"))

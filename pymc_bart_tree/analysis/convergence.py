@@ -7,8 +7,8 @@ import xarray as xr
 
 from pymc_bart_tree.analysis.predict import predict_cells
 from pymc_bart_tree.forest.fit import group, open_fit, statistics
-from pymc_bart_tree.sampler.mixing import judge, spread_rows
 from pymc_bart_tree.sampler.moves import MOVES
+from pymc_bart_tree.tuning.mixing import judge, spread_rows
 
 _MOST_ROWS = 500
 

@@ -49,7 +49,7 @@ class _Request:
             codes[axis] = values
 
     def crossing(self, grids: list[Grid]) -> tuple[Tabled, Array, int]:
-        """The table of all combinations of grid points, the axes it rules, and its size."""
+        """Return the table of all combinations of grid points, the axes it rules, and its size."""
         mesh = np.meshgrid(*(grid.numbers for grid in grids), indexing="ij")
         axes = self.schema.axes
         codes = self.schema.blank_codes(mesh[0].size)
@@ -91,7 +91,7 @@ def partial_dependence(
     *,
     func: Func = None,
 ) -> xr.Dataset:
-    """Friedman's partial dependence, equation (19): the mean over X with a feature held fixed.
+    """Return Friedman's partial dependence: the mean over X with a feature held fixed.
 
     Parameters
     ----------
@@ -145,7 +145,7 @@ def ice(
     *,
     func: Func = None,
 ) -> xr.Dataset:
-    """Individual conditional expectation: each row's own curve along a feature.
+    """Return individual conditional expectations: each row's own curve along a feature.
 
     The arguments are those of `partial_dependence`, without pairs. Each variable has dims
     (chain, draw, [output,] row, `{feature}_grid`), so pass a sample of a large table.
@@ -163,7 +163,7 @@ def ice(
 
 
 def _local_steps(values: Array, grid: Grid) -> tuple[Array, Array, Array]:
-    """Rows, the step between grid points that each informs, and the rows' weight on each point."""
+    """Return rows, the grid step that each informs, and the rows' weight on each grid point."""
     edges = grid.numbers
     if grid.column.levels is None:
         if not (np.diff(edges) > 0).all():
@@ -185,11 +185,11 @@ def accumulated_local_effects(
     *,
     func: Func = None,
 ) -> xr.Dataset:
-    """Accumulated local effects (Apley and Zhu 2020), which stay near the data.
+    """Return accumulated local effects (Apley and Zhu 2020), which stay near the data.
 
     Each step between neighbouring grid points is the mean change over the rows that lie there;
     for categories, over the rows of both levels, in the grid's order. The steps are added up,
-    and centred over the rows. Rows with a gap in the feature are left out.
+    and centred over the rows. Rows in which the feature is missing are left out.
 
     The arguments and the result are those of `partial_dependence`, without pairs.
     """

@@ -37,7 +37,9 @@ def rule_shares(forests: Forests, axes: Axes, columns: int, weights: Array | Non
 def variable_inclusion(
     idata: Any, var_name: str | None = None, *, weight_by: Any = None
 ) -> xr.DataArray:
-    """Each feature's share of the splitting rules. Its mean is the v_i of equation (20).
+    """Return each feature's share of the splitting rules.
+
+    Its mean is that of Chipman, George and McCulloch (2010, equation 20).
 
     Parameters
     ----------

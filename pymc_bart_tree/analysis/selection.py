@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtri
 
 from pymc_bart_tree.analysis.importance import rule_shares, variable_inclusion
 from pymc_bart_tree.analysis.predict import with_progress
@@ -15,32 +14,24 @@ from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.forest.fit import Fit, group, open_fit, statistics
 from pymc_bart_tree.forest.stored import decode
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain, Layout, lay_out
+from pymc_bart_tree.sampler.chain import Chain, Layout, lay_out
+from pymc_bart_tree.sampler.gibbs import plain_draws
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 
 _BURN_IN, _DRAWS, _SWEEPS = 50, 200, 5
-_NU, _Q = 3, 0.9
 
 
 def _null_inclusion(
     fit: Fit, layout: Layout, y: Array, probit: bool, rng: np.random.Generator
 ) -> Array:
-    """Mean inclusion in the paper's regression or probit model, under the term's own prior."""
+    """Return mean inclusion in the plain regression or probit model, under the term's own prior."""
     spec, first = fit.spec, decode(fit.texts.flat[0], fit.spec).forests
-    chain = Chain(spec.prior, layout, DEFAULT_MOVES, rng)
+    chain, axes = Chain(spec.prior, layout, DEFAULT_MOVES, rng), spec.schema.axes
     center, scale = first.center[0], first.scale[0]
-    values, shares = np.full(y.size, center), []
-    prior_squares = y.var() * chdtri(_NU, _Q)
-    for _ in range(_BURN_IN + _DRAWS):
-        if probit:
-            chain.set_probit_likelihood((2 * y - 1) * values, (2 * y - 1) * scale)
-        else:
-            precision = rng.chisquare(_NU + y.size) / (prior_squares + ((y - values) ** 2).sum())
-            chain.set_gaussian_likelihood(
-                precision * scale * (y - values), np.full(y.size, precision * scale**2)
-            )
-        chain.sweep(_SWEEPS)
-        forest, values = chain.freeze(center, scale), center + scale * chain.fit()
-        shares.append(rule_shares(forest, spec.schema.axes, len(spec.schema.columns))[0])
+    shares = [
+        rule_shares(draw.freeze(center, scale), axes, len(spec.schema.columns))[0]
+        for draw in plain_draws(chain, y, center, scale, probit, _BURN_IN + _DRAWS, _SWEEPS)
+    ]
     return np.mean(shares[_BURN_IN:], axis=0)
 
 

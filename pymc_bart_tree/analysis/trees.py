@@ -39,7 +39,7 @@ def _describe_rule(forests: Forests, node: int, schema: Schema) -> dict[str, Any
         left, levels = np.unpackbits(words.view(np.uint8), bitorder="little"), column.levels or []
         fields["levels"] = tuple(level for level, goes in zip(levels, left, strict=False) if goes)
         gaps_left = left[len(levels)]
-    elif column.has_gaps and twin < 0:
+    elif column.has_missing and twin < 0:
         return fields | {"missing": "right", "rule": f"{column.name} is not missing"}
     else:
         cut, gaps_left = column.cuts[forests.cut[node]], twin > axis
@@ -56,7 +56,7 @@ def _describe_rule(forests: Forests, node: int, schema: Schema) -> dict[str, Any
         rule = f"{column.name} in {{{', '.join(fields['levels'])}}}"
     else:
         rule = f"{column.name} <= {format(fields['cut'], '.10g' if column.kind == NUMBER else '')}"
-    if column.has_gaps:
+    if column.has_missing:
         fields["missing"] = "left" if gaps_left else "right"
         rule += " or missing" if gaps_left else ""
     return fields | {"rule": rule}
@@ -65,7 +65,7 @@ def _describe_rule(forests: Forests, node: int, schema: Schema) -> dict[str, Any
 def tree_table(
     idata: Any, chain: int = 0, draw: int = 0, var_name: str | None = None
 ) -> pd.DataFrame:
-    """The nodes of one draw's trees, in preorder: a left child directly follows its parent.
+    """Return the nodes of one draw's trees, in preorder: a left child directly follows its parent.
 
     `chain` and `draw` are positions, as in `isel`. Rows that meet `rule` go left. The leaves'
     `value`s include the prior mean, so that those a row reaches add up to `predict`.
@@ -116,7 +116,7 @@ def tree_table(
 def tree_text(
     idata: Any, chain: int = 0, draw: int = 0, var_name: str | None = None, *, trees: Any = None
 ) -> str:
-    """One draw's trees as indented text. `trees` picks some; the rest is as in `tree_table`."""
+    """Return one draw's trees as text. `trees` picks some; the rest is as in `tree_table`."""
     table = tree_table(idata, chain, draw, var_name)
     if trees is not None:
         if not np.isin(trees, table["tree"]).all():

@@ -28,7 +28,7 @@ def treatment_effects(
     offset: Any = None,
     propensity: Any = None,
 ) -> xr.Dataset:
-    """Draws of the change in the expected outcome that the treatment makes, at the rows of X.
+    """Return draws of the treatment's effect on the expected outcome, at the rows of X.
 
     Only the named term is evaluated. The model's other terms, such as random effects, count as 0
     unless they are passed as `offset`, and any of them that involves the treatment is left out.
@@ -102,12 +102,12 @@ def _mean(effect: Array, rows: Array) -> Array:
 
 
 def _groups(by: Any, table: Table) -> tuple[Array, list[Any]]:
-    """Each row's group, and the labels of the groups that have rows, in their order."""
+    """Return each row's group, and the labels of the groups that have rows, in their order."""
     if by is None:
         return np.zeros(table.n_rows, int), ["all"]
     column = inputs.beside(table, by, "by")
-    if (gaps := inputs.gaps_in(column)).any():
-        raise ValueError(f"`by` has {gaps.sum()} missing value(s). Give those rows a label.")
+    if (missing := inputs.missing_in(column)).any():
+        raise ValueError(f"`by` has {missing.sum()} missing value(s). Give those rows a label.")
     if column.labels is None and column.kind != NUMBER:
         raise ValueError("`by` holds times. Turn them into labels, such as the year.")
     described = Column.describe("by", column)
@@ -118,7 +118,7 @@ def _groups(by: Any, table: Table) -> tuple[Array, list[Any]]:
 
 
 def _read_offset(offset: Any, fit: Fit, table: Table) -> Array:
-    """Values that broadcast to (forest, row). Draws are matched by their labels."""
+    """Return the offset as (forest, row). Draws are matched by their labels."""
     samples, n_rows = fit.samples, table.n_rows
     if fit.spec.outputs:
         raise ValueError("`offset` needs a term with one output.")

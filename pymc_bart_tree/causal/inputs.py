@@ -18,7 +18,7 @@ _TRUTH = {"False": 0.0, "True": 1.0, "0": 0.0, "1": 1.0}
 
 
 def beside(table: Table, values: Any, argument: str) -> RawColumn:
-    """A column of the table by its name, or a vector with a value for each of its rows."""
+    """Return a column of the table by its name, or a vector with a value for each of its rows."""
     if isinstance(values, str):
         return table.column(find_column(table.column_names, values, argument))
     wanted = f"`{argument}` must name a column of X, or have a value for each of its rows"
@@ -36,15 +36,15 @@ def beside(table: Table, values: Any, argument: str) -> RawColumn:
     return column
 
 
-def gaps_in(column: RawColumn) -> Array:
-    """Whether each value is missing."""
+def missing_in(column: RawColumn) -> Array:
+    """Say whether each value is missing."""
     return np.isnan(column.values) if column.labels is None else column.values < 0
 
 
 def read_treated(column: RawColumn) -> Array:
-    """Whether each row is treated. Which of two labels means treated is never guessed."""
-    if (gaps := gaps_in(column)).any():
-        raise ValueError(f"`treated` has {gaps.sum()} missing value(s). Drop those rows.")
+    """Say whether each row is treated. Which of two labels means treated is never guessed."""
+    if (missing := missing_in(column)).any():
+        raise ValueError(f"`treated` has {missing.sum()} missing value(s). Drop those rows.")
     values = column.values
     if column.labels is not None:
         values = np.array([_TRUTH.get(level, np.nan) for level in column.labels])[values]
@@ -68,7 +68,7 @@ def check_arms(share: float) -> None:
 
 
 def read_propensity(table: Table, propensity: Any) -> Array:
-    """Each row's probability of treatment, from a name, a vector, or one number for all."""
+    """Return each row's probability of treatment, from a name, a vector, or one number for all."""
     if isinstance(propensity, numbers.Real):
         if not 0 < float(propensity) < 1:
             raise ValueError(
@@ -83,12 +83,12 @@ def read_propensity(table: Table, propensity: Any) -> Array:
 
 
 def columns_of(table: Table, positions: list[int]) -> Table:
-    """Some columns."""
+    """Return some columns."""
     names = table.names and [table.names[at] for at in positions]
     return replace(table, names=names, sources=[table.sources[at] for at in positions])
 
 
 def with_propensity(table: Table, values: Array) -> Table:
-    """The table with one more column."""
+    """Return the table with one more column."""
     names = table.names and [*table.names, PROPENSITY]
     return replace(table, names=names, sources=[*table.sources, values])

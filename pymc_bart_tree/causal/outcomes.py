@@ -10,10 +10,9 @@ from pymc_bart_tree.analysis.predict import predict_cells
 from pymc_bart_tree.causal import inputs
 from pymc_bart_tree.causal.propensity import estimate_propensity
 from pymc_bart_tree.causal.study import Study, open_study
-from pymc_bart_tree.features.labels import match_columns
 from pymc_bart_tree.features.raw import UNORDERED
 from pymc_bart_tree.features.schema import Schema, find_column
-from pymc_bart_tree.features.tables import Table, read_table
+from pymc_bart_tree.features.tables import Table, match_columns, read_table
 from pymc_bart_tree.forest.fit import Fit, group, open_fit, term_names
 from pymc_bart_tree.forest.stored import origin
 from pymc_bart_tree.kernels.jit import Array
@@ -32,7 +31,7 @@ class Outcomes(NamedTuple):
 
 
 def choose_model(idata: Any, var_name: str | None) -> tuple[str, bool]:
-    """The name of a causal forest or a plain term, and whether it is the first."""
+    """Return the name of a causal forest or a plain term, and whether it is the first."""
     terms = term_names(idata)
     stems = [x.removesuffix("_effect") for x in terms if x.endswith("_effect")]
     causal = [stem for stem in stems if f"{stem}_study" in group(idata, "constant_data")]
@@ -48,7 +47,7 @@ def choose_model(idata: Any, var_name: str | None) -> tuple[str, bool]:
 
 
 def _columns_read(schema: Schema, table: Table) -> Table:
-    """The columns that a fit reads, in its order."""
+    """Return the columns that a fit reads, in its order."""
     own = inputs.columns_of(table, match_columns(schema.names, schema.named, table))
     return replace(own, names=schema.names if schema.named else None)
 
@@ -56,7 +55,7 @@ def _columns_read(schema: Schema, table: Table) -> Table:
 def of_causal_forest(
     idata: Any, name: str, X: Any, treated: Any, propensity: Any, both: bool
 ) -> Outcomes:
-    """The effect is one of the two terms. `both` asks for the other too."""
+    """Return a causal forest's effect, and with `both` its baseline too."""
     baseline, effect = open_fit(idata, f"{name}_baseline"), open_fit(idata, f"{name}_effect")
     study, schema = open_study(idata, name), effect.spec.schema
     inputs.check_arms(study.share)
@@ -88,7 +87,7 @@ def of_causal_forest(
 def _given_by_row(
     study: Study, schema: Schema, own: Table, table: Table, propensity: Any
 ) -> Array | None:
-    """The saved values serve only the rows for which they were given."""
+    """Return the saved propensities, which serve only the rows for which they were given."""
     if propensity is None and inputs.PROPENSITY in table.column_names:
         propensity = inputs.PROPENSITY
     if propensity is not None:
@@ -98,7 +97,7 @@ def _given_by_row(
 
 
 def of_plain_term(idata: Any, name: str, X: Any, treated: Any, propensity: Any) -> Outcomes:
-    """The same trees, at each row with the treatment's column set to 0 and to 1."""
+    """Evaluate the trees at each row, with the treatment's column set to 0 and to 1."""
     fit = open_fit(idata, name)
     schema = fit.spec.schema
     if not isinstance(treated, str | int | np.integer):
@@ -134,7 +133,7 @@ def of_plain_term(idata: Any, name: str, X: Any, treated: Any, propensity: Any) 
 
 
 def _check_was_binary(fit: Fit, position: int) -> None:
-    """New rows may hold only 0 and 1 where the fitted ones did not."""
+    """Refuse a treatment whose fitted rows held more than 0 and 1."""
     column = fit.spec.schema.columns[position]
     if not fit.spec.split_prior[position]:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The probability of treatment given X, from the paper's probit model (section 4).
+"""The probability of treatment given X, from the probit model of Chipman, George and McCulloch.
 
 The fit needs only the chain, and not PyMC. Its seed is fixed, so that the same data always give the
 same model: the estimate is a column of the baseline, and no part of the posterior.
@@ -18,7 +18,9 @@ from pymc_bart_tree.forest.score import MeanProbability
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import Draw, encode
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain, lay_out
+from pymc_bart_tree.sampler.chain import Chain, lay_out
+from pymc_bart_tree.sampler.gibbs import plain_draws
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 
 _TREES, _ALPHA, _BETA, _SCALE = 50, 0.95, 2.0, 1.5
 _BURN_IN, _DRAWS, _SWEEPS = 50, 200, 10
@@ -38,10 +40,9 @@ def estimate_propensity(
     )
     chain = Chain(spec.prior, lay_out(codes, schema.axes), DEFAULT_MOVES, np.random.default_rng(0))
     center = float(ndtri((treated.sum() + 0.5) / (treated.size + 1)))
-    sign, draws = np.where(treated, 1.0, -1.0), []
-    for _ in with_progress(range(_BURN_IN + _DRAWS), _BURN_IN + _DRAWS, "Propensity"):
-        chain.set_probit_likelihood(sign * (center + _SCALE * chain.fit()), sign * _SCALE)
-        chain.sweep(_SWEEPS)
+    count, draws = _BURN_IN + _DRAWS, []
+    run = plain_draws(chain, treated, center, _SCALE, True, count, _SWEEPS)
+    for _ in with_progress(run, count, "Propensity"):
         hyper = spec.prior.record(chain.hyper)[None]
         draws.append(encode(Draw(chain.freeze(center, _SCALE), hyper), spec, rows))
     return MeanProbability(spec, draws[_BURN_IN:])

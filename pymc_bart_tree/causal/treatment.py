@@ -4,7 +4,6 @@ A stored mean must not be reused under another treatment. PyMC's own test can mi
 reasons in model/freshness.py, so the treatment passes through a node that also reads a `Record`.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_bart_tree.causal.study import Study
+from pymc_bart_tree.hooks.calls import PredictionCall
+from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import current_value, has_dims
-from pymc_bart_tree.model.records import Record, behind_stored_values, draws_of
 
 _CHECK = CheckAndRaise(ValueError, "`treated` must be binary, with a value for each row of X.")
 
@@ -28,33 +28,32 @@ class StoredStudy(Record):
         super().__init__(f"{name}_study")
 
     def own_data(self) -> Array:
-        """As it was declared."""
+        """Return the study as it was declared."""
         return self.array
 
-    def is_unchanged(self, call: Mapping[str, Any]) -> bool:
-        """Whether each stored mean is what the stored terms give under the model's treatment."""
+    def is_unchanged(self, call: PredictionCall) -> bool:
+        """Say whether each stored mean is what the stored terms give under this treatment."""
         try:
             mean, baseline, effect = (
-                draws_of(call["trace"], self.mean_name + suffix)
-                for suffix in ("", "_baseline", "_effect")
+                call.draws_of(self.mean_name + suffix) for suffix in ("", "_baseline", "_effect")
             )
         except KeyError:  # Nothing tells the treatment. That is harmless if nothing stored read it.
-            return not any(x is self for x in behind_stored_values(call))
+            return not any(x is self for x in call.behind_stored_values())
         try:
-            treated = current_value(self._treatment_in(call["model"]), "treated")
+            treated = current_value(self._treatment_in(call.model), "treated")
             added = (effect.reshape(-1, treated.size) * treated).ravel()
         except (LookupError, StopIteration, TypeError, ValueError):
             return False
         return bool((np.abs(baseline + added - mean) <= np.abs(effect) / 2).all())
 
     def _treatment_in(self, model: Any) -> Any:
-        """It may be a copy of the model in which `pm.do` has replaced the treatment."""
+        """Return the treatment in a model, which may be a copy in which `pm.do` replaced it."""
         checked = (x.owner for x in ancestors([model[self.mean_name]]) if x.owner)
         return next(node.inputs[0] for node in checked if node.op == _CHECK)
 
 
 def treatment_tensor(treated: Any, n_rows: Any, record: StoredStudy, effect: Any) -> Any:
-    """`treated` as a factor of `effect`. It is checked again if it is ever replaced."""
+    """Return `treated` as a factor of `effect`, checked again if it is ever replaced."""
     values = pt.as_tensor(treated.values if has_dims(treated) else treated).astype("float64")
     values = values.ravel()
     valid = pt.all(pt.eq(values, 0) | pt.eq(values, 1)) & pt.eq(values.size, n_rows)

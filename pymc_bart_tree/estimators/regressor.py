@@ -1,16 +1,16 @@
-"""The paper's regression model as a scikit-learn estimator."""
+"""The regression model of Chipman, George and McCulloch (2010) as a scikit-learn estimator."""
 
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, StepMethodState
 from scipy.special import ndtr, ndtri
 from sklearn.base import RegressorMixin
 
 from pymc_bart_tree.estimators.base import BaseBART
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
+from pymc_bart_tree.hooks.extensions import StepMethod
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import real_number
 from pymc_bart_tree.model.bart import BART
@@ -18,11 +18,10 @@ from pymc_bart_tree.model.graphs import run_graph
 from pymc_bart_tree.model.noise import NoisePrior
 
 
-class _SigmaStep(BlockedStep):
+class _SigmaStep(StepMethod):
     """The inverse gamma draw of equation (11)."""
 
     name = "sigma"
-    _state_class = StepMethodState
 
     def __init__(self, vars: list[Any], y: Array, weight: Array, **_: Any) -> None:
         self.vars, self._y, self._weight = [pm.modelcontext(None).rvs_to_values[vars[0]]], y, weight
@@ -49,7 +48,7 @@ def _declare(
 
 
 def _mixture_quantile(means: Array, sds: Array, probability: float) -> Array:
-    """By bisection, between the extremes of the components' own quantiles."""
+    """Return a quantile of a mixture of normals, by bisection."""
     own = means + sds * ndtri(probability)
     low, high = own.min(axis=0), own.max(axis=0)
     for _ in range(25):
@@ -60,7 +59,7 @@ def _mixture_quantile(means: Array, sds: Array, probability: float) -> Array:
 
 
 class BARTRegressor(RegressorMixin, BaseBART):
-    """y ~ Normal(BART(X), sigma), with the paper's priors.
+    """y ~ Normal(BART(X), sigma), with the priors of Chipman, George and McCulloch (2010).
 
     Parameters
     ----------
@@ -122,15 +121,15 @@ class BARTRegressor(RegressorMixin, BaseBART):
         return self
 
     def predict(self, X: Any) -> Array:
-        """The posterior mean."""
+        """Return the posterior mean."""
         return self._summarise(X, lambda draws: draws[:, 0].mean(axis=0))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R squared, with labels and masks read as in `fit`."""
+        """Return R squared, with labels and masks read as in `fit`."""
         return super().score(*self._scoring_data(X, y, sample_weight))
 
     def predict_interval(self, X: Any, prob: float = 0.9, *, noise: bool = True) -> Array:
-        """Equal-tailed intervals, (row, 2): for a new y, or without `noise` for its mean."""
+        """Return equal-tailed intervals (row, 2) for a new y, or without `noise` for its mean."""
         prob = real_number(prob, "prob", high=1)
         ends = [(1 - prob) / 2, (1 + prob) / 2]
 

@@ -11,8 +11,8 @@ class Axes(NamedTuple):
 
     cells: Array  # int64 (axis,). An unordered axis has one more code, `cells`, for unseen levels.
     unordered: Array  # bool (axis,)
-    column: Array  # int64 (axis,): the user's column. One with gaps gives up to three axes.
-    twin: Array  # int64 (axis,): the axis with the same cuts and gaps on the other side, or -1.
+    column: Array  # int64 (axis,): the user's column. With missing values it has up to three.
+    twin: Array  # int64 (axis,): the same cuts with missing values on the other side, or -1.
     soft: bool  # Whether rules read positions on the ordered axes, in place of cells.
     cut_positions: Array  # float32: if soft, one for each cell, axis after axis.
 

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_bart_tree.features.columns import Column
-from pymc_bart_tree.features.labels import match_columns
-from pymc_bart_tree.features.raw import GAP, NUMBER, RawColumn, code_levels
+from pymc_bart_tree.features.raw import MISSING, NUMBER, RawColumn, code_levels
 from pymc_bart_tree.features.schema import Schema, describe_columns
-from pymc_bart_tree.features.tables import Table, read_table
+from pymc_bart_tree.features.tables import Table, match_columns, read_table
 from pymc_bart_tree.kernels.jit import Array
 
 
@@ -29,15 +28,15 @@ class ColumnCode:
 
     @classmethod
     def of_numbers(cls, name: str) -> "ColumnCode":
-        """The code of a column that stands for itself."""
+        """Return the code of a column that stands for itself."""
         return cls(Column(name, NUMBER, None, np.zeros(0)))
 
     def pack(self, raw: RawColumn, from_array: bool) -> Array:
-        """A column's numbers or codes."""
+        """Return a column's numbers or codes."""
         raw = self.unpack(raw) if raw.level_codes() is not None else raw
         numbers = self.column.numbers(raw, from_array)  # It also warns of new levels.
         if self.column.levels is None:
-            return np.where(np.isnan(numbers), GAP, numbers)
+            return np.where(np.isnan(numbers), MISSING, numbers)
         raw, place = raw.as_labels(), {label: at for at, label in enumerate(self.labels)}
         positions = np.full(len(raw.labels or []) + 1, -1)
         for present in np.unique(raw.values[raw.values >= 0]):
@@ -46,7 +45,7 @@ class ColumnCode:
         return code_levels(positions[raw.values])
 
     def unpack(self, raw: RawColumn) -> RawColumn:
-        """The reverse of `pack`. Numbers that are not codes stay as they are."""
+        """Undo `pack`. Numbers that are not codes stay as they are."""
         if self.column.levels is None:
             return replace(raw, kind=self.column.kind, period=self.period)
         positions = raw.level_codes()
@@ -69,7 +68,7 @@ class Codes:
 
     @classmethod
     def learn(cls, table: Table, categorical: Collection[int]) -> "Codes":
-        """The codes of a table."""
+        """Return the codes of a table."""
         columns = [
             ColumnCode(column, raw.period, list(column.levels or []))
             for column, raw in describe_columns(table, categorical)
@@ -85,7 +84,7 @@ class Codes:
         return np.column_stack([c.pack(table.column(at), table.from_array) for c, at in pairs])
 
     def unpack(self, matrix: Array) -> Table:
-        """The reverse of `pack`."""
+        """Undo `pack`."""
         table = read_table(matrix)
         match_columns(self.names, self.named, table)
         sources = [code.unpack(table.column(at)) for at, code in enumerate(self.columns)]

@@ -26,13 +26,13 @@ def _level_order(label: str) -> tuple[int, float, str]:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A predictor. Its *numbers* are its values, or positions in `levels`, with NaN for gaps."""
+    """A predictor. Its *numbers* are its values, or positions in `levels`, and NaN if missing."""
 
     name: str
     kind: str
     levels: list[str] | None
     cuts: Array  # float64, on the scale of the numbers. Empty if unordered.
-    has_gaps: bool = False
+    has_missing: bool = False
     median: float = 0.0
     ruler: Ruler | None = None  # For soft trees, if there are cuts.
 
@@ -53,7 +53,7 @@ class Column:
     def calibrate(self, numbers: Array, cuts: int, soft: bool) -> "Column":
         """Fix the grid from the training values."""
         present = numbers[~np.isnan(numbers)]
-        column = replace(self, has_gaps=present.size < numbers.size)
+        column = replace(self, has_missing=present.size < numbers.size)
         if not present.size:
             return replace(column, median=np.nan)
         if self.kind == UNORDERED:
@@ -111,18 +111,18 @@ class Column:
     def axis_cells(self) -> list[int]:
         """The number of cells on each axis that the column gives.
 
-        An ordered column with gaps gives three: gaps left, gaps right, and gap or not. In an
-        unordered one a gap is one more level.
+        An ordered column with missing values gives three: they go left, they go right, and
+        missing or not. In an unordered one they are one more level.
         """
         if self.kind == UNORDERED:
-            cells = len(self.levels or []) + self.has_gaps
+            cells = len(self.levels or []) + self.has_missing
             return [cells] if cells > 1 else []
         ordered = [self.cuts.size + 1] if self.cuts.size else []
-        return ordered * 2 + [2] if self.has_gaps and not self.is_empty else ordered
+        return ordered * 2 + [2] if self.has_missing and not self.is_empty else ordered
 
     @property
     def is_empty(self) -> bool:
-        """Whether the column held only gaps."""
+        """Whether the column held only missing values."""
         return bool(np.isnan(self.median))
 
     @property
@@ -133,48 +133,48 @@ class Column:
         return ruled + [np.zeros(cells) for cells in axes[len(ruled) :]]
 
     def codes(self, numbers: Array, soft: bool) -> list[Array]:
-        """Each row's cell on each axis, or for soft trees, its position on an ordered one."""
+        """Return each row's cell on each axis, or for soft trees its position if ordered."""
         axes = self.axis_cells
         if not axes:
             return []
-        gaps = np.isnan(numbers)
-        if gaps.any() and not self.has_gaps:
+        missing = np.isnan(numbers)
+        if missing.any() and not self.has_missing:
             rule = "a level not seen" if self.kind == UNORDERED else "the column's median"
             warn(
                 f"Column {self.name!r} has missing values, and had none in training. "
                 f"They are treated as {rule} in training."
             )
         if self.kind == UNORDERED:
-            codes = np.where(gaps, len(self.levels or []), numbers)
+            codes = np.where(missing, len(self.levels or []), numbers)
             return [np.where(numbers == UNSEEN, axes[0], codes)]
         if self.kind == ORDERED:
-            gaps |= numbers == UNSEEN
-        numbers = np.where(gaps, self.median, numbers)
+            missing |= numbers == UNSEEN
+        numbers = np.where(missing, self.median, numbers)
         codes = self.ruler.measure(numbers) if self.ruler else np.searchsorted(self.cuts, numbers)
-        if not self.has_gaps:
+        if not self.has_missing:
             return [codes]
         low, high = (-np.inf, np.inf) if soft else (0, self.cuts.size)
-        gap_or_not = np.where(gaps, high, low) if soft else gaps
-        return [np.where(gaps, low, codes), np.where(gaps, high, codes), gap_or_not][-len(axes) :]
+        indicator = np.where(missing, high, low) if soft else missing
+        return [*(np.where(missing, end, codes) for end in (low, high)), indicator][-len(axes) :]
 
     def to_json(self) -> dict[str, Any]:
-        """Plain values. Floats go as base64, which is exact and holds infinities."""
+        """Return plain values. Floats go as base64, which is exact and holds infinities."""
         floats = np.append(self.median, self.cuts).astype("<f8").tobytes()
         return {
             "name": self.name,
             "kind": self.kind,
             "levels": self.levels,
-            "has_gaps": self.has_gaps,
+            "has_gaps": self.has_missing,  # The stored format fixes this key.
             "median_and_cuts": base64.b64encode(floats).decode(),
         } | ({"ruler": self.ruler.to_text()} if self.ruler else {})
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Column":
-        """The reverse of `to_json`."""
+        """Undo `to_json`."""
         floats = np.frombuffer(base64.b64decode(fields["median_and_cuts"]), "<f8")
         levels = fields["levels"]
         if not 0 < floats.size <= MAX_CUTS + 1 or len(levels or []) > MAX_LEVELS:
             raise ValueError("a column has too many cuts or levels")
-        has_gaps, median, cuts = bool(fields["has_gaps"]), float(floats[0]), floats[1:]
+        has_missing, median, cuts = bool(fields["has_gaps"]), float(floats[0]), floats[1:]
         ruler = Ruler.from_text(fields["ruler"], cuts) if "ruler" in fields else None
-        return cls(fields["name"], fields["kind"], levels, cuts, has_gaps, median, ruler)
+        return cls(fields["name"], fields["kind"], levels, cuts, has_missing, median, ruler)

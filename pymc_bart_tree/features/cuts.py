@@ -9,10 +9,10 @@ _SHARE_BY_RANK = 0.5
 
 
 def cut_grid(present: Array, most: int = DEFAULT_CUTS) -> Array:
-    """Cuts between distinct values: all of them, or `most` spread by rank and by value.
+    """Return cuts between distinct values: all of them, or `most` spread by rank and by value.
 
     Rank resolves the column where its rows are dense, and value where they are sparse, as in a
-    long tail. Each gap between neighbouring values gets a share of a cut for the rows beside it,
+    long tail. Each interval between neighbouring values gets a share of a cut for its rows,
     and another for its width. A cut goes wherever the running total passes a half.
     """
     distinct, counts = np.unique(present, return_counts=True)
@@ -33,7 +33,7 @@ def cut_grid(present: Array, most: int = DEFAULT_CUTS) -> Array:
 def _share_out(cuts: float, weights: Array, held: Array) -> Array:
     """Add to the shares already `held`, in proportion to `weights`, until they sum to `cuts`.
 
-    No gap can use more than one cut, and its excess goes to the others. So a heavy tie or a far
+    No interval can use more than one cut, and its excess goes to the others. So a tie or a far
     outlier gets a cell of its own, and does not use up the cuts that the other values need.
     """
     shares, unfilled = held.copy(), held < 1

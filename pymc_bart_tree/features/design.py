@@ -12,14 +12,14 @@ _MAX_ENTRIES = 20_000_000
 
 
 def linear_design(table: Table, rows: Array) -> tuple[Array | None, Array]:
-    """An intercept, scaled numbers, and indicators of levels and gaps; and the rows they are of.
+    """Return an intercept, scaled numbers, indicators of levels and missing values, and the rows.
 
     A very large table is thinned evenly. The design is None if that would leave too few rows.
     """
     with quietly():  # BART warns about the same table.
         schema = Schema.learn(table)
     width = 1 + sum(
-        column.has_gaps + (len(column.levels or []) if column.kind == UNORDERED else 1)
+        column.has_missing + (len(column.levels or []) if column.kind == UNORDERED else 1)
         for column in schema.columns
     )
     if rows.size * width > _MAX_ENTRIES:
@@ -36,6 +36,6 @@ def linear_design(table: Table, rows: Array) -> tuple[Array | None, Array]:
             low, high = finite.min(), finite.max()
             numbers_in_range = np.clip(np.where(np.isnan(numbers), low, numbers), low, high)
             parts.append((numbers_in_range / 2 - low / 2) / (high / 2 - low / 2))
-        if column.has_gaps:
+        if column.has_missing:
             parts.append(np.isnan(numbers))
     return np.column_stack(parts), rows

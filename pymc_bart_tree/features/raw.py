@@ -18,7 +18,7 @@ UNORDERED, ORDERED = "unordered", "ordered"
 
 # A PyMC data container holds neither labels nor NaN, so numbers stand for them that no real
 # column holds and that float32 keeps exactly.
-GAP = -4099 * 2.0**114
+MISSING = -4099 * 2.0**114
 _LEVEL_UNIT = -(2.0**100)
 
 
@@ -27,7 +27,7 @@ class RawColumn:
     """A column as it was given. Times are in seconds."""
 
     kind: str
-    values: Array  # Numbers with NaN for gaps; or with `labels`, positions in it and -1 for gaps.
+    values: Array  # Numbers, NaN if missing; or with `labels`, positions in it, -1 if missing.
     labels: list[str] | None = None
     declared: bool = False  # Its dtype says that it holds categories.
     period: str | None = None  # The frequency, if the times are the starts of periods.
@@ -41,7 +41,7 @@ class RawColumn:
         return _labelled(self.values)
 
     def level_codes(self) -> Array | None:
-        """The positions of levels, with -1 for gaps, if these are a data container's codes."""
+        """Return the positions of levels, -1 if missing, if these are a data container's codes."""
         if self.labels is not None or self.values.dtype.kind != "f":
             return None
         if not -np.inf < float(np.fmax.reduce(self.values, initial=-np.inf)) <= 2 * _LEVEL_UNIT:
@@ -52,8 +52,8 @@ class RawColumn:
 
 
 def code_levels(positions: Array) -> Array:
-    """The reverse of `RawColumn.level_codes`."""
-    return np.where(positions < 0, GAP, (positions + 2) * _LEVEL_UNIT)
+    """Undo `RawColumn.level_codes`."""
+    return np.where(positions < 0, MISSING, (positions + 2) * _LEVEL_UNIT)
 
 
 def read_column(source: Any) -> RawColumn:
@@ -64,7 +64,7 @@ def read_column(source: Any) -> RawColumn:
 
 
 def label(value: Any) -> str:
-    """The name of a level, the same whatever the dtype: 1, 1.0 and "1" are one level."""
+    """Return the name of a level, the same whatever the dtype: 1, 1.0 and "1" are one level."""
     if isinstance(value, bytes):
         return value.decode()
     if isinstance(value, bool | np.bool_):
@@ -84,7 +84,7 @@ def _labelled(values: Any, order: list[Any] | None = None) -> RawColumn:
 
 
 def _seconds(values: Array) -> Array:
-    """Whole seconds and the rest apart, so that the result is the same in every unit."""
+    """Convert times to seconds, with the same result in every unit."""
     if values.dtype.kind == "M":
         values = values.astype("M8[s]") if np.datetime_data(values.dtype)[0] in "YM" else values
         values = values - np.datetime64(0, "s")
@@ -93,8 +93,8 @@ def _seconds(values: Array) -> Array:
     return whole / second + (values - whole) / second
 
 
-def _blanked(values: Array, gaps: Array) -> Array:
-    return np.where(gaps, np.array(None), values)
+def _blanked(values: Array, missing: Array) -> Array:
+    return np.where(missing, np.array(None), values)
 
 
 def _all_zoned(zones: list[Any]) -> bool:
@@ -104,11 +104,11 @@ def _all_zoned(zones: list[Any]) -> bool:
     return zoned.pop()
 
 
-def _times_of_day(values: Array, gaps: Array) -> RawColumn:
-    """Seconds since midnight. As Python compares them, an offset from UTC is subtracted."""
-    times, seconds = values[~gaps], np.full(values.size, np.nan)
+def _times_of_day(values: Array, missing: Array) -> RawColumn:
+    """Return seconds since midnight, less any offset from UTC, as Python compares them."""
+    times, seconds = values[~missing], np.full(values.size, np.nan)
     offsets = [time.utcoffset() for time in times]
-    seconds[~gaps] = [
+    seconds[~missing] = [
         (3600 * time.hour + 60 * time.minute + time.second + time.microsecond / 1e6)
         - (offset.total_seconds() if offset else 0)
         for time, offset in zip(times, offsets, strict=True)
@@ -116,33 +116,33 @@ def _times_of_day(values: Array, gaps: Array) -> RawColumn:
     return RawColumn(ZONED_TIME if _all_zoned(offsets) else DURATION, seconds)
 
 
-def _periods(values: Array, gaps: Array) -> RawColumn:
-    if len({period.freqstr for period in values[~gaps]}) > 1:
+def _periods(values: Array, missing: Array) -> RawColumn:
+    if len({period.freqstr for period in values[~missing]}) > 1:
         raise TypeError("it mixes periods of different lengths")
-    periods = pd.PeriodIndex(_blanked(values, gaps))
+    periods = pd.PeriodIndex(_blanked(values, missing))
     return RawColumn(DATETIME, _seconds(periods.start_time.to_numpy()), period=periods.freqstr)
 
 
 def _from_objects(values: Array) -> RawColumn:
-    gaps = pd.isna(values)
-    present = values[~gaps]
+    missing = pd.isna(values)
+    present = values[~missing]
     types = set(map(type, present))
 
     def all_are(*kinds: Any) -> bool:
         return all(issubclass(found, kinds) for found in types)
 
     if types and all_are(datetime.timedelta, np.timedelta64):
-        return _from_array(pd.to_timedelta(_blanked(values, gaps)).to_numpy())
+        return _from_array(pd.to_timedelta(_blanked(values, missing)).to_numpy())
     if all_are(numbers.Real, Decimal, np.bool_):
-        return _from_array(np.where(gaps, np.nan, values).astype(float))
+        return _from_array(np.where(missing, np.nan, values).astype(float))
     if all_are(datetime.date, np.datetime64):
         zoned = _all_zoned([getattr(value, "tzinfo", None) for value in present])
-        times = pd.to_datetime(_blanked(values, gaps), utc=True).tz_localize(None)
+        times = pd.to_datetime(_blanked(values, missing), utc=True).tz_localize(None)
         return RawColumn(ZONED if zoned else DATETIME, _seconds(times.to_numpy()))
     if all_are(datetime.time):
-        return _times_of_day(values, gaps)
+        return _times_of_day(values, missing)
     if all_are(pd.Period):
-        return _periods(values, gaps)
+        return _periods(values, missing)
     if all_are(pd.Interval):
         return _labelled(values, sorted(set(present)))
     if any(issubclass(found, list | dict | set | np.ndarray | complex) for found in types):
@@ -152,13 +152,13 @@ def _from_objects(values: Array) -> RawColumn:
 
 def _from_array(values: Array) -> RawColumn:
     if isinstance(values, np.ma.MaskedArray):
-        gaps = np.ma.getmaskarray(values)
+        missing = np.ma.getmaskarray(values)
         if values.dtype.kind in "OUST":  # What lies under a mask must not decide the kind.
-            return _from_objects(_blanked(values.data.astype(object), gaps))
+            return _from_objects(_blanked(values.data.astype(object), missing))
         column = _from_array(values.data)
-        return replace(column, values=np.where(gaps, np.nan, column.values))
-    if values.dtype.kind == "f" and values.itemsize > 2 and (values == GAP).any():
-        return RawColumn(NUMBER, np.where(values == GAP, np.nan, values))
+        return replace(column, values=np.where(missing, np.nan, column.values))
+    if values.dtype.kind == "f" and values.itemsize > 2 and (values == MISSING).any():
+        return RawColumn(NUMBER, np.where(values == MISSING, np.nan, values))
     if values.dtype.kind in "biuf":
         return RawColumn(NUMBER, values)
     if values.dtype.kind in "Mm":

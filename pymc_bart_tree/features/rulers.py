@@ -16,7 +16,7 @@ class Ruler(NamedTuple):
 
     @classmethod
     def learn(cls, present: Array, cuts: Array) -> "Ruler":
-        """A cut's position is the mean of its shares of the rows and of the finite range."""
+        """Place each cut at the mean of its shares of the rows and of the finite range."""
         present = np.sort(present)
         marks = np.r_[present[0], cuts, present[-1]]
         by_rank = np.r_[0, np.searchsorted(present, cuts, side="right") / present.size, 1]
@@ -26,26 +26,26 @@ class Ruler(NamedTuple):
         return cls(marks, (by_rank + _share_of_span(marks, finite[0], finite[-1])) / 2)
 
     def measure(self, values: Array) -> Array:
-        """The positions of values that are not gaps."""
+        """Return the positions of values, none of which may be missing."""
         cell = np.searchsorted(self.marks[1:-1], values)
         share = _share_of_span(values, self.marks[cell], self.marks[cell + 1])
         return self.positions[cell] + share * np.diff(self.positions)[cell]
 
     def values_at(self, positions: Array) -> Array:
-        """The reverse of `measure`, within the finite marks."""
+        """Undo `measure`, within the finite marks."""
         finite = np.isfinite(self.marks)
         if not finite.any():
             return np.full(positions.shape, np.nan)
         return np.interp(positions, self.positions[finite], self.marks[finite])
 
     def to_text(self) -> str:
-        """As base64, which is exact and holds infinities."""
+        """Return it as base64, which is exact and holds infinities."""
         ends = self.marks[[0, -1]]
         return base64.b64encode(np.r_[ends, self.positions[1:-1]].astype("<f8").tobytes()).decode()
 
     @classmethod
     def from_text(cls, text: str, cuts: Array) -> "Ruler":
-        """The reverse of `to_text`."""
+        """Undo `to_text`."""
         floats = np.frombuffer(base64.b64decode(text), "<f8")
         positions = np.r_[0, floats[2:], 1]
         if floats.size != cuts.size + 2 or not (np.diff(positions) >= 0).all():
@@ -54,7 +54,7 @@ class Ruler(NamedTuple):
 
 
 def _share_of_span(values: Array, low: Array, high: Array) -> Array:
-    """From 0 at `low` to 1 at `high`. Halving first keeps the widest spans finite."""
+    """Rescale to 0 at `low` and 1 at `high`. Halving first keeps the widest spans finite."""
     with np.errstate(all="ignore"):
         share = np.nan_to_num((values / 2 - low / 2) / (high / 2 - low / 2), nan=0.5)
     return np.where(values <= low, 0.0, np.where(values >= high, 1.0, share))

@@ -13,15 +13,14 @@ from pymc_bart_tree._warn import some
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.features.columns import Column
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
-from pymc_bart_tree.features.labels import match_columns
 from pymc_bart_tree.features.raw import NUMBER, UNORDERED, RawColumn
 from pymc_bart_tree.features.suspicions import warn_about_levels
-from pymc_bart_tree.features.tables import Table, read_table
+from pymc_bart_tree.features.tables import Table, match_columns, read_table
 from pymc_bart_tree.kernels.jit import Array
 
 
 def find_column(names: Sequence[str], key: Any, argument: str) -> int:
-    """The position of a column that is given by name or by position."""
+    """Return the position of a column that is given by name or by position."""
     if isinstance(key, str) and key in names:
         return names.index(key)
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(names):
@@ -40,7 +39,7 @@ def find_column(names: Sequence[str], key: Any, argument: str) -> int:
 def describe_columns(
     table: Table, categorical: Collection[int]
 ) -> Iterator[tuple[Column, RawColumn]]:
-    """Each column's kind and levels, with its values. `categorical` makes some unordered."""
+    """Return each column's kind and levels, with its values. `categorical` makes some unordered."""
     if table.n_rows == 0:
         raise ValueError("X has no rows.")
     for position, name in enumerate(table.column_names):
@@ -133,10 +132,10 @@ class Schema:
         )
 
     def axis_directions(self, by_column: Sequence[int]) -> Array:
-        """A column's direction holds for its values, and not for whether it has a gap."""
+        """Return each axis's direction. A column's holds for its values, not for missingness."""
         axes = self.axes
-        has_gaps = np.array([column.has_gaps for column in self.columns])[axes.column]
-        return np.array(by_column, np.int8)[axes.column] * (~has_gaps | (axes.twin >= 0))
+        has_missing = np.array([column.has_missing for column in self.columns])[axes.column]
+        return np.array(by_column, np.int8)[axes.column] * (~has_missing | (axes.twin >= 0))
 
     def each_numbers(self, X: Any) -> Iterator[Array]:
         """Match a table to the schema, one column of numbers at a time."""
@@ -148,11 +147,11 @@ class Schema:
             yield self.score(table)
 
     def numbers(self, X: Any) -> Array:
-        """A table's numbers, float64 (column, row)."""
+        """Return a table's numbers, float64 (column, row)."""
         return np.array(list(self.each_numbers(X)))
 
     def blank_codes(self, n_rows: int) -> Array:
-        """Room for what rules read, (axis, row): uint16 cells, or float32 for soft trees."""
+        """Allocate what rules read, (axis, row): uint16 cells, or float32 for soft trees."""
         return np.zeros((self.axes.cells.size, n_rows), np.float32 if self.soft else np.uint16)
 
     def codes(self, numbers: Array | Iterator[Array], n_rows: int) -> Array:
@@ -164,26 +163,26 @@ class Schema:
         return codes
 
     def bin(self, X: Any) -> Array:
-        """What rules read of a table, (axis, row)."""
+        """Return what rules read of a table, (axis, row)."""
         table = read_table(X, self.given.names)
         return self.codes(self.each_numbers(table), table.n_rows)
 
     def digest(self, X: Any) -> bytes:
-        """Eight bytes that agree for two tables when their rows hold the same values."""
+        """Return eight bytes that agree for two tables when their rows hold the same values."""
         digest = hashlib.sha256()
         for numbers in self.given.each_numbers(X):
             digest.update(np.where(np.isnan(numbers), np.nan, numbers + 0.0).tobytes())
         return digest.digest()[:8]
 
     def to_json(self) -> dict[str, Any]:
-        """Plain values. Those for hard trees never change, since fingerprints are made of them."""
+        """Return plain values. Fingerprints are made of them, so they must not change."""
         fields = {"named": self.named, "columns": [column.to_json() for column in self.columns]}
         fields |= {"score": self.score.to_json()} if self.score else {}
         return fields | ({"soft": True} if self.soft else {})
 
     @classmethod
     def from_json(cls, fields: dict[str, Any], score: Score | None = None) -> "Schema":
-        """The reverse of `to_json`, given the score that the fields describe."""
+        """Undo `to_json`, given the score that the fields describe."""
         if not 0 < len(fields["columns"]) <= MAX_COLUMNS:
             raise ValueError("the number of columns is out of range")
         columns, soft = [Column.from_json(column) for column in fields["columns"]], "soft" in fields

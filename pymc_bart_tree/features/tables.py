@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_bart_tree._limits import MAX_COLUMNS, MAX_ROWS
-from pymc_bart_tree._warn import some
+from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.features.labels import axis_labels, column_labels, warn_about_order
 from pymc_bart_tree.features.raw import RawColumn, read_column
 from pymc_bart_tree.kernels.jit import Array
@@ -50,7 +50,7 @@ class Table:
             raise TypeError(f"Column {name!r} of X cannot be used: {error}.") from None
 
     def take(self, rows: Array | slice) -> "Table":
-        """Some rows, read, and without their labels."""
+        """Return some rows, read, and without their labels."""
         columns = [self.column(position) for position in range(len(self.sources))]
         columns = [replace(column, values=column.values[rows]) for column in columns]
         return replace(self, sources=columns, n_rows=columns[0].values.size, index=None)
@@ -61,6 +61,28 @@ def _check_size(rows: int, columns: int) -> None:
         raise ValueError(f"X has {rows:,} rows, and the limit is {MAX_ROWS:,}.")
     if not 0 < columns <= MAX_COLUMNS:
         raise ValueError(f"X has {columns:,} columns, and must have 1 to {MAX_COLUMNS:,}.")
+
+
+def match_columns(names: Sequence[str], named: bool, table: Table) -> list[int]:
+    """Find the wanted columns in a table. `named` says that `names` are the user's."""
+    place = {name: position for position, name in enumerate(table.names or [])}
+    missing = [name for name in names if name not in place]
+    if named and place and missing:
+        raise ValueError(f"X lacks the column(s) {some(missing)} that the fit used.")
+    if not (named and place) and len(table.sources) != len(names):
+        raise ValueError(
+            f"X has {len(table.sources)} column(s), and the fit used {len(names)}: "
+            f"{some(list(names))}. A single row must have shape (1, {len(names)})."
+        )
+    if not missing:
+        return [place[name] for name in names]
+    if len(place) > 1 and list(place) != list(map(str, range(len(place)))):
+        warn(
+            f"The columns of X ({some(list(place))}) are read by position, because the fit has no "
+            "column names: it was given an array, or a pm.Data, which drops a frame's names. Check "
+            "their order and pass `.to_numpy()`, or fit with the frame or pymc_bart_tree.Data."
+        )
+    return list(range(len(names)))
 
 
 def read_table(X: Any, expected: Sequence[str] = ()) -> Table:
@@ -129,7 +151,7 @@ def _read_data_array(X: xr.DataArray, expected: Sequence[str]) -> Table:
 
 
 def _read_mapping(X: Mapping[Any, Any]) -> Table:
-    """Columns by name. A single value serves every row."""
+    """Read columns by name. A single value serves every row."""
     vectors = {
         name: read_table(value)
         for name, value in X.items()

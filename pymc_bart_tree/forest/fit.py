@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_bart_tree.forest.flat import Forests
+from pymc_bart_tree.forest.score import read_spec
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import decode_all, forest_id
 from pymc_bart_tree.kernels.jit import Array
@@ -18,7 +19,7 @@ _DRAWS_AT_ONCE = 200
 
 
 def group(idata: Any, name: str) -> xr.Dataset:
-    """A group of a trace, or an empty data set."""
+    """Return a group of a trace, or an empty data set."""
     one_group = isinstance(idata, xr.DataTree) and idata.has_data and not idata.children
     if isinstance(idata, xr.DataTree) and not one_group:
         return idata[name].to_dataset() if name in idata.children else xr.Dataset()
@@ -40,7 +41,7 @@ def group(idata: Any, name: str) -> xr.Dataset:
 
 
 def statistics(idata: Any) -> xr.Dataset:
-    """The sampler's statistics, without the step's number, which a ZarrTrace puts before them."""
+    """Return the sampler's statistics, without the step's number that a ZarrTrace adds."""
     stats = group(idata, "sample_stats")
     plain = {key: re.sub(r"^sampler_\d+__", "", str(key)) for key in [*stats, *stats.dims]}
     uses = Counter(plain.values())
@@ -66,7 +67,7 @@ class Fit:
         return -(-self.texts.size // _DRAWS_AT_ONCE)
 
     def batches(self) -> Iterator[tuple[slice, Forests]]:
-        """All the forests, a few draws at a time, with their positions."""
+        """Yield all the forests, a few draws at a time, with their positions."""
         texts, outputs = self.texts.ravel(), self.spec.n_outputs
         for start in range(0, texts.size, _DRAWS_AT_ONCE):
             batch = texts[start : start + _DRAWS_AT_ONCE]
@@ -91,7 +92,7 @@ class Fit:
 
 
 def term_names(idata: Any) -> list[str]:
-    """The terms whose trees a trace holds."""
+    """Return the terms whose trees a trace holds."""
     keys = map(str, statistics(idata))
     return [key.removesuffix("_trees") for key in keys if key.endswith("_trees")]
 
@@ -123,7 +124,7 @@ def open_fit(idata: Any, var_name: str | None = None) -> Fit:
             f"The trace lacks constant_data['{name}_spec'], which holds the columns and cuts of "
             f"the trees of '{name}'."
         )
-    spec = Spec.from_array(constants[f"{name}_spec"].values)
+    spec = read_spec(constants[f"{name}_spec"].values)
     stored = statistics(idata)[f"{name}_trees"]
     stored = stored.isel({f"{name}_trees_dim_0": 0}, missing_dims="ignore", drop=True)
     if f"{name}_forest" in posterior:

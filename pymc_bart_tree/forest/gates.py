@@ -1,8 +1,8 @@
 """Soft rules (Linero and Yang 2018): a row goes both ways, with weights that add up to its own.
 
 The gate of an ordered rule is a smooth step in the row's position, centred on the cut. It is
-exactly 0 or 1 further than half its width from there. A gap lies at an infinite position, so it
-goes one way, as a level of an unordered axis does.
+exactly 0 or 1 further than half its width from there. A missing value lies at an infinite
+position, so it goes one way, as a level of an unordered axis does.
 """
 
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ def position_table(codes: Array, axes: Axes) -> Positions:
 
 
 def new_lines(count: int, dtype: np.typing.DTypeLike) -> Array:
-    """Room for the weights of a tile's rows in `count` nodes. Line 0 is a root's, all ones."""
+    """Allocate a tile's weights in `count` nodes. Line 0 is a root's, all ones."""
     lines = aligned_zeros((count, (TILE + 1) * LANES), dtype)  # Lines 4 KB apart would collide.
     lines[0] = 1
     return lines
@@ -50,13 +50,13 @@ def new_lines(count: int, dtype: np.typing.DTypeLike) -> Array:
 
 @inline
 def count_words(table: Positions) -> int:
-    """The rows, in words of 64."""
+    """Return the rows, in words of 64."""
     return table.values.shape[1] // LANES
 
 
 @inline
 def _share_to_left(distance: Any) -> Any:
-    """The gate 1/2 - (3 s - s^3) / 4, where s is the distance from the cut in half widths."""
+    """Return the gate 1/2 - (3 s - s^3) / 4, at s half widths from the cut."""
     s = clamp(distance, like(distance, -1.0), like(distance, 1.0))
     return multiply_add(s, multiply_add(s * s, like(s, 0.25), like(s, -0.75)), like(s, 0.5))
 

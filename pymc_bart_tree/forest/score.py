@@ -1,4 +1,4 @@
-"""A fitted probit forest that gives another term one of its columns."""
+"""A fitted probit forest that gives another term one of its columns, and reading such a term."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +11,7 @@ from pymc_bart_tree._warn import quietly
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.evaluation import evaluate, tabulate
 from pymc_bart_tree.forest.flat import Forests
+from pymc_bart_tree.forest.packing import unpack
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import decode_all
 from pymc_bart_tree.kernels.jit import Array
@@ -35,7 +36,7 @@ class MeanProbability:
         return decode_all(self.draws, self.spec).forests
 
     def __call__(self, table: Table) -> Array:
-        with quietly():  # The term that reads the same columns warns of new levels and gaps.
+        with quietly():  # The term that reads the same columns gives their warnings.
             codes = self.spec.schema.bin(table)
         result = np.empty(table.n_rows)
         for start in range(0, table.n_rows, _ROWS_AT_ONCE):
@@ -46,13 +47,21 @@ class MeanProbability:
         return result
 
     def to_json(self) -> dict[str, Any]:
-        """Plain values."""
+        """Return plain values."""
         return {"spec": self.spec.to_json(), "draws": self.draws}
 
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "MeanProbability":
-        """The reverse of `to_json`. The draws are checked when they are first used."""
-        score = cls(Spec.from_json(fields["spec"]), list(fields["draws"]))
-        if score.spec.outputs or not score.draws:
-            raise ValueError("its score must have one output, and some draws")
-        return score
+
+def read_spec(array: Array) -> Spec:
+    """Read what `Spec.array` wrote. Raises ValueError for anything else."""
+    return unpack(array, _spec_from_json, "a BART term")
+
+
+def _spec_from_json(fields: dict[str, Any]) -> Spec:
+    """Read a description with its score, whose draws are checked when they are first used."""
+    if "score" not in fields["schema"]:
+        return Spec.from_json(fields)
+    stored = fields["schema"]["score"]
+    score = MeanProbability(_spec_from_json(stored["spec"]), list(stored["draws"]))
+    if score.spec.outputs or not score.draws:
+        raise ValueError("its score must have one output, and some draws")
+    return Spec.from_json(fields, score)

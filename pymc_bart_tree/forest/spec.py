@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree._limits import MAX_OUTPUTS, MAX_TREES
-from pymc_bart_tree.features.schema import Schema
+from pymc_bart_tree.features.schema import Schema, Score
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
-from pymc_bart_tree.forest.packing import pack, unpack
+from pymc_bart_tree.forest.packing import pack
 from pymc_bart_tree.kernels.jit import Array
 
 
@@ -66,24 +66,15 @@ class Spec:
         """As a model's data."""
         return pack(self.to_json())
 
-    @classmethod
-    def from_array(cls, array: Array) -> "Spec":
-        """The reverse of `array`. Raises ValueError for anything it could not have written."""
-        return unpack(array, cls.from_json, "a BART term")
-
     def to_json(self) -> dict[str, Any]:
-        """Plain values."""
+        """Return plain values."""
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
         return fields | {"schema": self.schema.to_json()}
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Spec":
-        """The reverse of `to_json`."""
-        from pymc_bart_tree.forest.score import MeanProbability  # It has a spec of its own.
-
-        schema = fields["schema"]
-        score = MeanProbability.from_json(schema["score"]) if "score" in schema else None
-        fields = fields | {"schema": Schema.from_json(schema, score)}
+    def from_json(cls, fields: dict[str, Any], score: Score | None = None) -> "Spec":
+        """Undo `to_json`. `score` computes the schema's last column, if it has one."""
+        fields = fields | {"schema": Schema.from_json(fields["schema"], score)}
         spec = cls(**fields)
         for number, limit in ((spec.m, MAX_TREES), (spec.n_outputs, MAX_OUTPUTS)):
             if not (isinstance(number, int) and 1 <= number <= limit):

@@ -21,7 +21,7 @@ from pymc_bart_tree.model.arguments import whole_number
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.model.store import deliver
-from pymc_bart_tree.sampler.mixing import (
+from pymc_bart_tree.tuning.mixing import (
     LEAST_DRAWS_TO_JUDGE,
     ROWS_TO_JUDGE,
     slow_mixing,
@@ -51,7 +51,7 @@ def sample_chains(
     compute_convergence_checks: bool = True,
     **options: Any,
 ) -> Any:
-    """`pm.sample`, with each chain as a job on joblib's current backend, such as a Dask cluster.
+    """Run `pm.sample` with each chain as a job on joblib's backend, such as a Dask cluster.
 
     Parameters
     ----------
@@ -125,7 +125,7 @@ def _arguments(source: Any | Callable[[], Any]) -> dict[str, Any]:
 def _sample_chain(
     pickled: bytes, home: tuple[str, int], seed: int, initvals: Any
 ) -> tuple[Any, list[tuple[str, type[Warning]]]]:
-    """Returns the trace, and the warnings that the user would otherwise not see."""
+    """Return the trace, and the warnings that the user would otherwise not see."""
 
     def sample() -> Any:
         source, options = cloudpickle.loads(pickled)
@@ -170,7 +170,7 @@ def _hand_trees_to(model: Any, idata: Any) -> None:
 
 
 def _check(model: Any, idata: Any) -> None:
-    """PyMC's checks and ours, which no job could make, since each had one chain."""
+    """Make PyMC's checks and ours, which no job could, since each had one chain."""
     log_warnings(run_convergence_checks(idata, model))
     for name, node in _fitted_terms(model).items():
         fit = open_fit(idata, name)

@@ -1,4 +1,8 @@
-"""How functions are compiled, and cached on disk."""
+"""How functions are compiled, and cached on disk.
+
+`pipelines.py` builds the same functions in about a third of the time, through parts of Numba that
+are not public. Only the versions in `_TESTED_NUMBA` use it, and any other compiles as usual.
+"""
 
 import hashlib
 import re
@@ -10,7 +14,6 @@ import numba
 import numpy.typing as npt
 
 from pymc_bart_tree.kernels.cache import NamedFiles
-from pymc_bart_tree.kernels.pipelines import Inner, InnerForSize, Outer
 
 Array = npt.NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -27,7 +30,10 @@ def _digest_of_compiled_sources() -> str:
 
 
 _SOURCES = _digest_of_compiled_sources()
-_INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+_TESTED_NUMBA = (0, 61), (0, 68)  # The first and the last.
+_COMPILERS: dict[str, dict[str, Any]] = {"outer": {}, "small": {}, "vectorised": {}}
+if _TESTED_NUMBA[0] <= numba.version_info.short <= _TESTED_NUMBA[1]:
+    from pymc_bart_tree.kernels.pipelines import COMPILERS as _COMPILERS
 
 
 def compiled(function: F) -> F:
@@ -36,29 +42,24 @@ def compiled(function: F) -> F:
         return function
     # Cache files are named after the qualified name, so a change to any callee renews them.
     function.__qualname__ += f"_{_SOURCES}"
-    options = {
-        "nogil": True,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-        "pipeline_class": Outer,
-    }
+    options = {"nogil": True, "error_model": "numpy", **_COMPILERS["outer"]}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No writable cache directory.
-        return cast(F, numba.njit(**options)(function))
-    dispatcher._cache._cache_file = NamedFiles(dispatcher._cache._cache_file)
+        dispatcher._cache._cache_file = NamedFiles(dispatcher._cache._cache_file)
+    except (RuntimeError, AttributeError):  # No writable directory, or a cache that we do not know.
+        dispatcher = numba.njit(**options)(function)
     return cast(F, dispatcher)
 
 
-def _inner(function: F, **options: Any) -> F:
-    if numba.config.DISABLE_JIT:
-        return function
-    dispatcher = numba.njit(_nrt=False, **_INNER, **options)(function)
-    template = dispatcher.get_call_template
-    # Or Numba would compile the function again for each constant that it is called with.
-    dispatcher.get_call_template = lambda args, named: template(
-        tuple(map(numba.types.unliteral, args)), named
-    )
+def _inner(function: F, kind: str, **options: Any) -> F:
+    options |= {"_nrt": False, "error_model": "numpy", **_COMPILERS[kind]}
+    dispatcher = numba.njit(**options)(function)
+    if _COMPILERS[kind] and not numba.config.DISABLE_JIT:
+        template = dispatcher.get_call_template
+        # Or Numba would compile the function again for each constant that it is called with.
+        dispatcher.get_call_template = lambda args, named: template(
+            tuple(map(numba.types.unliteral, args)), named
+        )
     return cast(F, dispatcher)
 
 
@@ -67,17 +68,17 @@ def kernel(function: F) -> F:
 
     Without Numba's runtime, passing tuples of arrays costs no reference counting.
     """
-    return _inner(function, pipeline_class=InnerForSize)
+    return _inner(function, "small")
 
 
 def inline(function: F) -> F:
-    """Like `kernel`, for the hot path: a call would copy every array's descriptor."""
-    return _inner(function, pipeline_class=InnerForSize, forceinline=True)
+    """Compile a `kernel` for the hot path, where a call would copy every array's descriptor."""
+    return _inner(function, "small", forceinline=True)
 
 
 def vectorised(function: F) -> F:
-    """Like `kernel`, for a long plain loop that LLVM should vectorise by itself."""
-    return _inner(function, pipeline_class=Inner)
+    """Compile a `kernel` with a long plain loop, which LLVM should vectorise by itself."""
+    return _inner(function, "vectorised")
 
 
 def view(function: F) -> F:

@@ -7,8 +7,6 @@ are optimised together, once.
 """
 
 import gc
-import logging
-from functools import cache
 from typing import Any
 
 from llvmlite.binding import Linkage
@@ -35,7 +33,7 @@ class _CodeForCallers(_Code):
         self._finalized = True
 
     def _callees(self) -> dict[Any, None]:
-        """All that it calls, however deep, each once."""
+        """Return all that it calls, however deep, each once."""
         found: dict[Any, None] = {}
         for library in self._linking_libraries:
             if library not in found:
@@ -44,7 +42,7 @@ class _CodeForCallers(_Code):
         return found
 
     def _get_module_for_linking(self) -> Any:
-        """Only an outer function asks, so the functions between never copy their callees."""
+        """Link in the callees. Only an outer function asks, so those between copy nothing."""
         module = self._final_module.clone()
         for library in self._callees():
             inner = isinstance(library, _CodeForCallers)
@@ -87,13 +85,13 @@ class _InnerLoweringForSize(_InnerLowering):
     lowering_class = _LowerForSize
 
 
-class Inner(CompilerBase):
+class _Inner(CompilerBase):
     """For a function that only compiled code calls."""
 
     lowering: type = _InnerLowering
 
     def define_pipelines(self) -> list[Any]:
-        """Numba's own pipeline, with another last stage."""
+        """Return Numba's own pipeline, with another last stage."""
         pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.passes = [
             (self.lowering if stage is NativeLowering else stage, description)
@@ -103,7 +101,7 @@ class Inner(CompilerBase):
         return [pipeline]
 
 
-class InnerForSize(Inner):
+class _InnerForSize(_Inner):
     """The same, but LLVM neither unrolls nor vectorises its loops.
 
     Loops over a tree run a handful of times, so both cost time at run and at compile time.
@@ -117,7 +115,7 @@ class _CodeForPython(_Code):
     """Code that takes in all that it calls."""
 
     def _optimize_final_module(self) -> None:
-        """Numba's first, cheap round is not cheap on code that has not been optimised yet."""
+        """Optimise once. Numba's first, cheap round is not cheap on unoptimised code."""
         manager, *builder = _as_tuple(
             self._codegen._module_pass_manager(opt=2, slp_vectorize=False)
         )
@@ -125,16 +123,15 @@ class _CodeForPython(_Code):
 
 
 def _as_tuple(made: Any) -> tuple[Any, ...]:
-    """Since Numba 0.62 a pass manager comes with a builder."""
+    """Return a pass manager with the builder that it has since Numba 0.62."""
     return made if isinstance(made, tuple) else (made,)
 
 
-class Outer(Compiler):
+class _Outer(Compiler):
     """For a function that Python calls. It is built only if the disk cache lacks the function."""
 
     def compile_extra(self, function: Any) -> Any:
         """Compile it. The garbage collector would take a tenth of the time, and find little."""
-        _announce()
         self.state.library = _CodeForPython(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         collecting = gc.isenabled()
@@ -146,8 +143,10 @@ class Outer(Compiler):
                 gc.enable()
 
 
-@cache
-def _announce() -> None:
-    logging.getLogger("pymc_bart_tree").warning(
-        "Compiling pymc_bart_tree's loops. This can take up to a minute, and later runs reuse them."
-    )
+_INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# Options of `numba.njit`, for each kind of function.
+COMPILERS: dict[str, dict[str, Any]] = {
+    "outer": {"pipeline_class": _Outer, "no_cfunc_wrapper": True},
+    "small": {"pipeline_class": _InnerForSize, **_INNER},
+    "vectorised": {"pipeline_class": _Inner, **_INNER},
+}

@@ -9,9 +9,6 @@ So the term answers for itself. Each stored draw records the rows it was fitted 
 the sum counts as changed unless the model's X holds exactly those rows.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from pymc_bart_tree._warn import quietly
@@ -20,10 +17,11 @@ from pymc_bart_tree.forest.evaluation import evaluate, tabulate
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import decode, origin
+from pymc_bart_tree.hooks.calls import PredictionCall
+from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import all_term_nodes
-from pymc_bart_tree.model.records import Record, behind_stored_values, draws_of
 from pymc_bart_tree.model.term import Term
 
 
@@ -35,18 +33,18 @@ class StoredSpec(Record):
         super().__init__(f"{term.spec.name}_spec")
 
     def own_data(self) -> Array:
-        """It follows the term, whose spec `restore` may replace."""
+        """Return the term's present spec, which `restore` may have replaced."""
         return self.term.spec.array
 
-    def is_unchanged(self, call: Mapping[str, Any]) -> bool:
-        """Whether the rows are."""
+    def is_unchanged(self, call: PredictionCall) -> bool:
+        """Say whether the model's rows are those of the trace."""
         return _holds_training_rows(self.term, call)
 
 
-def _holds_training_rows(term: Term, call: Mapping[str, Any]) -> bool:
-    """Whether every draw of the call's trace is proved to have been fitted at the model's X."""
-    term.predictors.check_sources(call["model"])
-    nodes = [node for node in all_term_nodes(call["model"]) if node.op.term is term]
+def _holds_training_rows(term: Term, call: PredictionCall) -> bool:
+    """Say whether every draw of the call's trace is proved to be fitted at the model's X."""
+    term.predictors.check_sources(call.model)
+    nodes = [node for node in all_term_nodes(call.model) if node.op.term is term]
     try:
         with quietly():
             tables = [term.predictors.read(current_value(node.inputs[1], "X")) for node in nodes]
@@ -55,13 +53,13 @@ def _holds_training_rows(term: Term, call: Mapping[str, Any]) -> bool:
         return False
 
 
-def _fitted_at(table: Table, term: Term, call: Mapping[str, Any]) -> bool:
-    name, trace, store = term.spec.name, call["trace"], term.store
-    keys = draws_of(trace, f"{name}_forest").tolist()
+def _fitted_at(table: Table, term: Term, call: PredictionCall) -> bool:
+    name, store = term.spec.name, term.store
+    keys = call.draws_of(f"{name}_forest").tolist()
     if all(key in store.texts for key in keys):
         texts, specs = [store.texts[key] for key in keys], store.specs
     else:  # Stored values need no trees, and so no `restore`.
-        fit = open_fit(call["idata"], name)
+        fit = open_fit(call.idata, name)
         texts, specs = list(fit.texts.flat), {fit.spec.fingerprint: fit.spec}
     (fingerprint, rows), *others = set(map(origin, texts))
     spec = specs[fingerprint]
@@ -70,13 +68,13 @@ def _fitted_at(table: Table, term: Term, call: Mapping[str, Any]) -> bool:
     if rows is not None:
         return rows == spec.schema.digest(table)
     try:
-        return _trees_give(draws_of(trace, name), texts, spec, table)
+        return _trees_give(call.draws_of(name), texts, spec, table)
     except KeyError:  # Nothing tells the rows, which is harmless if no stored value reads the term.
-        return not any(getattr(x, "term", None) is term for x in behind_stored_values(call))
+        return not any(getattr(x, "term", None) is term for x in call.behind_stored_values())
 
 
 def _trees_give(stored: Array, texts: list[str], spec: Spec, table: Table) -> bool:
-    """Format 1 does not record the rows, so each stored fit is compared with its trees'."""
+    """Compare each stored fit with its trees', since format 1 does not record the rows."""
     rows = tabulate(spec.schema.bin(table), spec.schema.axes)
     out = np.empty((spec.n_outputs, table.n_rows))
     for text, fit in zip(texts, stored.reshape(len(texts), out.size), strict=True):

@@ -7,21 +7,17 @@ there, so that other step methods never walk a tree.
 
 import weakref
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any, cast
 
 import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
-from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import applys_between
 from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.raise_op import CheckAndRaise
@@ -32,8 +28,10 @@ from pytensor.tensor.rewriting.basic import (
     register_useless,
 )
 
+from pymc_bart_tree.hooks.calls import optimiser_is_running, running_prediction
+from pymc_bart_tree.hooks.extensions import register_log_density, register_starting_value
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.callers import call_of
+from pymc_bart_tree.model.backends import register_callbacks
 from pymc_bart_tree.model.term import HEADER, Term
 
 _ONLY_TREE_STEP = (
@@ -51,21 +49,21 @@ class ForestRV(UniformRV):
 
 
 def new_forest() -> Any:
-    """A random variable for one term."""
+    """Return a random variable for one term."""
     rng = pytensor.shared(np.random.default_rng())
     return ForestRV().make_node(rng, None, np.float64(-2), np.float64(-1)).outputs[1]
 
 
-@_logprob.register(ForestRV)
+@register_log_density(ForestRV)
 def _forest_logp(*_: Any, **__: Any) -> Any:
     # An optimiser that is given only the other variables would never touch the forest, and would
     # report its optimum for trees that are all at their start. nutpie would hide the cause.
-    if call_of("find_MAP", "_fit_MAP", "fit_laplace", "compile_pymc_model"):
+    if optimiser_is_running():
         raise ValueError(_ONLY_TREE_STEP)
     return pt.constant(0.0)  # TreeStep accounts for the prior of the trees.
 
 
-@_support_point.register(ForestRV)
+@register_starting_value(ForestRV)
 def _forest_start(*_: Any) -> Any:
     return pt.constant(0.0, dtype="float64")
 
@@ -120,18 +118,17 @@ class _TermOp(_TreeOp):
         raise NotImplementedError
 
     def refuse_accidental_prior_draw(self) -> None:
-        """PyMC draws from the prior whatever a trace lacks, and tells no one but its log."""
-        call, name = call_of("sample_posterior_predictive"), self.term.spec.name
-        argument = "sample_vars" if call and "sample_vars" in call else "var_names"  # In PyMC 5.
-        if call and f"{name}_forest" not in (call.get(argument) or ()):
+        """Raise if PyMC is drawing trees from the prior only because the trace lacks them."""
+        call, name = running_prediction(), self.term.spec.name
+        if call and f"{name}_forest" not in call.resampled:
             raise LookupError(
                 f"The trace lacks '{name}_forest', so '{name}' would be drawn from its prior. "
                 f"Keep '{name}_forest' in the posterior, and in any pm.sample(var_names=...). To "
-                f"draw new trees on purpose, list it in `{argument}`."
+                f"draw new trees on purpose, list it in `{call.argument}`."
             )
 
     def run(self, drawn: bool, inputs: Sequence[Any]) -> Array:
-        """`drawn` says that the graph makes the id, rather than being given it."""
+        """Return the result. `drawn` says that the graph makes the id, and is not given it."""
         key = float(inputs[0])
         if key < 0 and drawn:
             self.refuse_accidental_prior_draw()
@@ -160,7 +157,7 @@ class SumOfTrees(_TermOp):
         return fit[0] if self.term.spec.outputs is None else fit
 
     def from_state(self, state: Any) -> Any:
-        """The same, read from the value variable."""
+        """Return the sum of the trees as the value variable holds it."""
         fit, outputs = state[self.term.fit_start :], self.term.spec.outputs
         return fit if outputs is None else fit.reshape((outputs, -1))
 
@@ -179,7 +176,7 @@ class Hyperparameters(_TermOp):
         return self.term.hyper(key)
 
     def from_state(self, state: Any) -> Any:
-        """The same, read from the value variable."""
+        """Return the hyperparameters as the value variable holds them."""
         return state[HEADER : self.term.fit_start].reshape(self._shape)
 
 
@@ -188,35 +185,11 @@ def _take_id_in_numba(op: TakeId, **_: Any) -> Any:
     return numba.njit(lambda state: np.asarray(state[0]))
 
 
-@numba_funcify.register(_TermOp)
-def _call_python_from_numba(op: _TermOp, node: Any, **_: Any) -> Any:
-    """Object mode, without PyTensor's warning: the work inside is compiled already."""
-    drawn = node.inputs[0].owner is not None
-    result_type = numba.types.Array(numba.float64, node.outputs[0].ndim, "C")
-
-    def in_python(inputs: Sequence[Any]) -> Array:
-        return op.run(drawn, inputs)
-
-    @numba.njit
-    def call(*inputs: Any) -> Array:
-        with numba.objmode(result=result_type):
-            result = in_python(inputs)
-        return result
-
-    return call
-
-
-@node_rewriter([SumOfTrees, Hyperparameters])
-def _load_jax_ops(fgraph: Any, node: Any) -> None:
-    """JAX is optional and slow to import, so it is met only once a graph is compiled for it."""
-    import_module("pymc_bart_tree.model.jax_ops")
-
-
-optdb.register("load_bart_jax_ops", in2out(_load_jax_ops), "jax", position=99)
+register_callbacks(SumOfTrees, Hyperparameters)
 
 
 def _is_intact(state: Any) -> Any:
-    """TreeStep writes the id twice. Any other sampler would move the two apart."""
+    """Say whether the two copies of the id agree. Any sampler but TreeStep would part them."""
     return pt.eq(state[0], state[1])
 
 
@@ -259,18 +232,18 @@ class WithFit(Transform):
 
 
 def term_nodes(model: Any) -> dict[str, Any]:
-    """The node of each sum of trees in a model, by the term's name."""
+    """Return the node of each sum of trees in a model, by the term's name."""
     return {node.op.term.spec.name: node for node in all_term_nodes(model)}
 
 
 def all_term_nodes(model: Any) -> list[Any]:
-    """Every node that sums trees. A term has several if its graph was copied."""
+    """Return every node that sums trees. A term has several if its graph was copied."""
     graphs = [*model.deterministics, *model.basic_RVs, *model.potentials]
     return [node for node in applys_between([], graphs) if isinstance(node.op, SumOfTrees)]
 
 
 def state_behind(node: Any) -> Any:
-    """The value variable from which a term's node takes its id, if it does."""
+    """Return the value variable from which a term's node takes its id, if it does."""
     source = node.inputs[0].owner
     return source.inputs[0] if source is not None and isinstance(source.op, TakeId) else None
 
@@ -290,7 +263,7 @@ def read_from_state(fgraph: Any, node: Any) -> list[Any] | None:
 @register_specialize
 @node_rewriter([TakeId])
 def index_the_id(fgraph: Any, node: Any) -> list[Any] | None:
-    """Once nothing is left to read, the id is plain indexing, which every backend compiles."""
+    """Replace an id that no term reads by plain indexing, which every backend compiles."""
     if any(isinstance(client.op, _TermOp) for client, _ in fgraph.clients[node.outputs[0]]):
         return None
     return [node.inputs[0][0]]

@@ -7,8 +7,7 @@ import pymc as pm
 from pytensor.graph.basic import Constant
 
 from pymc_bart_tree._warn import quietly, some, warn
-from pymc_bart_tree.features.labels import match_columns
-from pymc_bart_tree.features.tables import Table
+from pymc_bart_tree.features.tables import Table, match_columns
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import forest_id
@@ -44,7 +43,7 @@ def restore(idata: Any, model: Any = None) -> None:
         _check_declaration(term, fit.spec)
         term.predictors.check_sources(model)
         X, schema = node.inputs[1], fit.spec.schema.given
-        with quietly():  # Predicting will warn of new levels and gaps.
+        with quietly():  # Predicting will warn of new levels and missing values.
             table = term.predictors.read(current_value(X, "X"))
             schema.bin(table)
             _check_directions(term.spec, fit.spec, table)
@@ -100,7 +99,7 @@ def _check_declaration(term: Term, fitted: Spec) -> None:
 
 
 def _check_directions(declared: Spec, fitted: Spec, table: Table) -> None:
-    """The two may list the columns in different orders, so each is matched to the model's X."""
+    """Compare the monotone directions. Each list of columns is matched to the model's X."""
 
     names = table.column_names + declared.schema.names[-1:]  # A score comes after X's columns.
 

@@ -1,14 +1,11 @@
-"""Where a model keeps the trees of its fits, and how they get there from worker processes."""
+"""Where a model keeps the trees of its fits."""
 
 import uuid
 import weakref
 from typing import Any
 
-import numpy as np
-
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import forest_id
-from pymc_bart_tree.kernels.jit import Array
 
 _KEPT_BYTES = 2**30
 _STORES: "weakref.WeakSet[Store]" = weakref.WeakSet()
@@ -35,24 +32,8 @@ class Store:
                 excess -= len(self.texts.pop(key))
 
 
-def deliver(address: str, text: str) -> Array:
-    """File a draw with the stores at an address, and return it as a sampler's statistic."""
-    for store in list(_STORES) if text else ():
+def deliver(address: str, text: str) -> None:
+    """File a draw with the stores at an address."""
+    for store in list(_STORES):
         if store.address == address:
             store.texts[forest_id(text)] = text
-    # Boxed, or PyMC would copy the texts into an array of four bytes a character.
-    return np.array([text], dtype=object)
-
-
-class DrawFromWorker(list[str]):
-    """A text made in a worker. Unpickling it in the parent files it there.
-
-    A ZarrTrace, which the worker writes itself, sees only a list of one text.
-    """
-
-    def __init__(self, address: str, text: str) -> None:
-        super().__init__([text])
-        self.address = address
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return deliver, (self.address, self[0])

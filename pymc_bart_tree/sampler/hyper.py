@@ -1,6 +1,7 @@
 """Gibbs updates of k and of the sparse split probabilities, given the trees."""
 
 import math
+import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,13 +20,41 @@ from pymc_bart_tree.forest.prior import TreePrior, is_open, score_all
 from pymc_bart_tree.forest.prior_draws import draw_discarded
 from pymc_bart_tree.forest.tree import Tree, is_leaf, new_trees, size, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled
+from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.slice import slice_step
 
 _BATCH = 128
+_SWEEPS_PER_SPARSE_UPDATE = 4
+
+
+def sweeps_until_due(chain: Chain) -> int:
+    """Return how many sweeps can be made before a hyperparameter is to be updated."""
+    if chain.prior.learn_k:
+        return 1
+    if chain.prior.sparse:
+        return _SWEEPS_PER_SPARSE_UPDATE - chain.sweeps_made % _SWEEPS_PER_SPARSE_UPDATE
+    return sys.maxsize
+
+
+def update_hyperparameters(chain: Chain, sweeps: int = 1) -> None:
+    """Update those that have a prior and are due, after that many more sweeps."""
+    prior, trees, tables = chain.prior, chain.state.trees, chain.state.prior
+    chain.sweeps_made += sweeps
+    if prior.learn_k:
+        moments = chain.moments()
+        k = draw_k(moments.leaves, moments.squares / prior.base_variance, chain.rng)
+        chain.hyper = chain.hyper._replace(k=k)
+    if prior.sparse and chain.sweeps_made % _SWEEPS_PER_SPARSE_UPDATE == 0:
+        chain.hyper = draw_sparse(trees, tables, prior, chain.hyper, chain.rng)
+        tables.log_axis[:] = prior.log_axis(chain.hyper)
+        score_all(trees, tables)
+        # A little of the base measure lets a tree split once its favourite has run out.
+        base = np.exp(prior.log_axis(prior.initial_hyper()))
+        chain.proposals.favour(0.9 * np.exp(tables.log_axis) + 0.1 * base)
 
 
 def draw_k(leaves: int, sum_of_squares: float, rng: np.random.Generator) -> float:
-    """k given the leaves, in units in which they are N(0, (BASE_K / k)^2)."""
+    """Draw k given the leaves, in units in which they are N(0, (BASE_K / k)^2)."""
     return BASE_K * math.sqrt(rng.chisquare(K_DEGREES + leaves) / (K_DEGREES + sum_of_squares))
 
 
@@ -57,7 +86,7 @@ def _log_exposure(trees: Tree, prior: TreePrior, waits: Array, uses: Array) -> A
 def _with_discarded(
     trees: Tree, tables: TreePrior, prior: ForestPrior, rng: np.random.Generator
 ) -> Iterator[Tree]:
-    """The forest, and the trees that a monotone prior drew and discarded on its way to m.
+    """Yield the forest, and the trees that a monotone prior discarded on its way to m.
 
     The share that it keeps depends on s. Given those it discarded, that normaliser is gone, and
     every tree is a plain draw from p(T) (Rao, Lin and Dunson 2016).
@@ -75,7 +104,7 @@ def _with_discarded(
 def draw_sparse(
     trees: Tree, tables: TreePrior, prior: ForestPrior, hyper: Hyper, rng: np.random.Generator
 ) -> Hyper:
-    """The concentration c and the split probabilities s ~ Dirichlet(c * split_prior).
+    """Draw the concentration c and the split probabilities s ~ Dirichlet(c * split_prior).
 
     A rule on column j has probability s_j over the sum of s on the open axes, so the Dirichlet
     is not conjugate once a column has run out of cuts. Write s = g / sum(g) with independent

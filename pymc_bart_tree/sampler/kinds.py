@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
-from pymc_bart_tree.sampler import curves, exact_fit, leaf_columns, rows, sweep, threads
+from pymc_bart_tree.sampler.hard import exact_fit, leaf_columns, rows, sweep, threads
 from pymc_bart_tree.sampler.soft import exact_fit as soft_fit
 from pymc_bart_tree.sampler.soft import leaf_columns as soft_columns
 from pymc_bart_tree.sampler.soft import rows as soft_rows
@@ -18,7 +18,6 @@ class Kind(NamedTuple):
     helpers: Callable[..., Any]  # A context in which other threads may share that work.
     backfit: Callable[..., None]
     sum_trees: Callable[..., None]
-    tree_by_tree: Callable[..., tuple[float, int]]
     leaf_sums: Callable[..., None]
     imitate: Callable[..., None]
 
@@ -28,7 +27,6 @@ HARD = Kind(
     threads.helpers,
     sweep.backfit,
     exact_fit.sum_trees,
-    curves.hard_tree_by_tree,
     leaf_columns.leaf_sums,
     leaf_columns.imitate,
 )
@@ -37,7 +35,6 @@ SOFT = Kind(
     nullcontext,
     soft_sweep.backfit,
     soft_fit.sum_trees,
-    curves.soft_tree_by_tree,
     soft_columns.leaf_sums,
     soft_columns.imitate,
 )

@@ -5,6 +5,7 @@ B holds each row's weight in each leaf, which for hard trees is 0 or 1. It is ne
 
 import numpy as np
 
+from pymc_bart_tree.forest import monotone
 from pymc_bart_tree.forest.rowsets import aligned_zeros
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
@@ -17,14 +18,14 @@ def _padded(chain: Chain, lines: Array) -> Array:
 
 
 def leaf_sums(chain: Chain, lines: Array) -> Array:
-    """`lines @ B`: the weighted sum of each line (line, row) in each leaf."""
+    """Return `lines @ B`: the weighted sum of each line (line, row) in each leaf."""
     sums, state = np.empty((len(lines), chain.leaves().size)), chain.state
     chain.kind.leaf_sums(state.trees, state.table, state.rows, _padded(chain, lines), sums)
     return sums
 
 
 def imitate(chain: Chain, target: Array, weight: Array) -> tuple[Array, Array]:
-    """Leaves whose fit is near `target`, and that fit. They depend on the rules alone.
+    """Return leaves whose fit is near `target`, and that fit. They depend on the rules alone.
 
     This is a few steps toward the leaves' posterior mean, had `target` been
     observed with precisions `weight`.
@@ -33,3 +34,17 @@ def imitate(chain: Chain, target: Array, weight: Array) -> tuple[Array, Array]:
     lines = _padded(chain, np.array([weight, weight * target, 0 * target]))
     chain.kind.imitate(state.trees, state.table, state.rows, lines, 1 / chain.leaf_variance, leaves)
     return leaves, lines[2, : chain.n_rows]
+
+
+def in_order(chain: Chain, leaves: Array) -> bool:
+    """Say whether the leaves could take these values under the monotone constraint."""
+    constraint = chain.prior.monotone
+    return constraint is None or monotone.in_order(chain.state.trees, constraint, leaves)
+
+
+def free_leaves(chain: Chain) -> Array:
+    """Return whether each leaf belongs to a tree with no directed rule."""
+    trees, directed = chain.state.trees, np.zeros(chain.prior.m, bool)
+    if chain.prior.monotone is not None:
+        monotone.mark_directed(trees, chain.prior.monotone, directed)
+    return np.repeat(~directed, (trees.nodes["end"][:, 0] + 1) // 2)

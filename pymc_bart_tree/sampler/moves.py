@@ -62,7 +62,7 @@ def _count(tree: Tree, kind: int) -> int:
 
 @inline
 def _nth(tree: Tree, kind: int, rank: int) -> int:
-    """The node of a kind that has `rank` of its kind before it."""
+    """Return the node of a kind that has `rank` of its kind before it."""
     node = 0
     for other in range(size(tree)):
         rank -= _is_kind(tree, other, kind)
@@ -92,7 +92,7 @@ def _log_rule_proposal(tree: Tree, node: int, prior: TreePrior, proposal: Propos
 
 @inline
 def _log_grow_ratio(grown: Tree, twig: int, prior: TreePrior, proposal: Proposal) -> float:
-    """log q(prune this twig) - log q(grow it from the smaller tree)."""
+    """Return log q(prune this twig) - log q(grow it from the smaller tree)."""
     leaves_before = size(grown) >> 1
     return (
         proposal.log_prune_over_grow
@@ -167,7 +167,7 @@ def swap(tree: Tree, draft: Tree, rng: np.random.Generator) -> tuple[int, float]
 def shift(
     tree: Tree, draft: Tree, prior: TreePrior, proposal: Proposal, rng: np.random.Generator
 ) -> tuple[int, float]:
-    """Nudge any interior node's rule, symmetrically: its cut, one level, or its side for gaps."""
+    """Nudge any interior node's rule, symmetrically: its cut, a level, or its missing values."""
     if size(tree) == 1:
         return IMPOSSIBLE, 0.0
     node = _nth(tree, _INTERIOR, below(rng, size(tree) >> 1))
@@ -212,5 +212,5 @@ def propose(
 
 @inline
 def accept(log_ratio: float, rng: np.random.Generator) -> bool:
-    """The Metropolis-Hastings rule. Below -40 no float64 uniform but 0 could accept."""
+    """Apply the Metropolis-Hastings rule. Below -40 no float64 uniform but 0 could accept."""
     return log_ratio >= 0 or (log_ratio > -40 and rng.random() < math.exp(log_ratio))

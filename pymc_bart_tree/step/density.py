@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
-from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.compile.mode import get_mode
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out
@@ -16,12 +15,12 @@ from pytensor.link.jax.linker import JAXLinker
 from pytensor.tensor.random.type import RandomType
 
 from pymc_bart_tree._warn import some
+from pymc_bart_tree.hooks.extensions import remove_parameter_checks
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import lowered, rewritten, run_graph
 from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, state_behind
 from pymc_bart_tree.step.variation import Variation
-
-Point = dict[str, Array]
+from pymc_bart_tree.updates.point import Point
 
 
 def plain_tensors(graphs: Sequence[Any]) -> list[Any]:
@@ -84,7 +83,7 @@ class Density:
             )
 
     def data_digest(self, others: Sequence[Any]) -> bytes:
-        """A fingerprint of the replaceable data behind the density and some other graphs."""
+        """Return a fingerprint of the replaceable data behind the density and some other graphs."""
         digest = hashlib.sha256()
         for data in graph_inputs([*self.factors, *others]):
             if hasattr(data, "get_value") and not isinstance(data.type, RandomType):
@@ -98,7 +97,7 @@ class Density:
         return Compiled(self.model, outputs, self._options)
 
     def compile_once(self, output: Any) -> Compiled:
-        """The same for one graph, which several callers may ask for."""
+        """Compile one graph, which several callers may ask for."""
         if (output,) not in self._compiled:
             self._compiled[output,] = self.compile(output)
         return self._compiled[output,]
@@ -107,17 +106,17 @@ class Density:
         return pt.add(np.float64(0), *(self.factors[index].sum() for index in chosen))
 
     def compiled_sum(self, chosen: Sequence[int] | None = None) -> Compiled:
-        """The sum of some factors, or of all."""
+        """Compile the sum of some factors, or of all."""
         key = tuple(range(len(self.factors)) if chosen is None else chosen)
         if key not in self._compiled:
             self._compiled[key] = self.compile(self._sum(key))
         return self._compiled[key]
 
     def compiled_gradient(self, chosen: Sequence[int], state: Any) -> Compiled:
-        """Its gradient, without checks: a failure in one row would blank all the others."""
+        """Compile a sum's gradient, without checks: a failure in one row would blank them all."""
         key = (*chosen, state.name)
         if key not in self._compiled:
-            unchecked = in2out(local_remove_check_parameter)
+            unchecked = in2out(remove_parameter_checks)
             total = rewritten([self._sum(chosen)], include=(), custom_rewrite=unchecked)
             total = rewritten(total, include=("canonicalize", "stabilize"))
             gradient = pt.grad(total[0], state, disconnected_inputs="ignore")
@@ -130,7 +129,7 @@ class Density:
         return run_graph(outputs, given, checks)
 
     def evaluate(self, point: Point, checks: bool = False) -> list[Array]:
-        """The factors at a point, without compiling them."""
+        """Return the factors at a point, without compiling them."""
         values = self.run(self.factors, point, checks)
         return [np.asarray(values[factor], float) for factor in self.factors]
 

@@ -13,19 +13,20 @@ from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.forest.stored import Draw, encode, forest_id
-from pymc_bart_tree.model.store import DrawFromWorker, deliver
+from pymc_bart_tree.model.store import deliver
 from pymc_bart_tree.model.term import HEADER, Term
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES, Chain, lay_out
-from pymc_bart_tree.sampler.mixing import ROWS_TO_JUDGE, spread_rows
+from pymc_bart_tree.sampler.chain import Chain, lay_out
+from pymc_bart_tree.sampler.gibbs import update_trees
+from pymc_bart_tree.sampler.hard.rows import in_parts
 from pymc_bart_tree.sampler.moves import MOVES
-from pymc_bart_tree.sampler.rows import in_parts
-from pymc_bart_tree.step.density import Point
-from pymc_bart_tree.step.home import Home
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from pymc_bart_tree.step.likelihood import Likelihood
-from pymc_bart_tree.step.routes.base import DrawPlan
+from pymc_bart_tree.step.reports import TermReport
+from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings
 from pymc_bart_tree.step.routes.choose import choose_route
 from pymc_bart_tree.step.term_forest import TermForest
-from pymc_bart_tree.step.watch import Sighting
+from pymc_bart_tree.tuning.mixing import ROWS_TO_JUDGE, spread_rows
+from pymc_bart_tree.updates.point import Forest, Point
 
 _STATS: dict[str, type] = {
     "trees": object,
@@ -41,13 +42,13 @@ _RATES = [f"accept_{move}" for move in (*MOVES, "width", "block")]
 
 
 def statistic_types(term: Term) -> dict[str, type]:
-    """A term's sampler statistics, under their full names."""
+    """Return a term's sampler statistics, under their full names."""
     kinds = _STATS | (_SOFT_STATS if term.spec.soft else {})
     return {f"{term.spec.name}_{key}": kind for key, kind in kinds.items()}
 
 
 def zarr_layouts(term: Term) -> dict[str, tuple[Any, list[int]]]:
-    """The statistics' types and shapes in a ZarrTrace. Text needs a type of its own in Zarr 3."""
+    """Return the statistics' types and shapes in a ZarrTrace. Zarr 3 has a type for text."""
     try:
         text: Any = object if version("zarr").startswith("2.") else np.dtypes.StringDType()
     except PackageNotFoundError:
@@ -59,12 +60,12 @@ def zarr_layouts(term: Term) -> dict[str, tuple[Any, list[int]]]:
 
 
 def check_training_rows(term: Term, X: Table) -> None:
-    """Rows set after the declaration must fit the grid that it, or `restore`, fixed."""
+    """Check rows that were set after the declaration against the cuts and levels then fixed."""
     schema, beyond = term.spec.schema, []
     advice = f"Declare '{term.spec.name}' in a new model with the new data."
     for column, numbers in zip(schema.columns, schema.each_numbers(X), strict=True):
         new_level = column.levels is not None and (numbers == UNSEEN).any()
-        if new_level or (np.isnan(numbers).any() and not column.has_gaps):
+        if new_level or (np.isnan(numbers).any() and not column.has_missing):
             raise ValueError(
                 f"Cannot refit: column {column.name!r} has levels or missing values that it did "
                 f"not have when the prior was fixed. {advice}"
@@ -90,7 +91,7 @@ class TermSampler:
     ) -> None:
         self.forests = [likelihood.forest for likelihood in likelihoods]
         self.term = self.forests[0].term
-        self.name, self._home = self.term.spec.name, Home()
+        self.name = self.term.spec.name
         self._X, self._rows_digest = X, digest
         self.routes = [choose_route(likelihood, point) for likelihood in likelihoods]
         self._watched = spread_rows(X.n_rows, ROWS_TO_JUDGE)
@@ -102,9 +103,9 @@ class TermSampler:
         layout = lay_out(np.zeros((axes.cells.size, 1), np.uint16), axes)
         chain = Chain(self.term.prior, layout, DEFAULT_MOVES, np.random.default_rng(0))
         if self.routes[0].name == "probit":
-            chain.set_probit_likelihood(one, one)
+            chain.likelihood.set_probit(one, one)
         if not in_parts(self._X.n_rows):
-            chain.update(chain.all_trees, 0)
+            update_trees(chain, chain.all_trees, 0)
         chain.fit(), chain.moments(), chain.freeze(0.0, 1.0)
 
     def start(
@@ -117,52 +118,52 @@ class TermSampler:
         for route, chain in zip(self.routes, self.chains, strict=True):
             route.start(chain)
         self._fits = [np.full(rows, forest.center) for forest in self.forests]
+        self.infos: dict[Forest, RouteInfo] = {}
         return dict(zip(self.forests, self.chains, strict=True))
 
     def with_current_fit(self, point: Point) -> Point:
-        """The point with the fit of the trees held here, whatever it came with."""
+        """Return the point with the fit of the trees held here, whatever it came with."""
         name = self.forests[0].state.name
         state = np.concatenate([point[name][: self.term.fit_start], *self._fits])
         return point | {name: state}
 
-    def update(self, point: Point, plan: DrawPlan) -> tuple[Point, dict[str, Any]]:
-        """Make one draw."""
-        made = []
+    def update(
+        self, point: Point, tune: bool, settings: Mapping[Forest, RouteSettings]
+    ) -> tuple[Point, dict[str, Any]]:
+        """Make one draw. Returns the point and the sampler's statistics."""
         for index, (forest, route) in enumerate(zip(self.forests, self.routes, strict=True)):
-            point, sweeps = route.update(point, plan)
-            made.append(sweeps)
+            self.infos[forest] = info = route.update(point, settings[forest])
             self._fits[index] = forest.center + forest.scale * route.chain.fit()
             if not math.isfinite(self._fits[index].sum()):
                 raise FloatingPointError(
                     f"The fit of '{self.name}' overflowed: its prior is many orders of magnitude "
                     "from what the likelihood asks for. Check `Y`, `link`, `center` and `scale`."
                 )
-            point = forest.with_fit(point, self._fits[index])
-        self._sweeps = max(made)
+            point = forest.with_fit(info.point, self._fits[index])
+        self._sweeps = max(info.sweeps for info in self.infos.values())
         hyper = np.array([chain.prior.record(chain.hyper) for chain in self.chains])
         text = ""
-        if not plan.tune:
+        if not tune:
             pairs = zip(self.forests, self.chains, strict=True)
             forests = concatenate([chain.freeze(f.center, f.scale) for f, chain in pairs])
             text = encode(Draw(forests, hyper), self.term.spec, self._rows_digest)
+            deliver(self.term.store.address, text)  # A worker that writes a ZarrTrace reads it.
+        self._text = text
         state = point[self.forests[0].state.name]
         state[:HEADER] = forest_id(text) if text else self._rng.random()
         state[HEADER : self.term.fit_start] = hyper.ravel()
-        stats = {"trees": self._file(text), "sweeps": self._sweeps, **self._statistics()}
+        # Boxed, or PyMC would copy the texts into an array of four bytes a character.
+        stats = {"trees": np.array([text], object), "sweeps": self._sweeps, **self._statistics()}
         return point, {f"{self.name}_{key}": value for key, value in stats.items()}
 
     @property
-    def sighting(self) -> Sighting:
-        """Enough of the last draw to judge convergence by."""
-        return Sighting(np.array([fit[self._watched] for fit in self._fits]), self._sweeps)
-
-    def _file(self, text: str) -> Any:
-        address = self.term.store.address
-        filed = deliver(address, text)
-        return filed if self._home.is_here else DrawFromWorker(address, text)
+    def report(self) -> TermReport:
+        """The last draw, as the user's process needs it."""
+        fit = np.array([fit[self._watched] for fit in self._fits])
+        return TermReport(self.term.store.address, self._text, fit, self._sweeps)
 
     def _statistics(self) -> dict[str, Any]:
-        """Averages over the outputs, since the last draw."""
+        """Return averages over the outputs, since the last draw."""
         moments = [chain.moments() for chain in self.chains]
         tally = np.add.reduce([chain.tallies for chain in self.chains]).tolist()
         for chain in self.chains:

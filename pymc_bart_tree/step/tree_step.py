@@ -2,28 +2,30 @@
 
 import uuid
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.compound import Competence
 from pymc.util import get_random_generator
 
+from pymc_bart_tree.hooks.extensions import StepMethod
+from pymc_bart_tree.hooks.workers import Channel
 from pymc_bart_tree.model import arguments
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import ForestRV, all_term_nodes, term_nodes
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
 from pymc_bart_tree.sampler.moves import MOVES
-from pymc_bart_tree.step.density import Density, Point
-from pymc_bart_tree.step.home import Home
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
+from pymc_bart_tree.step.density import Density
 from pymc_bart_tree.step.joint.moves import JointMoves
 from pymc_bart_tree.step.likelihood import Likelihood
-from pymc_bart_tree.step.pacing import Pacing
 from pymc_bart_tree.step.prior_checks.links import warn_about_links
 from pymc_bart_tree.step.prior_checks.probe import Probe
-from pymc_bart_tree.step.prior_checks.scales import report, scale_conflicts
-from pymc_bart_tree.step.routes.base import DrawPlan
+from pymc_bart_tree.step.prior_checks.scales import scale_conflicts
+from pymc_bart_tree.step.reports import DrawReport, Monitor
+from pymc_bart_tree.step.routes.base import RouteSettings
 from pymc_bart_tree.step.term_forest import TermForest
 from pymc_bart_tree.step.term_sampler import (
     TermSampler,
@@ -31,7 +33,8 @@ from pymc_bart_tree.step.term_sampler import (
     statistic_types,
     zarr_layouts,
 )
-from pymc_bart_tree.step.watch import Watch
+from pymc_bart_tree.tuning.schedule import SweepSchedule
+from pymc_bart_tree.updates.point import Point
 
 
 def _check_moves(moves: Mapping[str, float] | None) -> dict[str, float]:
@@ -50,7 +53,7 @@ def _is_forest(variable: Any) -> bool:
 
 
 def _check_one_set_of_rows(model: Any, node: Any, X: Any) -> None:
-    """The value variable holds the fit at one X, which a copy at other rows would read too."""
+    """Refuse a copy of a term at other rows, since the value variable holds only one fit."""
     for other in all_term_nodes(model):
         if other.inputs[0] is node.inputs[0] and other.inputs[1] is not node.inputs[1]:
             rows = current_value(other.inputs[1], "X")
@@ -61,7 +64,7 @@ def _check_one_set_of_rows(model: Any, node: Any, X: Any) -> None:
                 )
 
 
-class TreeStep(BlockedStep):
+class TreeStep(StepMethod):
     """Bayesian backfitting for BART terms. `pm.sample` assigns it by itself.
 
     Parameters
@@ -69,12 +72,12 @@ class TreeStep(BlockedStep):
     vars
         What `BART` returned, or a list of such. By default every term of the model.
     moves
-        Relative probabilities of "grow", "prune", "change", "swap" and "shift". The paper's
-        sampler is `{"grow": 0.25, "prune": 0.25, "change": 0.4, "swap": 0.1}`. Soft trees also
-        move their widths, whatever this says.
+        Relative probabilities of "grow", "prune", "change", "swap" and "shift". Chipman,
+        George and McCulloch use `{"grow": 0.25, "prune": 0.25, "change": 0.4, "swap": 0.1}`. Soft
+        trees also move their widths, whatever this says.
     sweeps
         How many sweeps make one draw. A sweep visits each tree once. By default tuning chooses
-        the number, for an ESS of the fit of a quarter of the draws, within a budget of work.
+        the number, for an ESS of the fit of a third of the draws, within a budget of work.
 
     Attributes
     ----------
@@ -84,7 +87,6 @@ class TreeStep(BlockedStep):
 
     name = "tree"
     default_blocked = True
-    _state_class = StepMethodState
 
     def __init__(
         self,
@@ -99,7 +101,7 @@ class TreeStep(BlockedStep):
         blocked: bool = True,
     ) -> None:
         self._model, self._compile_kwargs = pm.modelcontext(model), compile_kwargs
-        self._moves, self._home = _check_moves(moves), Home()
+        self._moves = _check_moves(moves)
         self._sweeps = None if sweeps is None else arguments.whole_number(sweeps, "sweeps", 10**9)
         self._nodes = self._find_terms(vars)
         self.vars = [self._model.rvs_to_values[node.inputs[0]] for node in self._nodes]
@@ -110,7 +112,7 @@ class TreeStep(BlockedStep):
             self.stats_dtypes_shapes |= zarr_layouts(node.op.term)
             self.stats_dtypes[0] |= statistic_types(node.op.term)
         self._read_model(initial_point)
-        self._watch = Watch()
+        self._channel = Channel(Monitor().receive)
         self.set_rng(rng)
 
     def _find_terms(self, chosen: Any) -> list[Any]:
@@ -188,7 +190,7 @@ class TreeStep(BlockedStep):
         self.tune, self._started, self._kept = True, False, 0
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """PyMC 6's name for `set_rng`."""
+        """Begin a new chain, under PyMC 6's name for `set_rng`."""
         self.set_rng(rng)
 
     def _start(self, point: Point) -> None:
@@ -200,8 +202,9 @@ class TreeStep(BlockedStep):
             chains |= term.start(self._moves, self.rng)
         self._joint.start(chains, self.rng)
         states = {self._model.rvs_to_values[x] for x in self._model.free_RVs if _is_forest(x)}
-        others = [x for x in self._model.value_vars if x not in states]
-        self._pacing = Pacing(chains, others, self._sweeps)
+        self._others = [x.name for x in self._model.value_vars if x not in states]
+        self._schedules = {f: SweepSchedule(f.term.prior, f.n_rows, self._sweeps) for f in chains}
+        self._precisions = {forest: np.zeros(chain.n_rows) for forest, chain in chains.items()}
         self._started, self._chain_name = True, uuid.uuid4().hex
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -210,30 +213,32 @@ class TreeStep(BlockedStep):
             self._start(point)
         for term in self._terms:
             point = term.with_current_fit(point)
-        point = self._joint.update(point, self.tune)
+        point = self._joint.update(point, self._precisions, self.tune)
         stats: dict[str, Any] = {"warning": None}
-        self._pacing.begin_draw(self.tune, self._joint.imitators)
-        plan = DrawPlan(self.tune, self._pacing.sweeps, self._joint.cancelled_level)
+        settings = {}
+        for forest, schedule in self._schedules.items():
+            level = partial(self._joint.cancelled_level, forest)
+            settings[forest] = RouteSettings(self.tune, schedule, level)
         for term in self._terms:
-            point, own = term.update(point, plan)
+            point, own = term.update(point, self.tune, settings)
             stats |= own
-        self._pacing.end_draw(point)
+        for forest, info in (item for term in self._terms for item in term.infos.items()):
+            self._precisions[forest] = info.precision
+            if self.tune:
+                others = [point[name] for name in self._others]
+                self._schedules[forest].observe(info.sweeps, forest.fit(point), others)
         if self.tune:
             return point, [stats]
         self._kept += 1
+        warning = ""
         if self._kept == 1:
             sds = [sd for term in self._terms for sd in term.prior_sds]
-            if found := scale_conflicts(self._probes, sds, point):
-                message = report(found, self._home.is_here)
-                stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
-        sightings = {term.name: term.sighting for term in self._terms}
-        return point, [self._watch.send(stats, self._chain_name, sightings)]
+            if warning := scale_conflicts(self._probes, sds, point):
+                stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, warning, "warn")
+        report = DrawReport(self._chain_name, {t.name: t.report for t in self._terms}, warning)
+        return point, [self._channel.send(stats, report)]
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
         """Claim forests, and nothing else."""
         return Competence.IDEAL if _is_forest(var) else Competence.INCOMPATIBLE
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Any, ...]:
-        return (lambda stats: {},)

@@ -61,6 +61,7 @@ def test_inclusion_sharpens_as_trees_get_fewer(tmp_path):
     assert len(az.summary(reloaded.to_dataset())) == 10
 
 
+@pytest.mark.slow
 def test_selection_finds_the_signal_and_not_the_noise():
     result = pbt.variable_selection(fit(Y, 20), X, Y, permutations=20, random_seed=0)
     selected = set(np.flatnonzero(result["selected"]))

@@ -1,4 +1,4 @@
-"""A small confounded study, with levels and gaps, and short fits to it."""
+"""A small confounded study, with levels and missing values, and short fits to it."""
 
 import numpy as np
 import pandas as pd

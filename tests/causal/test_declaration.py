@@ -88,7 +88,6 @@ def test_the_effects_prior_follows_the_baselines_on_every_link(response, link):
     assert terms(Y=response, link=link, baseline_options={"scale": 8})[1].scale == 4
 
 
-@pytest.mark.slow
 @pytest.mark.once
 def test_options_together_in_a_nested_model_on_an_array():
     rows = X[["age", "dose"]].assign(a=X["site"] == "a").to_numpy(float)
@@ -108,6 +107,7 @@ def test_options_together_in_a_nested_model_on_an_array():
     assert np.unique(cate[0, -1]).size == 2
 
 
+@pytest.mark.slow
 def test_the_sum_is_on_the_conjugate_route_and_the_score_is_a_feature():
     idata = fit()
     assert {

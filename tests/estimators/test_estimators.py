@@ -28,13 +28,14 @@ EXPECTED_FAILURES = {
     expected_failed_checks=lambda _: EXPECTED_FAILURES,
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.slow
+@pytest.mark.once
 def test_scikit_learn_conventions(estimator, check):
     if check.func.__name__ in EXPECTED_FAILURES:
         pytest.xfail(EXPECTED_FAILURES[check.func.__name__])
     check(estimator)
 
 
+@pytest.mark.once
 def test_a_pipeline_of_raw_frames_gives_intervals_and_pickles():
     X, f, y = friedman(700, 5)
     frame = pd.DataFrame(X, columns=list("abcde")).assign(kind=np.where(X[:, 3] > 0.5, "hi", None))

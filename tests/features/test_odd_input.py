@@ -66,7 +66,7 @@ def test_all_columns_constant_gives_an_intercept():
     assert rmse(fit, Y.mean()) < 0.05
 
 
-def test_scattered_gaps_and_an_empty_row_are_kept():
+def test_scattered_missing_values_and_an_empty_row_are_kept():
     rng = np.random.default_rng(1)
     gappy = np.where(rng.random(X.shape) < 0.1, np.nan, X)
     gappy[0] = np.nan
@@ -76,6 +76,7 @@ def test_scattered_gaps_and_an_empty_row_are_kept():
 
 
 @pytest.mark.parametrize(("factor", "offset"), [(1e-100, 0), (1e100, 0), (1, 1e10), (1e-3, -1e6)])
+@pytest.mark.slow
 def test_a_response_on_any_scale(factor, offset):
     y = factor * Y + offset
     with pm.Model():
@@ -105,6 +106,7 @@ def test_a_response_of_one_class():
     assert fit.std(DRAWS).min() > 0.2
 
 
+@pytest.mark.slow
 def test_floatx_float32():
     with pytensor.config.change_flags(floatX="float32"), pm.Model():
         x = pm.Data("x", X + 0.1)

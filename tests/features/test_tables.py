@@ -112,7 +112,7 @@ def test_an_unseen_level_warns_and_is_no_known_level(idata):
     assert all(unseen.std() > 2 * each.std() for each in known)
 
 
-def test_a_new_gap_warns_and_takes_the_median(idata):
+def test_a_new_missing_value_warns_and_takes_the_median(idata):
     with pytest.warns(UserWarning, match="'number' has missing values"):
         found = pbt.predict(idata, FRAME.assign(number=np.nan))
     median = FRAME["number"].quantile(0.5, interpolation="lower")

@@ -19,6 +19,7 @@ import pymc_bart_tree as pbt
 from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.forest.flat import concatenate
+from pymc_bart_tree.forest.score import read_spec
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import Draw, decode, decode_all, encode, seal
 from pymc_bart_tree.forest.tree import LEAF
@@ -111,7 +112,7 @@ def test_soft_prediction_equals_the_stated_gates(case):
 @given(stored_draws())
 def test_the_format_round_trips(case):
     _, spec, draw = case
-    again = decode(encode(draw, spec, ROWS), Spec.from_array(spec.array))
+    again = decode(encode(draw, spec, ROWS), read_spec(spec.array))
     for before, after in zip(
         [*draw.forests, draw.hyper], [*again.forests, again.hyper], strict=True
     ):
@@ -209,7 +210,7 @@ def test_a_fit_saved_in_format_1_still_opens():
 
 def test_a_newer_format_asks_for_an_upgrade():
     idata = az.from_netcdf(FIXTURES / "format_1.nc")
-    spec = Spec.from_array(idata.constant_data["mu_spec"].values)
+    spec = read_spec(idata.constant_data["mu_spec"].values)
     text = str(idata.sample_stats["mu_trees"].values.flat[0])
     for newer in (trace(spec, "pbt6" + text[4:]), trace(spec, text, np.r_[6, spec.array[1:]])):
         with pytest.raises(ValueError, match=r"format 6.*upgrade"):

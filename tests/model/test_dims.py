@@ -82,12 +82,13 @@ if hasattr(pmd, "Bernoulli"):
 def plan_of(step):
     """The route, the joint moves, and whether rows are taken one by one."""
     routes, joint = step._terms[0].routes, step._joint
-    moves = [sorted(trade.driver.variables) for trade in joint.trades], joint.group_sds
-    sigma = [getattr(route, "_sigma", None) is not None for route in routes]
+    moves = [sorted(move.direction.variables) for move in joint.compensating], joint.group_sds
+    sigma = [getattr(route, "sigma", None) is not None for route in routes]
     return step.routes["mu"], moves, sigma, [probe.n_observed for probe in step._probes]
 
 
 @pytest.mark.parametrize("kind", LIKELIHOODS)
+@pytest.mark.slow
 def test_the_route_and_the_joint_moves_are_the_twins(kind):
     (route, likelihood), plans = LIKELIHOODS[kind], []
     dims = ("side", "obs") if "," in route else "obs"
@@ -101,6 +102,7 @@ def test_the_route_and_the_joint_moves_are_the_twins(kind):
     assert plans[0][0] == route
 
 
+@pytest.mark.slow
 def test_a_whole_model_as_users_run_it(default_backend):
     with pm.Model(coords=COORDS):
         x, y = pmd.Data("x", X.T, dims=("feature", "obs")), pmd.Data("observed", Y, dims="obs")

@@ -115,6 +115,7 @@ def reloaded(idata, tmp_path):
         *("rebuilt", "restored", "only free variables", "rebuilt with other cuts"),
     ],
 )
+@pytest.mark.slow
 def test_with_unchanged_rows_no_free_variable_is_redrawn(way, tmp_path):
     hold = None if way == "posterior alone" else pm.Data
     model = build(STEPS, hold, latent=True)

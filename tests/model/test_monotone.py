@@ -13,6 +13,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import pymc_bart_tree as pbt
+from pymc_bart_tree.forest.score import read_spec
 from tests.helpers import DRAWS, predictive, quick_fit, rmse, sample
 
 GRADES = pd.CategoricalDtype(["low", "middle", "high", "extreme"], ordered=True)
@@ -36,12 +37,11 @@ Y = (TABLE["dose"] - TABLE["price"]).to_numpy() + 0.3 * RNG.normal(size=60)
 DIRECTIONS = {"dose": 1, "price": -1}
 
 
-def table_of(kinds, numbers, gaps):
+def table_of(kinds, numbers, missing):
     columns = (pd.Series(KINDS[kind](x)) for kind, x in zip(kinds, numbers, strict=True))
-    return pd.DataFrame({f"x{at}": column.mask(gaps[at]) for at, column in enumerate(columns)})
+    return pd.DataFrame({f"x{at}": column.mask(missing[at]) for at, column in enumerate(columns)})
 
 
-@pytest.mark.slow
 @pytest.mark.once
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(derandomize=True, database=None, deadline=None, max_examples=25, phases=[Phase.generate])
@@ -52,28 +52,28 @@ def table_of(kinds, numbers, gaps):
     st.integers(0, 2**32),
 )
 def test_no_draw_goes_the_wrong_way_at_new_rows(tmp_path_factory, others, first, route, seed):
-    """y is noise and waves. New rows go beyond the range, with new levels and new gaps."""
+    """y is noise and waves. New rows go beyond the range, with new levels and missing values."""
     kinds, rng = [first, *others], np.random.default_rng(seed)
     directions = [int(rng.choice([1, -1, 0])) * (kind in ORDERED) for kind in kinds]
     directions[0] = int(rng.choice([1, -1]))
     can_lack = np.array([kind != "flag" for kind in kinds])[:, None]
     numbers = rng.normal(size=(len(kinds), 40))
-    gaps = can_lack & (rng.random(numbers.shape) < rng.choice([0, 0.2], (len(kinds), 1)))
+    missing = can_lack & (rng.random(numbers.shape) < rng.choice([0, 0.2], (len(kinds), 1)))
     shape = (2, 40) if rng.random() < 0.3 else (40,)
     options = {"k": "learn" if rng.random() < 0.3 else 2, "sparse": rng.random() < 0.3}
     options |= {"monotone": dict(enumerate(directions)), "m": int(rng.choice([1, 5, 30]))}
     with pm.Model():
-        mu = pbt.BART("mu", table_of(kinds, numbers, gaps), shape=shape, beta=1, **options)
+        mu = pbt.BART("mu", table_of(kinds, numbers, missing), shape=shape, beta=1, **options)
         LIKELIHOODS[route](mu, np.sin(3 * numbers).sum(axis=0) + rng.normal(size=shape))
         idata = sample(8, tune=8, tree={"sweeps": 4})
     path = tmp_path_factory.mktemp("fit") / "fit.nc"
     idata.to_netcdf(path)
     for column in np.flatnonzero(directions):
         low = 2 * rng.normal(size=(len(kinds), 200))
-        high, gaps = low.copy(), can_lack & (rng.random(low.shape) < 0.2)
+        high, missing = low.copy(), can_lack & (rng.random(low.shape) < 0.2)
         high[column] += rng.exponential(size=200)
-        gaps[column] = False
-        both = table_of(kinds, np.hstack([low, high]), np.tile(gaps, 2))
+        missing[column] = False
+        both = table_of(kinds, np.hstack([low, high]), np.tile(missing, 2))
         for fit in (idata, az.from_netcdf(path)):
             before, after = np.split(pbt.predict(fit, both).values, 2, axis=-1)
             assert (directions[column] * (after - before) >= 0).all()
@@ -89,7 +89,7 @@ def test_the_prior_predictive_is_monotone_and_not_flat():
     assert steps.min() == 0 < np.median(steps.sum(axis=-1))
 
 
-def test_a_gap_in_a_monotone_column_may_lie_below_between_or_above():
+def test_a_missing_value_in_a_monotone_column_may_lie_below_between_or_above():
     x = np.r_[np.linspace(0, 1, 60), np.full(30, np.nan)]
     for level in (-2, 0.5, 3):
         idata = quick_fit(x, np.nan_to_num(x, nan=level), m=50, sigma=0.1, monotone={0: 1})
@@ -97,7 +97,6 @@ def test_a_gap_in_a_monotone_column_may_lie_below_between_or_above():
         np.testing.assert_allclose(found, [0.1, 0.9, level], atol=0.25)
 
 
-@pytest.mark.slow
 @pytest.mark.once
 @pytest.mark.parametrize("route", LIKELIHOODS)
 def test_where_the_data_oppose_it_the_fit_is_flat_and_chains_agree(route):
@@ -114,8 +113,7 @@ def test_where_the_data_oppose_it_the_fit_is_flat_and_chains_agree(route):
     assert az.rhat(xr.Dataset({"f": ends}))["f"].max() < 1.1
 
 
-@pytest.mark.slow
-@pytest.mark.once
+@pytest.mark.full
 def test_a_true_constraint_lowers_the_error():
     """With short chains. benchmarks/monotone.py has the default settings."""
     errors = []
@@ -194,9 +192,10 @@ def test_damaged_directions_are_refused(directions):
     with pm.Model():
         spec = pbt.BART("mu", TABLE, Y).owner.inputs[0].owner.op.term.spec
     with pytest.raises(ValueError, match="directions do not match the columns"):
-        spec.from_array(replace(spec, monotone=directions).array)
+        read_spec(replace(spec, monotone=directions).array)
 
 
+@pytest.mark.slow
 def test_both_estimators_keep_the_direction():
     options = {"m": 20, "draws": 10, "tune": 10, "chains": 1, "random_state": 0}
     options["monotone"] = DIRECTIONS

@@ -65,10 +65,10 @@ def test_a_frame_that_pm_data_has_stripped_of_its_names_is_reported():
 
 NEW_ROWS = {
     "flipped": FRAME.assign(treated=1 - FRAME["treated"]),
-    "fewer levels and no gaps": FRAME.query("site > 'p' and size > 'small'").dropna(),
+    "fewer levels and none missing": FRAME.query("site > 'p' and size > 'small'").dropna(),
     "other levels in the same places": FRAME.assign(site=FRAME["site"].replace("east", "west")),
     "one row": FRAME[3:4],
-    "one row with a gap": FRAME[:1],
+    "one row with a missing value": FRAME[:1],
     "other order and dtypes": FRAME.iloc[:20, ::-1].astype({"size": str, "ward": int}),
 }
 

@@ -15,12 +15,14 @@ from pytensor.graph.basic import Constant
 import pymc_bart_tree as pbt
 from tests.helpers import PYMC_6, merge_into, sample
 
+pytestmark = pytest.mark.slow
+
 ROWS = 12
 LETTERS = np.array(list("abcdefgh"), dtype=object)
 # From whole numbers below 8, a scale and an offset, to a column.
 KINDS = {
     "number": lambda n, scale, offset: scale * (n + offset),
-    "gaps": lambda n, scale, offset: np.where(n == 3, np.nan, scale * (n + offset)),
+    "missing": lambda n, scale, offset: np.where(n == 3, np.nan, scale * (n + offset)),
     "integer": lambda n, scale, offset: n + int(offset) % 2**31 // 2,
     "flag": lambda n, *_: n > 3,
     "text": lambda n, *_: np.where(n == 0, None, LETTERS[n]),

@@ -75,6 +75,7 @@ def test_prior_draws_follow_the_stated_prior():
 @pytest.mark.parametrize(
     "options", [{"split_prior": [1, 0]}, {"beta": 0.8}, {"split_prior": [1, 9]}]
 )
+@pytest.mark.slow
 def test_scale_stays_about_the_sd_of_the_sum(options):
     with pm.Model():
         pbt.BART("mu", X, m=20, center=0, scale=1, soft=True, **options)
@@ -133,10 +134,10 @@ ODD_COLUMNS = {
     "neighbouring floats": 1 + STEPS * np.finfo(float).eps,
     "subnormal floats": STEPS * 5e-324,
     "a far outlier": np.r_[STEPS[:-1], 1e300],
-    "one value and gaps": np.repeat([1, np.nan], 20),
+    "one value and missing values": np.repeat([1, np.nan], 20),
     "booleans": STEPS > 19,
     "dates": pd.date_range("2020", periods=40, tz="Europe/Rome"),
-    "durations with gaps": pd.to_timedelta(np.r_[STEPS[:-1], np.nan], unit="h"),
+    "durations with missing values": pd.to_timedelta(np.r_[STEPS[:-1], np.nan], unit="h"),
     "periods": pd.period_range("2020-01", periods=40, freq="M"),
     "ordered levels": pd.Categorical.from_codes(np.arange(40) // 10, list("dcba"), ordered=True),
     "many levels": [f"level {i}" for i in range(40)],
@@ -155,7 +156,7 @@ def test_odd_columns_are_fitted_predicted_and_described(name):
     assert "width" in pbt.tree_text(idata)
 
 
-def test_unseen_levels_and_gaps_read_as_for_hard_trees(idata):
+def test_unseen_levels_and_missing_values_read_as_for_hard_trees(idata):
     with pytest.warns(UserWarning, match="kind"):
         unseen = pbt.predict(idata, X[:3].assign(kind=["new", "other", "new"], x=1.0)).values
     assert_array_equal(unseen, unseen[..., [0, 0, 0]])
@@ -192,6 +193,7 @@ def test_dependence_on_more_rows_and_grid_points_than_one_tile(idata):
     assert_allclose(shap["shap"].sum("feature") + shap["baseline"], pbt.predict(first, rows))
 
 
+@pytest.mark.slow
 def test_selection_permutes_under_the_soft_prior():
     rows, _, y = friedman(500)
     fit = quick_fit(rows, y, 150, sigma=1, m=20, soft=True)
@@ -200,6 +202,7 @@ def test_selection_permutes_under_the_soft_prior():
 
 
 @pytest.mark.parametrize("kind", [pbt.BARTRegressor, pbt.BARTClassifier])
+@pytest.mark.slow
 def test_estimators(kind):
     y = Y if kind is pbt.BARTRegressor else Y > 0
     model = kind(m=10, soft=True, draws=30, tune=30, chains=1, random_state=0).fit(X, y)

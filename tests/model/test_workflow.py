@@ -40,6 +40,7 @@ def fitted():
         return model, sample(20, tune=20, chains=2)
 
 
+@pytest.mark.once
 def test_an_ordinary_run_is_silent_and_works_with_arviz(default_backend, capfd):
     with warnings.catch_warnings(record=True) as caught, build(sigma=None):
         warnings.simplefilter("always")
@@ -84,6 +85,7 @@ def test_reversed_rows_give_the_posterior_reversed(fitted, part):
     assert_array_equal(pbt.predict(idata, X[::-1]).values[..., ::-1], idata.posterior["mu"])
 
 
+@pytest.mark.once
 def test_a_new_process_predicts_from_a_file_or_a_pickled_model(fitted, tmp_path):
     model, idata = fitted
     idata.to_netcdf(str(tmp_path / "fit.nc"))
@@ -181,9 +183,8 @@ def test_copies_of_the_model_sample_and_predict(fitted):
         assert rmse(sample().posterior["mu"], F) < 1.2
 
 
-@pytest.mark.parametrize(
-    "context", ["fork", "spawn", pytest.param("forkserver", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("context", ["fork", "spawn", "forkserver"])
+@pytest.mark.once
 def test_one_seed_gives_the_same_draws_in_any_process(context):
     if context not in multiprocessing.get_all_start_methods():
         pytest.skip(f"no {context} here")
@@ -201,6 +202,7 @@ def test_one_seed_gives_the_same_draws_in_any_process(context):
 
 
 @pytest.mark.parametrize("family", ["normal", "bernoulli", "poisson"])
+@pytest.mark.once
 def test_seeds_alone_decide_the_draws(family):
     def run(seed, global_seed):
         np.random.seed(global_seed)  # noqa: NPY002
@@ -232,6 +234,7 @@ def test_a_pickled_step_carries_on_as_the_original_does():
     )
 
 
+@pytest.mark.once
 def test_nothing_is_left_behind(tmp_path, monkeypatch):
     from pymc_bart_tree.model.store import _STORES
 
@@ -258,7 +261,7 @@ def test_the_prior_predictive_is_the_prior_before_and_after_a_fit():
     assert (before.std("mu_dim_0") > 0).all()
 
 
-@pytest.mark.slow
+@pytest.mark.once
 def test_default_chains_converge_and_a_short_run_is_flagged(default_backend):
     X, f, y = friedman(500, 5)
     with build(X, y, sigma=None, m=200):

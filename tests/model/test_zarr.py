@@ -12,6 +12,8 @@ from pymc.backends.zarr import ZarrTrace
 import pymc_bart_tree as pbt
 from tests.helpers import PYMC_6, friedman, predictive, sample
 
+pytestmark = pytest.mark.once
+
 X, _, Y = friedman(40, 5)
 
 

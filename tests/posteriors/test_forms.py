@@ -295,13 +295,13 @@ CASES = {f"{group}: {name}": case for group, own in GROUPS.items() for name, cas
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.route])
+@pytest.mark.slow
 def test_the_route(name):
     with pm.Model():
         Unknowns(2).call(CASES[name].declare)
         assert next(iter(pbt.TreeStep().routes.values())) == CASES[name].route
 
 
-@pytest.mark.slow
 @pytest.mark.once
 @pytest.mark.parametrize("name", CASES)
 def test_the_posterior_matches_weighted_prior_draws(name, default_backend):

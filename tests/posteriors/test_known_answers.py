@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import integrate, stats
 
-from tests.helpers import ONCE, assert_near_zero, sample, z_scores
+from tests.helpers import FULL, assert_near_zero, sample, z_scores
 from tests.posteriors.data import T
 from tests.posteriors.gaussian import gaussian_posterior
 from tests.posteriors.weighting import (
@@ -21,7 +21,7 @@ from tests.posteriors.weighting import (
     partitions,
 )
 
-pytestmark = pytest.mark.usefixtures("default_backend")
+pytestmark = [pytest.mark.usefixtures("default_backend"), pytest.mark.once]
 
 NOISE = np.array([-1, 0.2, 0.8, 1.1, -0.3, -0.8, 0.4, -1.2, 0.8])
 MEANS, EACH_ROW = np.array([-0.5, 0.3, 1.0])[CELL], np.eye(9)
@@ -61,7 +61,7 @@ def hinge_chance(y):
     return (prior * likelihood)[grid < -0.5].sum() / (prior * likelihood).sum()
 
 
-@pytest.mark.parametrize("copies", [1, pytest.param(100, marks=ONCE)])
+@pytest.mark.parametrize("copies", [1, 100])
 def test_the_flat_side_of_a_hinge_is_visited(copies):
     """With many copies of the second cell's rows, they would veto any move from the prior."""
     y = [np.array([0.2, 0.9, 0.5, 1.2]), np.tile([1, 1.5, 0.8, 1.3], copies)]
@@ -125,7 +125,7 @@ INTERCEPTS = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=ONCE * (x != "bounded")) for x in INTERCEPTS]
+    "name", [pytest.param(x, marks=FULL * (x != "bounded")) for x in INTERCEPTS]
 )
 def test_an_intercept_mixes_however_tight_the_likelihood_is(name):
     y = MEANS + 0.05 * NOISE
@@ -140,8 +140,7 @@ def test_an_intercept_mixes_however_tight_the_likelihood_is(name):
     assert_matches(chain, gaussian_posterior(EACH_ROW, y, offset_and_sd, 5), least_ess=500)
 
 
-@pytest.mark.slow
-@pytest.mark.once
+@pytest.mark.full
 def test_an_intercept_beside_averages_of_rows_mixes():
     matrix, y = np.array([CELL < 2, CELL > 0]) / 6, np.array([0.1, 0.7])
     _, chain = fit(

@@ -22,8 +22,8 @@ def new_chain(moves, seed=0, proposals=None, **term):
     layout = lay_out(term.spec.schema.bin(term.predictors.read(X)), term.prior.axes)
     chain = Chain(term.prior, layout, moves, np.random.default_rng(seed))
     if proposals:  # As many a visit as a large table gets.
-        chain.proposals = proposals
-        chain.propose_axes(np.exp(chain.state.prior.log_axis))
+        chain.proposals.tries = proposals
+        chain.proposals.favour(np.exp(chain.state.prior.log_axis))
     return chain
 
 

@@ -1,57 +1,15 @@
 """The chain against enumerated posteriors."""
 
 from collections import Counter
-from functools import cache
 
 import numpy as np
 import pytest
-from scipy import special, stats
 
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
-from pymc_bart_tree.sampler.surrogate import Quadratic, Surrogate
-from tests.helpers import PAPER, Z_LIMIT, assert_near_zero, frequency_z_scores, z_scores
-from tests.oracle import Design
+from pymc_bart_tree.sampler.gibbs import sweep
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
+from tests.helpers import ONCE, PAPER, Z_LIMIT, assert_near_zero, frequency_z_scores, z_scores
+from tests.sampler.designs import MIXES, OTHER_DESIGNS, advancer, exact
 from tests.sampler.running import GRID, GRID_TERM, new_chain, record, shapes
-
-MIXES = {
-    "grow-prune": {"grow": 0.6, "prune": 0.4},
-    "change": {"grow": 0.2, "prune": 0.3, "change": 0.5},
-    "swap": {"grow": 0.2, "prune": 0.2, "swap": 0.6},
-    "shift": {"grow": 0.2, "prune": 0.2, "shift": 0.6},
-    "default": DEFAULT_MOVES,
-}
-Y = np.array([-1.2, 0.3, 1.1, 0.8, 0.9, -0.7])
-WEIGHTS = {"gaussian": np.full(6, 1.5), "weighted": np.array([0.2, 3, 1, 0, 2, 0.7])}
-SLOPE, OFFSET = np.sign(Y) * [1, 2, 1.5, 0, 1, 3], np.array([0.3, -0.5, 0, 0, 1, -1])
-LOGLIKS = {
-    "gaussian": lambda f: -WEIGHTS["gaussian"] * (Y - f) ** 2 / 2,
-    "weighted": lambda f: -WEIGHTS["weighted"] * (Y - f) ** 2 / 2,
-    "probit": lambda f: special.log_ndtr(OFFSET + SLOPE * f),
-    "general": lambda f: stats.t.logpdf(Y, 2, f, 0.7),
-}
-
-
-def advancer(chain, likelihood, sweeps=25):
-    if likelihood == "general":
-        surrogate = Surrogate(chain)
-        poor = Quadratic(np.zeros(6), 0.6 * Y + 0.2, np.linspace(0.3, 1, 6))
-        return lambda fit: surrogate.sweep(
-            fit, poor, lambda f: -1.5 * np.log1p((Y - f) ** 2 / 0.98).sum(), 2, False
-        )
-
-    def advance(fit):
-        if likelihood == "probit":
-            chain.set_probit_likelihood(OFFSET + SLOPE * fit, SLOPE)
-        else:
-            chain.set_gaussian_likelihood(WEIGHTS[likelihood] * (Y - fit), WEIGHTS[likelihood])
-        chain.sweep(sweeps)
-
-    return advance
-
-
-@cache
-def exact(design, likelihood, m):
-    return (design.one_tree if m == 1 else design.two_trees)(LOGLIKS[likelihood])
 
 
 def discrepancies(chain, design, likelihood, draws=3000):
@@ -73,63 +31,29 @@ def test_the_oracle_prior_sums_to_one():
 
 @pytest.mark.parametrize("m", [1, 2])
 @pytest.mark.parametrize("likelihood", ["gaussian", "weighted", "probit"])
-@pytest.mark.parametrize("mix", MIXES)
+@pytest.mark.parametrize("mix", [pytest.param(x, marks=ONCE * (x != "default")) for x in MIXES])
 def test_trees_and_fit_match_enumeration(mix, likelihood, m):
     assert_near_zero(discrepancies(new_chain(MIXES[mix], m=m, **GRID_TERM), GRID, likelihood))
 
 
 @pytest.mark.parametrize("m", [1, 2])
 @pytest.mark.parametrize("likelihood", ["gaussian", "weighted", "probit"])
+@pytest.mark.once
 def test_several_proposals_a_visit_match_enumeration(likelihood, m):
     chain = new_chain(DEFAULT_MOVES, m=m, proposals=8, **GRID_TERM)
     assert_near_zero(discrepancies(chain, GRID, likelihood))
 
 
 @pytest.mark.parametrize("m", [1, 2])
+@pytest.mark.once
 def test_surrogate_transitions_match_enumeration_with_a_poor_surrogate(m):
     chain = new_chain(DEFAULT_MOVES, m=m, **GRID_TERM)
     assert_near_zero(discrepancies(chain, GRID, "general", draws=6000))
 
 
-def test_damped_surrogate_transitions_match_enumeration():
-    chain = new_chain(DEFAULT_MOVES, m=1, **GRID_TERM)
-    surrogate, q = Surrogate(chain), Quadratic(np.zeros(6), 1.2 * Y, np.full(6, 1.2))
-    surrogate.stride.log_trees = -0.7
-    keys, fits = record(
-        chain,
-        lambda fit: surrogate.sweep(fit, q, lambda f: LOGLIKS["gaussian"](f).sum(), 3, False),
-        6000,
-    )
-    probabilities, moments = exact(GRID, "gaussian", 1)
-    assert_near_zero(np.r_[frequency_z_scores(keys, probabilities), z_scores(fits, moments)])
-
-
-OTHER_DESIGNS = {
-    "four values": ({"X": [1, 2, 2, 5, 9, 9]}, Design([([0, 1, 1, 2, 3, 3], False, 1)])),
-    "categories": (
-        {"X": [["a", 0], ["b", 0], ["c", 0], ["a", 1], ["b", 1], ["c", 1]]},
-        Design([([0, 1, 2, 0, 1, 2], True, 1), ([0, 0, 0, 1, 1, 1], False, 1)]),
-    ),
-    "categories with gaps": (
-        {"X": ["a", "b", None, "c", "a", None]},
-        Design([([0, 1, 3, 2, 0, 3], True, 1)]),
-    ),
-    # The axes: gaps low, gaps high, gap or not. Some leaves hold no row.
-    "numbers with gaps": (
-        {"X": [1.0, 4.0, np.nan, 1.0, 4.0, np.nan]},
-        Design(
-            [
-                ([0, 1, 0, 0, 1, 0], False, 1),
-                ([0, 1, 1, 0, 1, 1], False, 1),
-                ([0, 0, 1, 0, 0, 1], False, 1),
-            ]
-        ),
-    ),
-}
-
-
 @pytest.mark.parametrize("mix", ["change", "swap", "shift"])
 @pytest.mark.parametrize("name", OTHER_DESIGNS)
+@pytest.mark.once
 def test_other_columns_match_enumeration(name, mix):
     term, design = OTHER_DESIGNS[name]
     assert_near_zero(
@@ -146,13 +70,13 @@ def test_other_columns_match_enumeration(name, mix):
 )
 def test_the_check_fails_when_a_proposal_ratio_is_dropped(dropped):
     chain = new_chain(MIXES["change"], m=1, **GRID_TERM)
-    chain._proposal = chain._proposal._replace(**dropped)
+    chain.proposals.reversible = chain.proposals.reversible._replace(**dropped)
     assert np.abs(discrepancies(chain, GRID, "gaussian")).max() > 2 * Z_LIMIT
 
 
 def test_axes_proposed_unlike_the_prior_match_enumeration():
     chain = new_chain(DEFAULT_MOVES, m=1, **GRID_TERM)
-    chain.propose_axes(np.array([0.8, 0.2]))
+    chain.proposals.favour(np.array([0.8, 0.2]))
     assert_near_zero(discrepancies(chain, GRID, "gaussian"))
 
 
@@ -160,10 +84,10 @@ def test_a_swap_moves_both_children_when_they_share_a_rule():
     chain = new_chain(
         {"grow": 0.25, "prune": 0.25, "swap": 0.5}, m=1, X=[[0, 0], [0, 1], [1, 0], [1, 1]]
     )
-    chain.set_gaussian_likelihood(np.zeros(4), np.zeros(4))
+    chain.likelihood.set_gaussian(np.zeros(4), np.zeros(4))
     visited = []
     for _ in range(5000):
-        chain.sweep(1)
+        sweep(chain, 1)
         visited.append(shapes(chain))
     full = [(a, 0, (1 - a, 0, None, None), (1 - a, 0, None, None)) for a in (0, 1)]
     assert full in [visited[i : i + 2] for i in range(len(visited))]
@@ -179,10 +103,10 @@ def test_a_flat_likelihood_recovers_the_prior_of_tree_sizes(moves):
     expected = np.r_[sizes(0)[1:5], 1 - sizes(0)[1:5].sum()]
     np.testing.assert_allclose(expected, [0.05, 0.55, 0.28, 0.09, 0.03], atol=0.006)
     chain = new_chain(moves, X=np.random.default_rng(0).normal(size=(200, 5)), m=50, beta=2.0)
-    chain.set_gaussian_likelihood(np.zeros(200), np.zeros(200))
+    chain.likelihood.set_gaussian(np.zeros(200), np.zeros(200))
     draws = []
     for _ in range(2100):
-        chain.sweep(5)
+        sweep(chain, 5)
         leaves, moments = (chain.state.trees.nodes["end"][:, 0] + 1) // 2, chain.moments()
         shares = np.bincount(np.minimum(leaves, 5), minlength=6)[1:] / 50
         draws.append([*shares, 50 * moments.squares / moments.leaves])

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
+from pymc_bart_tree.sampler.gibbs import sweep
 from pymc_bart_tree.sampler.linear import imitate, leaf_sums
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
+from pymc_bart_tree.updates import surrogate
 from tests.helpers import friedman
 from tests.sampler.running import new_chain
 
@@ -14,8 +16,8 @@ X, _, Y = friedman(1100, 5)  # More rows than one tile of soft trees.
 @pytest.fixture(params=[False, True], ids=["hard", "soft"])
 def chain(request):
     chain = new_chain(DEFAULT_MOVES, X=X, m=10, beta=2.0, soft=request.param)
-    chain.set_gaussian_likelihood(5 * (Y - Y.mean()), np.full(Y.size, 25.0))
-    chain.sweep(30)
+    chain.likelihood.set_gaussian(5 * (Y - Y.mean()), np.full(Y.size, 25.0))
+    sweep(chain, 30)
     return chain
 
 
@@ -44,8 +46,10 @@ def test_an_imitation_reports_its_own_fit_and_ignores_the_current_leaves(chain):
 
 @pytest.mark.parametrize("trees", [1, 9, 10])
 def test_blocks_keep_the_fit_to_the_last_bit(chain, trees):
-    fit = chain.fit()
+    q = surrogate.Surrogate(Y / 10, np.zeros(Y.size), np.ones(Y.size))
+    target = surrogate.Target(lambda fit: -((fit - Y / 10) ** 2).sum() / 2)
+    state = surrogate.State(chain, chain.fit(), target.loglik(chain.fit()))
     for _ in range(50):
-        chain.set_gaussian_likelihood(Y / 10 - fit, np.ones(Y.size))
-        fit = chain.propose_block(chain.rng.permutation(10)[:trees], fit)
-    np.testing.assert_array_equal(fit, chain.fit())
+        settings = surrogate.Settings(q, chain.rng.permutation(10)[:trees], 1)
+        assert surrogate.update(state, target, settings).accepted
+    np.testing.assert_array_equal(state.fit, chain.fit())

@@ -8,25 +8,26 @@ from scipy import stats
 
 from pymc_bart_tree.forest.evaluation import evaluate
 from pymc_bart_tree.sampler import hyper
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
+from pymc_bart_tree.sampler.gibbs import sweep, update_trees
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from tests import monotone_oracle as oracle
-from tests.helpers import ONCE, PAPER, Z_LIMIT, assert_near_zero, frequency_z_scores, z_scores
+from tests.helpers import FULL, ONCE, PAPER, Z_LIMIT, assert_near_zero, frequency_z_scores, z_scores
 from tests.oracle import Design
-from tests.sampler import test_hyperpriors as hyperpriors
+from tests.sampler import hyperpriors
+from tests.sampler.designs import LOGLIKS, MIXES, OTHER_DESIGNS, advancer
 from tests.sampler.running import GRID, GRID_TERM, new_chain, record, shapes
-from tests.sampler.test_enumeration import LOGLIKS, MIXES, OTHER_DESIGNS, advancer
 
 pytestmark = ONCE
 
 FOUR_TERM, FOUR = OTHER_DESIGNS["four values"]
-GAPS_TERM, GAPS = OTHER_DESIGNS["numbers with gaps"]
+MISSING_TERM, MISSING = OTHER_DESIGNS["numbers with missing values"]
 # The term, its design, and the direction of each axis. Trees have up to 4, 6 or 8 leaves.
 DESIGNS = {
     "one constrained, one free": (GRID_TERM | {"monotone": {0: 1}}, GRID, [1, 0]),
     "two opposite": (GRID_TERM | {"monotone": {0: -1, 1: 1}}, GRID, [-1, 1]),
     "a chain of four": (FOUR_TERM | {"monotone": {0: -1}}, FOUR, [-1]),
-    "gaps in the column": (GAPS_TERM | {"monotone": {0: 1}}, GAPS, [1, 1, 0]),
-    "a category with gaps": (
+    "missing values in the column": (MISSING_TERM | {"monotone": {0: 1}}, MISSING, [1, 1, 0]),
+    "a category with missing values": (
         {"X": [["a", 0], ["b", 0], [None, 0], ["a", 1], ["b", 1], [None, 1]], "monotone": {1: -1}},
         Design([([0, 1, 2, 0, 1, 2], True, 1), ([0, 0, 0, 1, 1, 1], False, 1)]),
         [0, -1],
@@ -54,7 +55,7 @@ def test_trees_and_fit_match_enumeration(name, mix):
     assert_near_zero(discrepancies(name, "gaussian", mix, proposals=3 if mix == "shift" else 1))
 
 
-@pytest.mark.parametrize("likelihood", ["weighted", "probit", "general"])
+@pytest.mark.parametrize("likelihood", ["weighted", "probit", pytest.param("general", marks=FULL)])
 @pytest.mark.parametrize("name", ["one constrained, one free", "two opposite"])
 def test_every_route_matches_enumeration(name, likelihood):
     assert_near_zero(discrepancies(name, likelihood))
@@ -77,10 +78,10 @@ def test_the_check_fails_with_a_normaliser_that_is_right_for_one_rule(monkeypatc
 
 
 def test_slides_match_enumeration(monkeypatch):
-    monkeypatch.setattr("pymc_bart_tree.sampler.slide.windows", lambda *_: np.array([3]))
+    monkeypatch.setattr("pymc_bart_tree.sampler.hard.slide.windows", lambda *_: np.array([3]))
     design = Design([(list(range(6)), False, 1)], beta=2.0)
     chain = new_chain(DEFAULT_MOVES, m=1, X=np.arange(6), beta=2.0, monotone={0: 1})
-    assert chain._slides
+    assert chain.proposals.slides
     keys, fits = record(chain, advancer(chain, "gaussian"), 3000)
     probabilities, moments = oracle.one_tree(design, [1], LOGLIKS["gaussian"])
     assert_near_zero(np.r_[frequency_z_scores(keys, probabilities), z_scores(fits, moments)])
@@ -89,8 +90,10 @@ def test_slides_match_enumeration(monkeypatch):
 def test_a_reversible_update_is_in_detailed_balance():
     """The general route relies on it. Leaves must look the same after a grow as before a prune."""
     chain = new_chain(MIXES["grow-prune"], m=1, **DESIGNS["a chain of four"][0])
-    chain.set_gaussian_likelihood(np.zeros(6), np.zeros(6))
-    keys, fits = record(chain, lambda _: chain.update(chain.all_trees, reversible=True), 60_000)
+    chain.likelihood.set_gaussian(np.zeros(6), np.zeros(6))
+    keys, fits = record(
+        chain, lambda _: update_trees(chain, chain.all_trees, reversible=True), 60_000
+    )
     fits = np.c_[fits, fits[:, [0, 1, 3]] - fits[:, [1, 3, 5]]]
     change = np.diff([repr(key).count("None") for key in keys])
     for side in (1, -1):  # The larger tree of each pair, and then the smaller.
@@ -115,13 +118,13 @@ def test_three_trees_match_weighted_draws_from_the_prior():
 def test_the_thinned_prior_is_recovered(source):
     moves = PAPER if "paper" in source else DEFAULT_MOVES
     chain, keys, fits = new_chain(moves, m=3, **DESIGNS["one constrained, one free"][0]), [], []
-    chain.set_gaussian_likelihood(np.zeros(6), np.zeros(6))
+    chain.likelihood.set_gaussian(np.zeros(6), np.zeros(6))
     for _ in range(3000):
         if source == "prior draws":
             trees = chain.prior.draw_trees(chain.state.prior, 3**-0.5, chain.rng)
             chain.state = chain.state._replace(trees=trees)
         else:
-            chain.sweep(25)
+            sweep(chain, 25)
         keys.append(shapes(chain)[0])
         fits.append(chain.fit())
     assert_near_zero(frequency_z_scores(keys, oracle.tree_probabilities(GRID, [1, 0], 3)))
@@ -161,9 +164,9 @@ def test_leaves_that_the_data_oppose_meet_at_their_pooled_mean(precision):
     for direction in (-1, 1):  # The first lets it grow the rule.
         chain.state.monotone.direction[:] = direction
         chain.set_leaves(np.sort(chain.leaves()))
-        chain.set_gaussian_likelihood(precision * (y - chain.fit()), np.full(2, precision))
-        chain.sweep(50)
-    fits = np.array([chain.sweep(1) or chain.fit() for _ in range(2000)])
+        chain.likelihood.set_gaussian(precision * (y - chain.fit()), np.full(2, precision))
+        sweep(chain, 50)
+    fits = np.array([sweep(chain, 1) or chain.fit() for _ in range(2000)])
     level = stats.norm(0.4 * precision / (2 * precision + 1), (2 * precision + 1) ** -0.5)
     assert (fits[:, 1] >= fits[:, 0]).all()
     assert np.diff(fits).mean() < 2 / precision

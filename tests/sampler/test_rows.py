@@ -11,8 +11,9 @@ import pytest
 from pymc_bart_tree.forest.evaluation import evaluate
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.kernels import lanes
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
+from pymc_bart_tree.sampler.gibbs import sweep
 from pymc_bart_tree.sampler.moves import GROW, SHIFT
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from tests.helpers import friedman
 from tests.sampler.running import new_chain
 
@@ -24,21 +25,22 @@ def test_the_running_residual_is_the_data_less_the_trees(n, weighted):
     X, _, y = friedman(n)
     y, weight = y / 10, 50 * np.random.default_rng(0).uniform(size=n) ** (8 * weighted)
     chain = new_chain(DEFAULT_MOVES, X=X, m=20, beta=2.0)
-    chain.set_gaussian_likelihood(weight * y, weight)
-    chain.sweep(50)
+    chain.likelihood.set_gaussian(weight * y, weight)
+    sweep(chain, 50)
     fit = chain.fit()
-    assert chain.sum_of_squares() == pytest.approx(weight @ (y - fit) ** 2, rel=1e-3)
+    assert chain.likelihood.sum_of_squares() == pytest.approx(weight @ (y - fit) ** 2, rel=1e-3)
     frozen = evaluate(chain.freeze(0.0, 1.0), chain.state.table, np.empty((1, n)))
     np.testing.assert_array_equal(fit, frozen[0])
     root = chain.state.trees.nodes[-1, 0]
     assert root["weight"] == pytest.approx(weight.sum() / weight.max(), rel=1e-5)
 
 
+@pytest.mark.once
 def test_a_tree_stops_at_the_cap_on_leaves():
     X = np.random.default_rng(0).normal(size=(3000, 4))
     chain = new_chain({"grow": 0.9, "prune": 0.1}, X=X, m=1, beta=0.0)
-    chain.set_gaussian_likelihood(1e4 * X.sum(axis=1), np.full(3000, 1e4))
-    chain.sweep(20_000)
+    chain.likelihood.set_gaussian(1e4 * X.sum(axis=1), np.full(3000, 1e4))
+    sweep(chain, 20_000)
     assert 500 < chain.moments().leaves <= 512
     assert np.std(chain.fit() - X.sum(axis=1)) < 1
     frozen = evaluate(chain.freeze(0.0, 1.0), chain.state.table, np.empty((1, 3000)))
@@ -51,14 +53,16 @@ def test_a_visit_that_runs_out_of_room_for_its_sets_keeps_its_sums(weighted):
     X, weight = rng.normal(size=(500, 4)), 1e3 * rng.uniform(size=500) ** weighted
     moves = {"grow": 0.3, "prune": 0.1, "shift": 0.6}
     chain = new_chain(moves, X=X, m=1, beta=0.0, proposals=6000)
-    chain._slides = False  # They need no sums, and leave those of the nodes behind.
-    chain.set_gaussian_likelihood(weight * X[:, 0], weight)
-    chain.sweep(3)
+    chain.proposals.slides = False  # They need no sums, and leave those of the nodes behind.
+    chain.likelihood.set_gaussian(weight * X[:, 0], weight)
+    sweep(chain, 3)
     assert chain.state.tally[[GROW, SHIFT], 1].sum() > 3 * 1024  # Each takes 2 of 2,048 sets.
-    assert chain.sum_of_squares() == pytest.approx(weight @ (X[:, 0] - chain.fit()) ** 2, rel=1e-3)
+    assert chain.likelihood.sum_of_squares() == pytest.approx(
+        weight @ (X[:, 0] - chain.fit()) ** 2, rel=1e-3
+    )
     nodes = chain.state.trees.nodes[0, : 2 * chain.moments().leaves - 1]
     leaves = nodes[nodes["axis"] == LEAF]
-    found = leaves["residual"] @ leaves["value"] * chain._precision
+    found = leaves["residual"] @ leaves["value"] * chain.likelihood.precision
     assert found == pytest.approx(weight * X[:, 0] @ chain.fit(), rel=1e-4)
 
 
@@ -82,22 +86,27 @@ def test_both_ways_to_add_under_a_set_agree_with_numpy(masks, monkeypatch):
 
 def test_the_core_does_not_import_pymc():
     code = (
-        "import sys, pymc_bart_tree.sampler.surrogate, pymc_bart_tree.analysis.predict;"
+        "import sys, pymc_bart_tree.updates.surrogate, pymc_bart_tree.analysis.predict;"
         "sys.exit('pymc' in sys.modules or 'pytensor' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.once
 def test_threads_change_nothing_and_do_not_outlive_a_call(monkeypatch):
     X, _, y = friedman(140_000, 5)
     fits, running = [], threading.active_count()
     for spare in (0, 2):
-        monkeypatch.setattr("pymc_bart_tree.sampler.threads.spare_cores", lambda spare=spare: spare)
+        monkeypatch.setattr(
+            "pymc_bart_tree.sampler.hard.threads.spare_cores", lambda spare=spare: spare
+        )
         chain = new_chain(DEFAULT_MOVES, X=X, m=20, beta=2.0)
-        chain.set_gaussian_likelihood(10 * y, np.full(y.size, 100.0))
-        chain.sweep(20)
+        chain.likelihood.set_gaussian(10 * y, np.full(y.size, 100.0))
+        sweep(chain, 20)
         fits.append(chain.fit())
-        assert chain.sum_of_squares() == pytest.approx(((y - 10 * fits[-1]) ** 2).sum(), rel=1e-4)
+        assert chain.likelihood.sum_of_squares() == pytest.approx(
+            ((y - 10 * fits[-1]) ** 2).sum(), rel=1e-4
+        )
         assert chain.state.trees.nodes[-1, 0]["weight"] == y.size
     np.testing.assert_array_equal(*fits)
     assert threading.active_count() == running

@@ -8,9 +8,10 @@ import pytest
 from scipy import special
 
 from pymc_bart_tree.forest.tree import LEAF, Tree
-from pymc_bart_tree.sampler import slide
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
-from tests.helpers import ONCE, PAPER, Z_LIMIT, assert_near_zero, frequency_z_scores, z_scores
+from pymc_bart_tree.sampler.gibbs import sweep, update_trees
+from pymc_bart_tree.sampler.hard import slide
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
+from tests.helpers import FULL, PAPER, Z_LIMIT, assert_near_zero, frequency_z_scores, z_scores
 from tests.oracle import Design
 from tests.sampler.running import new_chain, record
 
@@ -52,25 +53,27 @@ def discrepancies(table, likelihood, spoil=lambda chain: None):
 
     def advance(fit):
         if likelihood == "probit":
-            chain.set_probit_likelihood(SLOPE * fit, SLOPE)
+            chain.likelihood.set_probit(SLOPE * fit, SLOPE)
         else:
-            chain.set_gaussian_likelihood(WEIGHTS[likelihood] * (Y - fit), WEIGHTS[likelihood])
-        chain.sweep(25)
+            chain.likelihood.set_gaussian(WEIGHTS[likelihood] * (Y - fit), WEIGHTS[likelihood])
+        sweep(chain, 25)
 
     probabilities, moments = exact(table, likelihood)
     keys, fits = record(chain, advance, 12_000)
     return np.r_[frequency_z_scores(keys, probabilities), z_scores(fits, moments)]
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(
-    "likelihood", ["weighted", *(pytest.param(x, marks=ONCE) for x in ("gaussian", "probit"))]
+    "likelihood", ["weighted", *(pytest.param(x, marks=FULL) for x in ("gaussian", "probit"))]
 )
 @pytest.mark.parametrize("table", TABLES)
 def test_slides_match_enumeration(table, likelihood, windows_of_three):
     assert_near_zero(discrepancies(table, likelihood))
 
 
-@pytest.mark.parametrize("table", [pytest.param(table, marks=ONCE) for table in TABLES])
+@pytest.mark.once
+@pytest.mark.parametrize("table", TABLES)
 def test_the_check_fails_when_the_rows_are_out_of_order(table, windows_of_three):
     def spoil(chain):
         chain.state.by_cell.order[0] = np.arange(7)
@@ -89,9 +92,9 @@ def test_the_gains_under_a_deep_tree_are_the_change_in_log_likelihood():
     y, weight = X[:, 0] * X[:, 1] + X[:, 2] * (X[:, 3] % 2), 30 * rng.uniform(size=300)
     X[::7, 1] = np.nan
     chain = new_chain(DEFAULT_MOVES, X=X, m=1, beta=0.5, categorical=[3])
-    chain.set_gaussian_likelihood(weight * y, weight)
-    chain.sweep(3000)
-    chain.set_gaussian_likelihood(weight * y, weight)  # With one tree, R_j is y.
+    chain.likelihood.set_gaussian(weight * y, weight)
+    sweep(chain, 3000)
+    chain.likelihood.set_gaussian(weight * y, weight)  # With one tree, R_j is y.
     state, tree = chain.state, Tree(*(field[0] for field in chain.state.trees))
     nodes, found = tree.nodes[: tree.nodes["end"][0]], {}
     for node, axis in enumerate(nodes["axis"]):
@@ -119,6 +122,6 @@ def test_neither_the_papers_moves_nor_a_proposal_for_the_general_route_slide(
 ):
     X = np.random.default_rng(0).normal(size=(200, 2))
     chain = new_chain(moves, X=X, m=5)
-    chain.set_gaussian_likelihood(X[:, 0], np.ones(200))
-    chain.update(chain.all_trees, 20, reversible)
+    chain.likelihood.set_gaussian(X[:, 0], np.ones(200))
+    update_trees(chain, chain.all_trees, 20, reversible)
     assert chain.state.by_cell.gains.any() == slides

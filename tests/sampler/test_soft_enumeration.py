@@ -1,38 +1,21 @@
 """The chain of soft trees against enumerated posteriors, with quadrature over the widths."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
-from tests.helpers import PAPER, Z_LIMIT, assert_near_zero, frequency_z_scores, z_scores
-from tests.sampler.running import GRID, GRID_TERM, GRID_X, new_chain, record
-from tests.sampler.test_enumeration import LOGLIKS, MIXES, OTHER_DESIGNS, advancer
-from tests.soft_oracle import MEAN_WIDTH, SoftDesign, leaf_variance
+from pymc_bart_tree.sampler.gibbs import sweep
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
+from tests.helpers import FULL, PAPER, Z_LIMIT, assert_near_zero, frequency_z_scores, z_scores
+from tests.sampler.designs import LOGLIKS, MIXES, SOFT_DESIGNS, advancer, soft_exact
+from tests.sampler.running import new_chain, record
+from tests.soft_oracle import MEAN_WIDTH, leaf_variance
 
-LINE = [1, 2, 2, 9, 9, 1]
-DESIGNS = {
-    "grid": (GRID_TERM, SoftDesign(GRID.axes, GRID_X.T)),
-    "line": ({"X": LINE}, SoftDesign([([0, 1, 1, 2, 2, 0], False, 1)], [LINE])),
-}
-for name, values, ordered_share in [
-    ("four values", [[1, 2, 2, 5, 9, 9]], 1),
-    ("categories", [None, [0, 0, 0, 1, 1, 1]], 0.5),
-    ("numbers with gaps", [[1, 4, -np.inf] * 2, [1, 4, np.inf] * 2, None], 1),
-]:
-    term, hard = OTHER_DESIGNS[name]
-    DESIGNS[name] = term, SoftDesign(hard.axes, values, ordered_share)
-
-
-@cache
-def exact(design, likelihood, m, mean_width):
-    return DESIGNS[design][1].posterior(LOGLIKS[likelihood], m, mean_width)
+pytestmark = pytest.mark.once
 
 
 def discrepancies(design, likelihood, m=1, mix="default", mean_width=MEAN_WIDTH):
-    chain, widths = new_chain(MIXES[mix], m=m, soft=True, **DESIGNS[design][0]), []
+    chain, widths = new_chain(MIXES[mix], m=m, soft=True, **SOFT_DESIGNS[design][0]), []
     step = advancer(chain, likelihood)
 
     def advance(fit):
@@ -40,13 +23,13 @@ def discrepancies(design, likelihood, m=1, mix="default", mean_width=MEAN_WIDTH)
         widths.append(chain.widths[0] ** np.array([1, 2]))
 
     keys, fits = record(chain, advance, 6000 if likelihood == "general" else 3000)
-    probabilities, moments = exact(design, likelihood, m, mean_width)
+    probabilities, moments = soft_exact(design, likelihood, m, mean_width)
     found = np.c_[fits, widths[-len(fits) :]]
     return np.r_[frequency_z_scores(keys, probabilities), z_scores(found, moments)]
 
 
 @pytest.mark.parametrize("likelihood", LOGLIKS)
-@pytest.mark.parametrize(("design", "m"), [("grid", 1), ("line", 2)])
+@pytest.mark.parametrize(("design", "m"), [("grid", 1), pytest.param("line", 2, marks=FULL)])
 def test_each_route_matches_enumeration(design, m, likelihood):
     assert_near_zero(discrepancies(design, likelihood, m))
 
@@ -56,22 +39,25 @@ def test_each_move_matches_enumeration(mix):
     assert_near_zero(discrepancies("grid", "weighted", mix=mix))
 
 
-@pytest.mark.slow
-@pytest.mark.once
-@pytest.mark.parametrize("design", ["four values", "categories", "numbers with gaps"])
+@pytest.mark.parametrize("design", ["four values", "categories", "numbers with missing values"])
+@pytest.mark.full
 def test_other_columns_match_enumeration(design):
     assert_near_zero(discrepancies(design, "gaussian"))
 
 
 def test_float64_sums_match_enumeration():
     """Rows of enormous weight in a likelihood that is otherwise as mild as the others."""
-    chain = new_chain(DEFAULT_MOVES, m=1, soft=True, **DESIGNS["line"][0])
-    design, y, weight = DESIGNS["line"][1], np.array([0.2, 0.5, 0.5, 1.1, 1.1, 0.2]), np.ones(6)
+    chain = new_chain(DEFAULT_MOVES, m=1, soft=True, **SOFT_DESIGNS["line"][0])
+    design, y, weight = (
+        SOFT_DESIGNS["line"][1],
+        np.array([0.2, 0.5, 0.5, 1.1, 1.1, 0.2]),
+        np.ones(6),
+    )
     weight[0] = 2.0**21
 
     def advance(fit):
-        chain.set_gaussian_likelihood(weight * (y - fit), weight)
-        chain.sweep(25)
+        chain.likelihood.set_gaussian(weight * (y - fit), weight)
+        sweep(chain, 25)
 
     widths = stats.expon(scale=MEAN_WIDTH).ppf((np.arange(400) + 0.5) / 400)
     evidence = {}
@@ -92,10 +78,10 @@ def test_the_check_fails_under_a_prior_of_half_the_width():
 def test_a_flat_likelihood_recovers_the_prior(moves):
     X = np.random.default_rng(0).normal(size=(200, 5))
     chain = new_chain(moves, X=X, m=50, beta=2.0, soft=True)
-    chain.set_gaussian_likelihood(np.zeros(200), np.zeros(200))
+    chain.likelihood.set_gaussian(np.zeros(200), np.zeros(200))
     quantiles, draws = np.array([0.02, 0.2, 0.5, 0.9]), []
     for _ in range(1600):
-        chain.sweep(8)
+        sweep(chain, 8)
         leaves, moments = (chain.state.trees.nodes["end"][:, 0] + 1) // 2, chain.moments()
         narrower = chain.widths[:, None] < -MEAN_WIDTH * np.log1p(-quantiles)
         sizes = [np.mean(leaves == 1), np.mean(leaves == 2)]

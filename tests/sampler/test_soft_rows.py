@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from pymc_bart_tree.forest.evaluation import evaluate
-from pymc_bart_tree.sampler.chain import DEFAULT_MOVES
+from pymc_bart_tree.sampler.gibbs import sweep
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from tests.helpers import Z_LIMIT, friedman
 from tests.sampler.running import new_chain
 
@@ -22,27 +23,27 @@ def test_the_running_residual_is_the_data_less_the_trees(n, weighted):
     X, _, y = friedman(n)
     y, weight = y / 10, 50 * np.random.default_rng(0).uniform(size=n) ** (8 * weighted)
     chain = new_chain(DEFAULT_MOVES, X=X, m=20, beta=2.0, soft=True)
-    chain.set_gaussian_likelihood(weight * y, weight)
-    chain.sweep(50)
-    assert chain.sum_of_squares() == pytest.approx(weight @ (y - chain.fit()) ** 2, rel=1e-3)
+    chain.likelihood.set_gaussian(weight * y, weight)
+    sweep(chain, 50)
+    assert chain.likelihood.sum_of_squares() == pytest.approx(
+        weight @ (y - chain.fit()) ** 2, rel=1e-3
+    )
     assert_fit_is_the_frozen_forests(chain)
 
 
-@pytest.mark.slow
 @pytest.mark.once
 def test_a_tree_stops_at_the_cap_on_leaves():
     X = np.random.default_rng(0).normal(size=(60, 4))
     chain = new_chain({"grow": 0.9, "prune": 0.1}, X=X, m=1, beta=0.0, soft=True)
     chain.state.prior.log_split[:, 1] += 10  # Every split is welcome.
-    chain.set_gaussian_likelihood(X.sum(axis=1), np.ones(60))
+    chain.likelihood.set_gaussian(X.sum(axis=1), np.ones(60))
     while chain.moments().leaves < 512:
-        chain.sweep(10)
-    chain.sweep(10)
+        sweep(chain, 10)
+    sweep(chain, 10)
     assert chain.moments().leaves == 512
     assert_fit_is_the_frozen_forests(chain)
 
 
-@pytest.mark.slow
 @pytest.mark.once
 def test_leaves_follow_their_conditional_on_a_million_rows_with_little_noise():
     """Soft leaves are nearly collinear, so their conditional magnifies any error in the sums."""
@@ -52,8 +53,8 @@ def test_leaves_follow_their_conditional_on_a_million_rows_with_little_noise():
     chain = new_chain({"grow": 0.5, "prune": 0.5}, X=x, m=1, beta=2.0, soft=True)
     scores = []
     for step in range(70):
-        chain.set_gaussian_likelihood(weight * (y - chain.fit()), weight)
-        chain.sweep(2)
+        chain.likelihood.set_gaussian(weight * (y - chain.fit()), weight)
+        sweep(chain, 2)
         if step >= 50:
             leaves, basis = chain.leaves(), []
             for unit in np.eye(leaves.size):

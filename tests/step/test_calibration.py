@@ -13,9 +13,10 @@ import pymc as pm
 import pytest
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree.sampler import slide
-from pymc_bart_tree.sampler.surrogate import Surrogate
-from tests.helpers import ONCE, assert_near_zero, sample
+from pymc_bart_tree.sampler.hard import slide
+from tests.helpers import FULL, assert_near_zero, sample
+
+pytestmark = pytest.mark.once
 
 RNG = np.random.default_rng(0)
 X = np.c_[RNG.uniform(size=24), RNG.integers(2, size=24), RNG.integers(3, size=24)]
@@ -76,11 +77,11 @@ def quantities(draws):
         (linear, "conjugate", 20),
         (probit_with_learned_k, "probit", 4),
         (sparse, "conjugate", 8),
-        pytest.param(poisson_with_random_effects, "general", 2, marks=ONCE),
-        pytest.param(quantile_with_a_linear_term, "general", 4, marks=ONCE),
-        pytest.param(log_sd, "general", 4, marks=ONCE),
+        pytest.param(poisson_with_random_effects, "general", 2, marks=FULL),
+        pytest.param(quantile_with_a_linear_term, "general", 4, marks=FULL),
+        pytest.param(log_sd, "general", 4, marks=FULL),
         *(
-            pytest.param(declare, route, sweeps, marks=ONCE, id=f"soft-{route}")
+            pytest.param(declare, route, sweeps, marks=FULL, id=f"soft-{route}")
             for declare, route, sweeps in [
                 (partial(linear, soft=True, sparse=True), "conjugate", 20),
                 (partial(probit_with_learned_k, soft=True), "probit", 4),
@@ -88,7 +89,7 @@ def quantities(draws):
             ]
         ),
         *(
-            pytest.param(declare, route, sweeps, marks=ONCE, id=f"monotone-{route}")
+            pytest.param(declare, route, sweeps, marks=FULL, id=f"monotone-{route}")
             for declare, route, sweeps in [
                 (partial(linear, monotone={0: 1}), "conjugate", 20),
                 (partial(probit_with_learned_k, monotone={0: -1, 1: 1}, sparse=True), "probit", 4),
@@ -98,12 +99,10 @@ def quantities(draws):
     ],
 )
 def test_ranks_are_uniform(declare, route, sweeps, default_backend, monkeypatch):
-    monkeypatch.setattr("pymc_bart_tree.sampler.chain.proposals_a_visit", lambda rows: 4)
+    monkeypatch.setattr("pymc_bart_tree.sampler.proposals.proposals_a_visit", lambda rows: 4)
     monkeypatch.setattr(
         slide, "windows", lambda axes, _: np.where(axes.unordered | axes.soft, 1, 8)
     )
-    if declare is log_sd:
-        monkeypatch.setattr(Surrogate, "wants_curves", lambda *_: True)
     with pm.Model():
         declare()
         prior = pm.sample_prior_predictive(1, random_seed=1)

@@ -8,9 +8,13 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 import pymc_bart_tree as pbt
-from tests.helpers import assert_near_zero, frequency_z_scores, z_scores
+from pymc_bart_tree.updates import group_sd
+from pymc_bart_tree.updates.point import JointState
+from tests.helpers import FULL, assert_near_zero, frequency_z_scores, z_scores
 from tests.monotone_oracle import prior_fits
 from tests.sampler.running import GRID, GRID_TERM, PRIOR, shapes
+
+pytestmark = pytest.mark.once
 
 Y = np.array([-1.2, 0.3, 1.1, 0.8, 0.9, -0.7])
 COUNTS, BINARY = np.array([0, 3, 5, 1, 2, 0]), np.array([0, 1, 1, 1, 1, 0])
@@ -97,7 +101,10 @@ def run(model, draws, sweeps, tune=100):
             yield step, point
 
 
-@pytest.mark.parametrize("name", CASES)
+IN_CI = ("weights, slope and offset", "probit", "poisson", "laplace", "no gradient")
+
+
+@pytest.mark.parametrize("name", [pytest.param(x, marks=FULL * (x not in IN_CI)) for x in CASES])
 def test_one_tree_matches_enumeration(name):
     route, likelihood, loglik = CASES[name]
     with pm.Model() as model:
@@ -126,9 +133,8 @@ def test_coupled_rows_match_enumeration():
     assert_near_zero(z_scores(np.c_[fits, fits**2], GRID.two_trees(loglik)[1]))
 
 
-@pytest.mark.slow
-@pytest.mark.once
 @pytest.mark.parametrize("m", [1, 3])
+@pytest.mark.full
 def test_coupled_rows_match_weighted_draws_from_a_monotone_prior(m):
     """The move of all the leaves must spare the directed trees, which may be all that there are."""
 
@@ -144,10 +150,9 @@ def test_coupled_rows_match_weighted_draws_from_a_monotone_prior(m):
     assert_near_zero(z_scores(np.c_[fits, fits**2], truth))
 
 
-@pytest.mark.slow
-@pytest.mark.once
-def test_trades_with_a_slope_match_weighted_draws_from_a_monotone_prior():
-    """Only trades move the slope here, and the leaves that make up for it must stay in order."""
+@pytest.mark.full
+def test_joint_moves_with_a_slope_match_weighted_draws_from_a_monotone_prior():
+    """Only a joint move changes the slope, and the leaves that offset it must stay in order."""
     x, rng = GRID_TERM["X"][:, 0], np.random.default_rng(0)
     with pm.Model() as model:
         f = pbt.BART("f", m=3, monotone={0: 1}, **PRIOR, **GRID_TERM)
@@ -217,7 +222,9 @@ def test_rescaling_non_centred_effects_matches_quadrature():
     step, point = next(run(model, 1, sweeps=1, tune=0))
     point, draws = point | {"z": effects, "sd_log__": np.array(0.0)}, []
     for _ in range(1000):
-        point = step._joint.group_sds[0].update(step._density.compiled_sum(), point, step.rng)
+        state = JointState(point, {}, step.rng)
+        group_sd.update(state, step._density.compiled_sum(), step._joint.group_sds[0])
+        point = state.point
         draws.append(np.exp(point["sd_log__"]))
     np.testing.assert_allclose(draws[-1] * point["z"], effects)
     grid = np.linspace(0.01, 6, 2000)

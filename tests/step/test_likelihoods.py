@@ -9,7 +9,6 @@ from pytensor.raise_op import Assert
 from scipy import special
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree.sampler.surrogate import Surrogate
 from tests.helpers import DRAWS, optimised, predictive, rmse, sample
 
 N = 400
@@ -161,10 +160,11 @@ def route(idata, name="f"):
     return idata.sample_stats[f"{name}_route"].values.flat[0]
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:The effect of Potentials")
+pytestmark = [pytest.mark.filterwarnings("ignore:The effect of Potentials"), pytest.mark.slow]
 
 
 @pytest.mark.parametrize(("declare", "expected"), MODELS)
+@pytest.mark.once
 def test_the_truth_is_recovered(declare, expected):
     idata, new = fit_and_predict(declare, "f", draws=30, tune=40, tree={"sweeps": 4})
     assert route(idata) == expected
@@ -258,6 +258,7 @@ def test_terms_of_different_sizes_keep_their_own_trees():
 
 
 @pytest.mark.parametrize("seemingly_unrelated", [False, True])
+@pytest.mark.once
 def test_multivariate_normal_with_an_lkj_prior(seemingly_unrelated):
     def declare(x, rng):
         noise = rng.multivariate_normal([0, 0], [[0.25, 0.15], [0.15, 0.25]], N)
@@ -292,9 +293,8 @@ def test_binary_outcome_with_group_intercepts(default_backend):
     assert new["y"].shape == (1, 120, 7)
 
 
-def test_a_likelihood_that_raises_far_from_its_posterior_is_sampled(monkeypatch):
+def test_a_likelihood_that_raises_far_from_its_posterior_is_sampled():
     """The search for an outlier's peak goes five prior sds out, where no proposal does."""
-    monkeypatch.setattr(Surrogate, "wants_curves", lambda *_: True)
     y = np.r_[30, X[1:50, 0]]
     with pm.Model():
         f = pbt.BART("f", X[:50], m=10, center=0, scale=1)

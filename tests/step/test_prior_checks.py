@@ -125,6 +125,7 @@ def test_a_link_that_is_not_the_priors_is_reported_before_sampling(likelihood, t
         ("two parameters", {"Y": np.log(POSITIVE), "shape": (2, N)}),
     ],
 )
+@pytest.mark.slow
 def test_a_correct_model_is_silent(likelihood, term):
     with pm.Model():
         LIKELIHOODS[likelihood](pbt.BART("f", X, m=5, **term))
@@ -193,6 +194,7 @@ def test_a_response_on_another_scale_is_reported_after_tuning(term, likelihood, 
         ({"Y": np.ones(N)}, lambda f: pm.Bernoulli("y", invprobit(f), observed=np.ones(N))),
     ],
 )
+@pytest.mark.slow
 def test_a_scale_that_the_model_accounts_for_is_not(term, likelihood):
     with pm.Model():
         likelihood(pbt.BART("f", X, m=20, **term))

@@ -86,11 +86,12 @@ LINES = [
 def test_what_is_confounded_with_the_level_is_found(mean, expected):
     with pm.Model():
         normal(mean(pbt.BART("f", X, m=2)))
-        trades = pbt.TreeStep()._joint.trades
-    levels = [trade for trade in trades if trade.follower and not trade.has_pattern]
-    assert [list(trade.driver.variables) for trade in levels] == expected
+        moves = pbt.TreeStep()._joint.compensating
+    levels = [move for move in moves if move.offset and not move.has_pattern]
+    assert [list(move.direction.variables) for move in levels] == expected
 
 
+@pytest.mark.slow
 def test_the_general_route_agrees_with_the_conjugate_one():
     X, _, y = friedman(60, 5)
     summaries = []
@@ -106,6 +107,7 @@ def test_the_general_route_agrees_with_the_conjugate_one():
     assert_near_zero(((first - second) / np.hypot(first_error, second_error)).to_dataarray().values)
 
 
+@pytest.mark.slow
 def test_a_free_intercept_mixes():
     X, _, y = friedman(300, 5)
     with pm.Model():
@@ -115,6 +117,7 @@ def test_a_free_intercept_mixes():
     assert idata.sample_stats["tree_depth"].mean() < 3
 
 
+@pytest.mark.slow
 def test_tuning_does_not_collapse_a_small_group_sd(default_backend):
     rng, group = np.random.default_rng(0), np.arange(300) % 60
     x = rng.normal(size=60)[group]

@@ -3,7 +3,7 @@
 R ~ N(Phi @ mu, (precision W)^-1) and mu ~ N(0, variance I), which is a Bayesian linear model. In
 units of their prior sd, the leaves given R have precision A = I + precision variance Phi' W Phi.
 Let A = L L' and z = precision sd L^-1 Phi' W R. Then L' mu / sd - z is standard normal: the
-leaves' *scores*. If the rules are hard, A is diagonal and this is `sampler.leaves`.
+leaves' *z-scores*. If the rules are hard, A is diagonal and this is `sampler.hard.leaves`.
 """
 
 import math
@@ -11,13 +11,13 @@ import math
 import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array, inline
-from pymc_bart_tree.sampler.leaves import LeafModel
 from pymc_bart_tree.sampler.soft.rows import Sums, triangle
+from pymc_bart_tree.sampler.state import LeafModel
 
 
 @inline
 def leaf_marginal_loglik(sums: Sums, count: int, model: LeafModel) -> float:
-    """log p(R | T, width), less a constant that all trees share. `sums` becomes L and z."""
+    """Return log p(R | T, width), up to a constant. `sums` becomes L and z."""
     factor, z = sums
     gain, sd = model.precision * model.variance, math.sqrt(model.variance)
     fit, determinant = 0.0, 1.0
@@ -42,7 +42,7 @@ def leaf_marginal_loglik(sums: Sums, count: int, model: LeafModel) -> float:
 
 @inline
 def to_scores(sums: Sums, count: int, model: LeafModel, values: Array) -> None:
-    """Replace the leaves' values by their scores."""
+    """Replace the leaves' values by their z-scores."""
     factor, z = sums
     per_sd = 1 / math.sqrt(model.variance)
     for leaf in range(count):
@@ -62,7 +62,7 @@ def renew_scores(scores: Array, count: int, rho: float, rng: np.random.Generator
 
 @inline
 def to_values(sums: Sums, count: int, model: LeafModel, scores: Array) -> None:
-    """The reverse of `to_scores`."""
+    """Undo `to_scores`."""
     factor, z = sums
     sd = math.sqrt(model.variance)
     for leaf in range(count - 1, -1, -1):

@@ -7,7 +7,6 @@ from pymc_bart_tree.forest.prior import score
 from pymc_bart_tree.forest.tree import Tree, copy_tree, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
 from pymc_bart_tree.sampler.edits import exchange_tree_leaves
-from pymc_bart_tree.sampler.leaves import LeafModel
 from pymc_bart_tree.sampler.moves import IMPOSSIBLE, WIDTH, Proposal, accept, propose
 from pymc_bart_tree.sampler.probit import Probit, draw_latents
 from pymc_bart_tree.sampler.soft.leaves import (
@@ -25,7 +24,7 @@ from pymc_bart_tree.sampler.soft.rows import (
     spread,
 )
 from pymc_bart_tree.sampler.soft.width import stretch
-from pymc_bart_tree.sampler.sweep import Backfit, log_prior_below
+from pymc_bart_tree.sampler.state import Backfit, LeafModel, log_prior_below
 
 _SHARE_OF_WIDTH_MOVES = 0.3
 # Sums of float32 products are good to about 1 part in 2^24. Once the rows' total precision nears
@@ -131,7 +130,7 @@ def backfit(
     probit: Probit | None,
     rng: np.random.Generator,
 ) -> None:
-    """As `sampler.sweep.backfit`."""
+    """Make `sweeps` sweeps of the Gibbs sampler. `probit` is None for a Gaussian likelihood."""
     precise = model.precision * state.rows.weight.sum() > _MOST_INFORMATION
     for _ in range(sweeps):
         if probit is not None:

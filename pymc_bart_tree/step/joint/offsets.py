@@ -8,10 +8,10 @@ from pytensor import scalar
 from pytensor.graph.traversal import toposort
 
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.step.density import Point
 from pymc_bart_tree.step.dependence import REARRANGEMENTS
 from pymc_bart_tree.step.likelihood import Likelihood, scalar_op
 from pymc_bart_tree.step.term_forest import TermForest
+from pymc_bart_tree.updates.point import Point
 
 _PRODUCTS = (scalar.Mul, scalar.TrueDiv, scalar.Reciprocal, scalar.Sqrt, scalar.Abs, scalar.Sign)
 
@@ -29,7 +29,7 @@ class Predictor(NamedTuple):
     is_rough: bool = False
 
     def offsets(self, evaluate: Callable[[Point], Array], point: Point) -> Array:
-        """Each element's offset, or NaN. The forest's own fit in `point` plays no part."""
+        """Return each element's offset, or NaN. The forest's own fit in `point` plays no part."""
         forest = self.forest
         levels = (forest.center, forest.center + forest.scale)
         with np.errstate(all="ignore"):
@@ -39,9 +39,13 @@ class Predictor(NamedTuple):
             offsets = forest.scale * low / (high - low)
         return np.where(np.isfinite(offsets), offsets, np.nan)
 
+    def amount(self, evaluate: Callable[[Point], Array], weights: Array, point: Point) -> float:
+        """Return a weighted sum of the offsets: how much of some pattern they hold."""
+        return float(weights @ np.where(weights == 0, 0, self.offsets(evaluate, point)))
+
 
 def find_predictors(likelihood: Likelihood) -> list[Predictor]:
-    """The last tensors of either kind on each way from the fit to the density; then rough ones."""
+    """Return the last predictor on each path from the fit to the density, and then rough ones."""
     forms, kinds, inner, rough = likelihood.forms, dict[Any, str](), set(), []
     for node in toposort(likelihood.factors):
         x, parts = node.outputs[0], [part for part in node.inputs if part in forms]

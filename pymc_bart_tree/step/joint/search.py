@@ -1,84 +1,89 @@
-"""Find the trades that are worth making in a model."""
+"""Find the joint moves that are worth making in a model."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.step.density import Point
 from pymc_bart_tree.step.forms import NO_ROW
 from pymc_bart_tree.step.joint.offsets import Predictor, find_predictors
-from pymc_bart_tree.step.joint.trade import Driver, Follower, Trade
 from pymc_bart_tree.step.joint.trials import Trials, continuous_variables, jittered
 from pymc_bart_tree.step.likelihood import Likelihood
+from pymc_bart_tree.updates import group_sd
+from pymc_bart_tree.updates.compensation import CompensatingMove, Direction, Offset
+from pymc_bart_tree.updates.point import Point
 
 _MOST_ELEMENTS_TRIED = 12
 _STEP = 0.1
-# The most that may be left of a driver's disturbance, for a trade to be useful, or to be flat.
+# The most that may be left of a direction's disturbance, for a move to be useful, or to be flat.
 _USEFUL, _FLAT = 0.9, 0.05
 _USEFUL_IF_ROUGH = 0.5  # Many sums in a density are rough predictors only by accident.
 
 
-def find_trades(trials: Trials, likelihoods: Sequence[Likelihood]) -> list[Trade]:
-    """Drivers that a forest can make up for, and levels that are free."""
+def find_compensating_moves(
+    trials: Trials, likelihoods: Sequence[Likelihood]
+) -> list[CompensatingMove]:
+    """Return the moves for changes that a forest can offset, and for levels that are free."""
     forests = [likelihood.forest for likelihood in likelihoods]
-    trades = []
+    moves = []
     for likelihood in likelihoods:
-        drivers = list(_variable_drivers(trials))
+        directions = list(_variable_directions(trials))
         if len(forests) <= _MOST_ELEMENTS_TRIED:
-            drivers += [Driver({}, {f: f.scale}) for f in forests if f is not likelihood.forest]
+            directions += [
+                Direction({}, {f: f.scale}) for f in forests if f is not likelihood.forest
+            ]
         found: set[int] = set()
         for predictor in find_predictors(likelihood):
             read = {x.name for x in graph_inputs([predictor.graph])}
-            for index, driver in enumerate(drivers):
-                names = {*driver.variables, *(forest.state.name for forest in driver.levels)}
+            for index, direction in enumerate(directions):
+                names = {*direction.variables, *(forest.variable for forest in direction.levels)}
                 if index in found or read.isdisjoint(names):
                     continue
-                if trade := _try_follower(trials, likelihood, predictor, driver):
+                if move := _try_offset(trials, likelihood, predictor, direction):
                     found.add(index)
-                    trades += [trade, *_with_their_mean(trials, trade)]
-    pairs = [{*d.levels, f.predictor.forest} for d, f, _ in trades if f and d.levels]
+                    moves += [move, *_with_their_mean(trials, move)]
+    pairs = [{*d.levels, f.forest} for d, f, _ in moves if f and d.levels]
     free = _free_levels(trials, likelihoods)
-    return trades + [t for t in free if not any(pair <= set(t.driver.levels) for pair in pairs)]
+    return moves + [t for t in free if not any(pair <= set(t.direction.levels) for pair in pairs)]
 
 
-def _free_levels(trials: Trials, likelihoods: Sequence[Likelihood]) -> Iterator[Trade]:
-    """A forest's own level, if rows are coupled; and the common level of several forests."""
+def _free_levels(trials: Trials, likelihoods: Sequence[Likelihood]) -> Iterator[CompensatingMove]:
+    """Yield a forest's own level, if rows are coupled; and the common level of several forests."""
     for likelihood in likelihoods:
         if likelihood.couples_rows:
-            yield Trade(Driver({}, {likelihood.forest: likelihood.forest.scale}))
+            yield CompensatingMove(Direction({}, {likelihood.forest: likelihood.forest.scale}))
     by_term = itertools.groupby(likelihoods, lambda likelihood: likelihood.forest.term)
     groups = [tuple(likelihoods), *(tuple(group) for _, group in by_term)]
     if len(likelihoods) <= _MOST_ELEMENTS_TRIED:
         groups += itertools.combinations(likelihoods, 2)
     for group in dict.fromkeys(group for group in groups if len(group) > 1):
         first, indices = group[0].forest, {i for likelihood in group for i in likelihood.indices}
-        together = Driver({}, {likelihood.forest: first.scale for likelihood in group})
-        alone = Driver({}, {first: first.scale})
+        together = Direction({}, {likelihood.forest: first.scale for likelihood in group})
+        alone = Direction({}, {first: first.scale})
         left, whole = (
-            trials.disturbance(driver.move(trials.point, _STEP), indices)
-            for driver in (together, alone)
+            trials.disturbance(direction.move(trials.point, _STEP), indices)
+            for direction in (together, alone)
         )
         if left < _FLAT * whole:
-            yield Trade(together)
+            yield CompensatingMove(together)
 
 
-def _variable_drivers(trials: Trials, elements: bool = True) -> Iterator[Driver]:
-    """Each variable as a whole, and each element of a small one, or the first of a large one."""
+def _variable_directions(trials: Trials, elements: bool = True) -> Iterator[Direction]:
+    """Yield each variable whole, and each element of a small one, or the first of a large one."""
     for variable in continuous_variables(trials.density.model):
         ones = np.ones(np.shape(trials.point[variable.name]))
-        yield Driver({variable.name: ones}, {})
+        yield Direction({variable.name: ones}, {})
         if elements and ones.size > 1:
             for element in range(ones.size if ones.size <= _MOST_ELEMENTS_TRIED else 1):
                 unit = (np.arange(ones.size) == element).reshape(ones.shape)
-                yield Driver({variable.name: unit.astype(float)}, {})
+                yield Direction({variable.name: unit.astype(float)}, {})
 
 
 def _added_offsets(trials: Trials, predictor: Predictor, start: Point, end: Point) -> Array:
-    """The change in each element's offset, or NaN where it has none."""
+    """Return the change in each element's offset, or NaN where it has none."""
     evaluate = partial(trials.value, predictor.graph)
     before, after = (predictor.offsets(evaluate, point) for point in (start, end))
     added = after - before
@@ -91,17 +96,17 @@ def _is_multiple(first: Array, second: Array) -> bool:
     return bool((first @ second) ** 2 > (1 - 1e-6) * (first @ first) * (second @ second))
 
 
-def _try_follower(
-    trials: Trials, likelihood: Likelihood, predictor: Predictor, driver: Driver
-) -> Trade | None:
-    """A trade, if the driver adds a pattern of fixed shape, whose removal calms the likelihood."""
+def _try_offset(
+    trials: Trials, likelihood: Likelihood, predictor: Predictor, direction: Direction
+) -> CompensatingMove | None:
+    """Return a joint move, if the forest can offset this direction's change to the predictor."""
     forest, start = likelihood.forest, trials.point
-    moved = driver.move(start, _STEP)
+    moved = direction.move(start, _STEP)
     added = _added_offsets(trials, predictor, start, moved)
     known = ~np.isnan(added)
     if not added[known].any():
         return None
-    further = _added_offsets(trials, predictor, moved, driver.move(moved, 3 * _STEP))
+    further = _added_offsets(trials, predictor, moved, direction.move(moved, 3 * _STEP))
     if not _is_multiple(added[known], further[known]):
         return None
 
@@ -111,8 +116,8 @@ def _try_follower(
         counts = np.bincount(predictor.rows[known], minlength=forest.n_rows)
         sums = np.bincount(predictor.rows[known], added[known], forest.n_rows)
         by_row = np.where(counts, sums / np.maximum(counts, 1), mean)
-    calmed = forest.with_fit(moved, forest.fit(moved) - by_row)
-    left, whole = (trials.disturbance(point, likelihood.indices) for point in (calmed, moved))
+    compensated = forest.with_fit(moved, forest.fit(moved) - by_row)
+    left, whole = (trials.disturbance(point, likelihood.indices) for point in (compensated, moved))
     if not left < (_USEFUL_IF_ROUGH if predictor.is_rough else _USEFUL) * whole:
         return None
 
@@ -121,26 +126,41 @@ def _try_follower(
     in_units = np.where(known, added, 0) / unit
     reader = in_units / (in_units @ in_units)
     evaluate = trials.density.compile_once(predictor.graph)
-    follower = Follower(predictor, evaluate, None if is_level else by_row / unit, reader)
-    if not (is_level and driver.variables and left <= _FLAT * whole):
-        return Trade(driver, follower)
+    amount = partial(predictor.amount, evaluate, reader)
+    offset = Offset(forest, None if is_level else by_row / unit, amount)
+    if not (is_level and direction.variables and left <= _FLAT * whole):
+        return CompensatingMove(direction, offset)
     elsewhere = jittered(trials.density.model, start, np.random.default_rng(1))
-    elsewhere |= {name: start[name] for name in driver.variables}
-    again = _added_offsets(trials, predictor, elsewhere, driver.move(elsewhere, _STEP))
-    return Trade(driver, follower, np.allclose(again[known], added[known], rtol=1e-3, atol=0))
+    elsewhere |= {name: start[name] for name in direction.variables}
+    again = _added_offsets(trials, predictor, elsewhere, direction.move(elsewhere, _STEP))
+    return CompensatingMove(
+        direction, offset, np.allclose(again[known], added[known], rtol=1e-3, atol=0)
+    )
 
 
-def _with_their_mean(trials: Trials, trade: Trade) -> Iterator[Trade]:
-    """Centred group effects resist moving all together, unless their mean moves with them."""
-    if not trade.is_intercept:
+def _with_their_mean(trials: Trials, move: CompensatingMove) -> Iterator[CompensatingMove]:
+    """Yield a move of centred group effects together with their prior mean, which holds them."""
+    if not move.is_intercept:
         return
-    density, [(name, rate)] = trials.density, trade.driver.variables.items()
+    density, [(name, rate)] = trials.density, move.direction.variables.items()
     values = [density.model.rvs_to_values.get(owner) for owner in density.owners]
     prior = [index for index, value in enumerate(values) if getattr(value, "name", None) == name]
     read = {x.name for x in graph_inputs([density.factors[index] for index in prior])} - {name}
-    whole = trials.disturbance(trade.driver.move(trials.point, _STEP), prior)
-    for other in _variable_drivers(trials, elements=False):
+    whole = trials.disturbance(move.direction.move(trials.point, _STEP), prior)
+    for other in _variable_directions(trials, elements=False):
         if not read.isdisjoint(other.variables):
-            both = Driver({name: rate, **other.variables}, {})
+            both = Direction({name: rate, **other.variables}, {})
             if trials.disturbance(both.move(trials.point, _STEP), prior) < _FLAT * whole:
-                yield trade._replace(driver=both)
+                yield move._replace(direction=both)
+
+
+def find_group_sds(trials: Trials, indices: Collection[int]) -> Iterator[group_sd.Settings]:
+    """Yield the pairs that the forests' likelihoods, these factors, see only as a product."""
+    read = set(graph_inputs([trials.density.factors[index] for index in indices]))
+    variables = [x for x in continuous_variables(trials.density.model) if x in read]
+    point, vectors = trials.point, [x.name for x in variables if x.ndim]
+    for log_sd in (x.name for x in variables if vectors and x.ndim == 0):
+        whole = trials.disturbance(point | {log_sd: point[log_sd] + 0.1}, indices)
+        for move in (group_sd.Settings(z, log_sd, 0.5) for z in vectors):
+            if trials.disturbance(move.move(point, 0.1), indices) < 1e-3 * whole:
+                yield move

@@ -11,17 +11,18 @@ import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.ops import ForestRV
-from pymc_bart_tree.step.density import Density, Point
+from pymc_bart_tree.step.density import Density
+from pymc_bart_tree.updates.point import Point
 
 
 def continuous_variables(model: Any) -> list[Any]:
-    """The value variables that a joint move may change."""
+    """Return the value variables that a joint move may change."""
     values = (model.rvs_to_values[rv] for rv in model.free_RVs if type(rv.owner.op) is not ForestRV)
     return [value for value in values if value.dtype.startswith("float")]
 
 
 def jittered(model: Any, point: Point, rng: np.random.Generator) -> Point:
-    """A point nearby that is away from 0 and 1, where products hide what they depend on."""
+    """Return a point nearby that is away from 0 and 1, where products hide what they depend on."""
     return point | {
         x.name: np.asarray(point[x.name] + rng.uniform(0.05, 0.2, np.shape(point[x.name])), x.dtype)
         for x in continuous_variables(model)
@@ -35,14 +36,14 @@ class Trials:
         self.density, self.point = density, point
 
     def value(self, graph: Any, point: Point) -> Array:
-        """A graph's value, or NaN where an operation refuses the point."""
+        """Return a graph's value, or NaN where an operation refuses the point."""
         try:
             return np.asarray(self.density.run([graph], point)[graph], float)
         except Exception:
             return np.array(np.nan)
 
     def disturbance(self, moved: Point, indices: Iterable[int]) -> float:
-        """The sum of the absolute changes in some factors."""
+        """Return the sum of the absolute changes in some factors."""
         total = 0.0
         for factor in (self.density.factors[index] for index in indices):
             before, after = self.value(factor, self.point), self.value(factor, moved)

@@ -16,10 +16,11 @@ from scipy.special import logit, ndtri
 
 from pymc_bart_tree._warn import warn
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.step.density import Point, plain_tensors
+from pymc_bart_tree.step.density import plain_tensors
 from pymc_bart_tree.step.likelihood import scalar_op, trace_fit
 from pymc_bart_tree.step.prior_checks.probe import Probe, advice
 from pymc_bart_tree.step.variation import Variation
+from pymc_bart_tree.updates.point import Point
 
 _INVERSE_LINKS = {
     scalar.Exp: "log",
@@ -70,7 +71,7 @@ def _link_of(variable: Any) -> str | None:
 
 
 def _written_links(probes: Sequence[Probe], point: Point) -> dict[Probe, dict[str, float]]:
-    """The inverse links that each fit enters linearly, with its prior sd in their arguments."""
+    """Return the inverse links that each fit enters linearly, with its prior sd there."""
     density = probes[0].density
     model = density.model
     # Only the user's own expressions: log densities hold exponentials of their own.
@@ -94,7 +95,7 @@ def _written_links(probes: Sequence[Probe], point: Point) -> dict[Probe, dict[st
 
 
 def _misfit(probe: Probe, sds: dict[str, float]) -> str | None:
-    """A written link for which the prior was not made."""
+    """Return a written link for which the prior was not made."""
     source = probe.calibration
     for link, sd in sds.items():
         if sd > _WIDEST_SD_UNDER_A_LINK:
@@ -115,7 +116,7 @@ def _misfit(probe: Probe, sds: dict[str, float]) -> str | None:
 
 
 def _linked_responses(y: Array) -> dict[str, Array]:
-    """Y under each link that its range allows. Values at a bound are moved just inside."""
+    """Return Y under each link that its range allows. Values at a bound are moved just inside."""
     y = np.where(np.isnan(y), np.nanmean(y), y)
     found, margin = {"identity": y}, min(y.mean(), abs(1 - y.mean()) or 1) / 50
     if y.min() >= 0:
@@ -127,14 +128,14 @@ def _linked_responses(y: Array) -> dict[str, Array]:
 
 
 def _heights(probe: Probe, point: Point, fit: Array) -> tuple[float, float]:
-    """The log likelihood of a fit, and the highest after shifting or stretching it a little."""
+    """Return a fit's log likelihood, and the highest after a small shift or stretch."""
     nudges = (np.full(fit.size, fit.std()), fit - fit.mean())
     nearby = [fit + sign * _NUDGE * nudge for nudge in nudges for sign in (-1, 1)]
     return probe.loglik(point, fit), max(probe.loglik(point, other) for other in nearby)
 
 
 def _levelled(probe: Probe, point: Point, fit: Array) -> Array:
-    """A fit less what an intercept adds, by the vertex of a parabola through three shifts."""
+    """Return a fit less what an intercept adds, by a parabola through three shifts."""
     step = _NUDGE * fit.std()
     low, middle, high = probe.at_three_levels(point, fit, step)
     curvature = 2 * middle - low - high
@@ -142,7 +143,7 @@ def _levelled(probe: Probe, point: Point, fit: Array) -> Array:
 
 
 def _preferred_links(probes: Sequence[Probe], point: Point) -> list[tuple[Probe, str]]:
-    """The link of Y at which the likelihood peaks, if no output peaks at its own."""
+    """Return the link of Y at which the likelihood peaks, if no output peaks at its own."""
     found = []
     for probe in probes:
         source = probe.calibration

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.step.density import Point
 from pymc_bart_tree.step.forms import NO_ROW
 from pymc_bart_tree.step.likelihood import Likelihood
+from pymc_bart_tree.updates.point import Point
 
 
 class Probe:
@@ -29,13 +29,13 @@ class Probe:
         return f"prior (center {self.forest.center:.3g}, scale {self.forest.scale:.3g})"
 
     def loglik(self, point: Point, fit: Array) -> float:
-        """The log likelihood of a fit, with all else as at a point."""
+        """Return the log likelihood of a fit, with all else as at a point."""
         values = self.density.run(self.factors, self.forest.with_fit(point, fit))
         total = float(sum(np.sum(values[factor], dtype=float) for factor in self.factors))
         return total if np.isfinite(total) else -np.inf
 
     def at_three_levels(self, point: Point, fit: Array, step: float) -> list[float]:
-        """The log likelihood of a fit lowered by `step`, as it is, and raised by `step`."""
+        """Return the log likelihood of a fit lowered by `step`, as it is, and raised by `step`."""
         return [self.loglik(point, fit + shift) for shift in (-step, 0, step)]
 
 

@@ -5,14 +5,12 @@ more often stays within the prior and calls the rest noise, and then only the li
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree._warn import warn
 from pymc_bart_tree.model.calibration import center_and_reach
-from pymc_bart_tree.step.density import Point
 from pymc_bart_tree.step.prior_checks.probe import Probe, advice
+from pymc_bart_tree.updates.point import Point
 
 _FARTHEST_FIT = 5  # In prior standard deviations.
 _FARTHEST_LEVEL = 3.5  # Likewise. At the default k, all of Y lies within 2.
@@ -25,7 +23,7 @@ _FIX = (
 
 
 def scale_conflicts(probes: Sequence[Probe], sds: Sequence[float], point: Point) -> str:
-    """What is wrong with each term, given each forest's prior sd at the present k."""
+    """Say what is wrong with each term, given each forest's prior sd at the present k."""
     found: dict[str, str] = {}
     for probe, sd in zip(probes, sds, strict=True):
         for check in (_far_from_prior, _pulled_away, _lost_in_noise):
@@ -70,7 +68,7 @@ def _pulled_away(probe: Probe, sd: float, point: Point) -> str | None:
 
 
 def _lost_in_noise(probe: Probe, sd: float, point: Point) -> str | None:
-    """The noise cannot be wider than the response. Its sd follows from the curvature."""
+    """Check that the noise, whose sd follows from the curvature, is no wider than Y."""
     source = probe.calibration
     if source is None or not probe.n_observed:
         return None
@@ -86,18 +84,3 @@ def _lost_in_noise(probe: Probe, sd: float, point: Point) -> str | None:
         f"{reach * np.sqrt(probe.n_observed / drop):.2g}, so its {probe.prior} is too narrow to "
         "explain the response."
     )
-
-
-def report(message: str, at_home: bool) -> str:
-    """Warn in the user's process: now, or when the result is unpickled."""
-    return _warned(message) if at_home else _ReportFromWorker(message)
-
-
-def _warned(message: str) -> str:
-    warn(message)
-    return message
-
-
-class _ReportFromWorker(str):
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _warned, (str(self),)

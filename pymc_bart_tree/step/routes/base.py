@@ -4,24 +4,31 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.step.density import Point
 from pymc_bart_tree.step.term_forest import TermForest
+from pymc_bart_tree.tuning.schedule import SweepSchedule
+from pymc_bart_tree.updates.point import Point
 
 
-class DrawPlan(NamedTuple):
-    """How to run one draw of a forest."""
+class RouteSettings(NamedTuple):
+    """What a route is told about one draw."""
 
     tune: bool
-    # The number of sweeps, given how often one calls the likelihood.
-    sweeps: Callable[[TermForest, float], int]
-    # The part of the forest's level that only cancels other variables, such as an intercept.
-    cancelled_level: Callable[[TermForest, Point], float]
+    schedule: SweepSchedule
+    level: Callable[[Point], float]  # The part of the forest's level that only cancels others.
+
+
+class RouteInfo(NamedTuple):
+    """What came of one draw."""
+
+    point: Point  # Its fit is not yet renewed.
+    sweeps: int
+    precision: Array  # Roughly, what the data give each row.
 
 
 def secant(
     function: Callable[[Point], Array], forest: TermForest, point: Point
 ) -> tuple[Array, Array]:
-    """The value of a function that is affine in each row's fit, and its slopes."""
+    """Return the value of a function that is affine in each row's fit, and its slopes."""
     fit = forest.fit(point)
     moved = fit + forest.scale
     value = function(point)

@@ -1,4 +1,4 @@
-"""The probit route of section 4, and the proof that a likelihood is a probit."""
+"""The probit route of Albert and Chib (1993), and the proof that a likelihood is a probit."""
 
 from typing import Any
 
@@ -13,19 +13,21 @@ from pytensor.tensor.elemwise import DimShuffle
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import run_graph
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.step.density import Compiled, Point
+from pymc_bart_tree.step.density import Compiled
 from pymc_bart_tree.step.dependence import REARRANGEMENTS, trace_dependence
 from pymc_bart_tree.step.forms import of_rows
 from pymc_bart_tree.step.likelihood import Likelihood, scalar_op
-from pymc_bart_tree.step.routes.base import DrawPlan, secant
+from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings, secant
 from pymc_bart_tree.step.term_forest import TermForest
 from pymc_bart_tree.step.variation import Variation
+from pymc_bart_tree.updates import conjugate
+from pymc_bart_tree.updates.point import Point
 
 _LIMITS = {scalar.Erf: (-1.0, 1.0), scalar.Erfc: (2.0, 0.0)}  # At minus and plus infinity.
 
 
 def _probability(factor: Any, margins: list[Any]) -> Any:
-    """exp(factor), with the logarithms undone. Checks go to `margins`, which must be >= 0."""
+    """Return exp(factor), with the logarithms undone. Checks go to `margins`, to be >= 0."""
     op, inputs = scalar_op(factor), factor.owner.inputs if factor.owner else []
     if inputs and isinstance(factor.owner.op, CheckAndRaise):
         margins += [margin for condition in inputs[1:] for margin in _margins(condition)]
@@ -40,7 +42,7 @@ def _probability(factor: Any, margins: list[Any]) -> Any:
 
 
 def _margins(condition: Any) -> list[Any]:
-    """Tensors that are all non-negative exactly when a condition holds."""
+    """Return tensors that are all non-negative exactly when a condition holds."""
     op, inputs = scalar_op(condition), condition.owner.inputs if condition.owner else []
     gathers = inputs and isinstance(condition.owner.op, ScalarFromTensor | MakeVector | DimShuffle)
     if condition.dtype == "bool" and (gathers or isinstance(op, scalar.AND)):
@@ -84,12 +86,12 @@ class ProbitRoute:
     name = "probit"
 
     def __init__(self, forest: TermForest, argument: Compiled, rows: Array) -> None:
-        """`argument` gives what is inside Phi, and `rows` the row behind each element, or -1."""
+        """Take what is inside Phi, and the row behind each of its elements, or -1."""
         self.forest, self._argument, self._rows = forest, argument, rows
 
     @classmethod
     def find(cls, likelihood: Likelihood) -> "ProbitRoute | None":
-        """The route, if the graph proves it right."""
+        """Return the route, if the graph proves it right."""
         erfs = [x for x in likelihood.forms if type(scalar_op(x)) in _LIMITS]
         if len(likelihood.factors) != 1 or len(erfs) != 1:
             return None
@@ -115,11 +117,10 @@ class ProbitRoute:
         values[self._rows] = self._argument(point)
         return values[:-1]
 
-    def update(self, point: Point, plan: DrawPlan) -> tuple[Point, int]:
-        """Move the trees. Returns the point, its fit not yet renewed, and the sweeps made."""
+    def update(self, point: Point, settings: RouteSettings) -> RouteInfo:
+        """Move the trees."""
         mean, slope = secant(self._by_row, self.forest, point)
-        slope, sweeps = slope * self.forest.scale, plan.sweeps(self.forest, 0)
-        self.chain.set_probit_likelihood(mean, slope)
-        self.chain.information = slope**2 / 2  # About half of what the latents would give.
-        self.chain.sweep(sweeps)
-        return point, sweeps
+        target = conjugate.Probit(mean, slope * self.forest.scale)
+        sweeps = settings.schedule.sweeps(settings.tune)
+        info = conjugate.update(self.chain, target, conjugate.Settings(sweeps))
+        return RouteInfo(point, sweeps, info.precision)

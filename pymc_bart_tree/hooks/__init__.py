@@ -1,0 +1,1 @@
+"""Every reliance on PyMC's private parts. All of it reads PyMC, and none of it patches PyMC."""

@@ -1,0 +1,22 @@
+"""The private names through which PyMC takes a new distribution or a new step method."""
+
+from typing import Any
+
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.utils import local_remove_check_parameter
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+
+register_log_density = _logprob.register
+register_starting_value = _support_point.register
+remove_parameter_checks = local_remove_check_parameter  # A rewrite of a graph.
+
+
+class StepMethod(BlockedStep):
+    """A step method that adds nothing to PyMC's saved sampling state, nor to its progress bar."""
+
+    _state_class = StepMethodState
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any, ...]:
+        return (lambda stats: {},)

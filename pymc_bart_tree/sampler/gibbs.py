@@ -1,0 +1,55 @@
+"""The Gibbs sampler of a forest, under the chain's working likelihood."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtri
+
+from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.sampler.hyper import sweeps_until_due, update_hyperparameters
+from pymc_bart_tree.sampler.state import LeafModel
+
+_NU, _Q = 3, 0.9  # The default prior on sigma of Chipman, George and McCulloch (2010).
+
+
+def update_trees(chain: Chain, order: Array, sweeps: int = 1, reversible: bool = False) -> None:
+    """Update these trees in this order, at fixed hyperparameters.
+
+    An update that serves as a proposal must be `reversible`. It does without slides, which
+    come last in a visit, and without overrelaxation, whose long jumps would be rejected.
+    """
+    likelihood, proposals = chain.likelihood, chain.proposals
+    proposal = proposals.reversible if reversible else proposals.fastest
+    overrelaxation = 0.0 if reversible else proposals.overrelaxation
+    model = LeafModel(likelihood.precision, chain.leaf_variance, overrelaxation)
+    with chain.kind.helpers(chain.state.rows):
+        chain.kind.backfit(
+            chain.state, order, sweeps, proposal, model, likelihood.probit, chain.rng
+        )
+
+
+def sweep(chain: Chain, sweeps: int) -> None:
+    """Update all the trees `sweeps` times, and the hyperparameters between the sweeps."""
+    while sweeps:
+        run = min(sweeps, sweeps_until_due(chain))
+        update_trees(chain, chain.all_trees, run)
+        update_hyperparameters(chain, run)
+        sweeps -= run
+
+
+def plain_draws(
+    chain: Chain, y: Array, center: float, scale: float, probit: bool, draws: int, sweeps: int
+) -> Iterator[Chain]:
+    """Sample the plain regression or probit model, and yield the chain at each draw."""
+    sign, prior_squares = 2.0 * y - 1, y.var() * chdtri(_NU, _Q)
+    for _ in range(draws):
+        fit = center + scale * chain.fit()
+        if probit:
+            chain.likelihood.set_probit(sign * fit, sign * scale)
+        else:
+            precision = chain.rng.chisquare(_NU + y.size) / (prior_squares + ((y - fit) ** 2).sum())
+            weight = np.full(y.size, precision * scale**2)
+            chain.likelihood.set_gaussian(precision * scale * (y - fit), weight)
+        sweep(chain, sweeps)
+        yield chain

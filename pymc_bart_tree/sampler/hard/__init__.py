@@ -1,0 +1,1 @@
+"""The sweep for hard trees. `sampler.soft` has files of the same names."""

@@ -1,0 +1,68 @@
+"""The kernels of `sampler.linear` for hard trees. A leaf's column of B is the set of its rows."""
+
+import numpy as np
+
+from pymc_bart_tree.forest.hard_sums import add_to_rows
+from pymc_bart_tree.forest.rowsets import RowSets
+from pymc_bart_tree.forest.tree import Tree, is_leaf, size, tree_at
+from pymc_bart_tree.kernels.jit import Array, compiled, kernel
+from pymc_bart_tree.kernels.lanes import add_where, load, splat, total
+from pymc_bart_tree.sampler.hard.residuals import find_all_rows
+from pymc_bart_tree.sampler.hard.rows import Rows
+
+_BACKFITTING_PASSES = 4
+
+
+@kernel
+def _sum_in(members: Array, values: Array) -> float:
+    found = splat(np.float64(0))
+    for word in range(members.size):
+        found = add_where(found, members, word, load(values, word))
+    return total(found)
+
+
+@kernel
+def _sum_of_products_in(members: Array, first: Array, second: Array) -> float:
+    found = splat(np.float64(0))
+    for word in range(members.size):
+        found = add_where(found, members, word, load(first, word) * load(second, word))
+    return total(found)
+
+
+@compiled
+def leaf_sums(trees: Tree, table: RowSets, rows: Rows, lines: Array, sums: Array) -> None:
+    """Write `lines @ B` to `sums`."""
+    leaf = 0
+    for index in range(trees.nodes.shape[0]):
+        tree = tree_at(trees, index)
+        find_all_rows(tree, table, rows)
+        for node in range(size(tree)):
+            if is_leaf(tree, node):
+                for line in range(lines.shape[0]):
+                    sums[line, leaf] = _sum_in(rows.sets[tree.nodes[node].slot], lines[line])
+                leaf += 1
+
+
+@compiled
+def imitate(
+    trees: Tree, table: RowSets, rows: Rows, lines: Array, ridge: float, leaves: Array
+) -> None:
+    """Backfit `leaves` from 0. The lines are the weights, the weighted target, and the fit."""
+    weight, weighted_target, fit = lines[0], lines[1], lines[2]
+    weights, targets = np.empty(leaves.size), np.empty(leaves.size)
+    for done in range(_BACKFITTING_PASSES):
+        leaf = 0
+        for index in range(trees.nodes.shape[0]):
+            tree = tree_at(trees, index)
+            find_all_rows(tree, table, rows)
+            for node in range(size(tree)):
+                if is_leaf(tree, node):
+                    members = rows.sets[tree.nodes[node].slot]
+                    if done == 0:
+                        weights[leaf] = _sum_in(members, weight)
+                        targets[leaf] = _sum_in(members, weighted_target)
+                    pull = targets[leaf] - _sum_of_products_in(members, weight, fit)
+                    step = (pull - ridge * leaves[leaf]) / (weights[leaf] + ridge)
+                    leaves[leaf] += step
+                    add_to_rows(fit, members, step)
+                    leaf += 1

@@ -1,0 +1,158 @@
+"""The slide: a draw of one cut, given the leaves' values and every other rule.
+
+Cuts are what a forest moves most slowly, and a small move of one concerns few rows. With the rows
+sorted along the axis, one short walk gives the likelihood of every cut in a window.
+
+Target. The cut's conditional. The slide is made only where the prior is the same for all the cuts
+on offer: no rule below uses the axis, and two cells or more stay on each side, so that the axis
+stays open there. Neither condition changes when the cut slides. `shift` serves the other cases.
+
+Draw. The window is placed uniformly around the cut, and a level is drawn uniformly under the cut's
+likelihood. Given both, the cut is uniform among those in the window that reach the level, so it
+can go to any other of them with no ratio to correct it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_bart_tree.features.axes import Axes
+from pymc_bart_tree.forest.prior import TreePrior, available_cuts, below
+from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros, split_rows
+from pymc_bart_tree.forest.tree import Tree, is_leaf, right_child
+from pymc_bart_tree.kernels.jit import Array, inline, kernel
+from pymc_bart_tree.kernels.lanes import LANES
+from pymc_bart_tree.sampler.hard.rows import Rows
+
+_AS_FLOAT = np.array([0, 1], np.float32)  # Reading this is faster than converting a bit.
+
+
+class SortedRows(NamedTuple):
+    """The rows in order along each axis whose cuts slide, and room to work on a band of them."""
+
+    window: Array  # int64 (axis,): cuts in a window. 1 where they do not slide.
+    order: Array  # uint32 (axis, row)
+    ends: Array  # uint32 (axis, cut): how many rows the cut sends left.
+    reached: Array  # uint32 (side, place in the band): a node.
+    gains: Array  # float64 (place in the band + 1,): from sending the rows before it left.
+    sides: Array  # uint64 (side, word)
+    cuts: Array  # int64: those that reach the level.
+
+
+def windows(axes: Axes, rows: int) -> Array:
+    """Return each axis's window: a twelfth of it, or less where many rows pin a cut down."""
+    parts = min(max(math.isqrt(rows // 7), 12), 32)
+    return np.where(axes.unordered | axes.soft, 1, 1 + axes.cells // parts).astype(np.int64)
+
+
+def sort_rows(codes: Array, axes: Axes) -> SortedRows:
+    """Sort the rows along each axis, from their cell numbers (axis, row)."""
+    rows, window = codes.shape[1], windows(axes, codes.shape[1])
+    order = np.zeros(codes.shape, np.uint32)
+    ends = np.zeros((window.size, axes.cells[window > 1].max(initial=0)), np.uint32)
+    for axis in np.flatnonzero(window > 1):
+        order[axis] = np.argsort(codes[axis], kind="stable")
+        ends[axis] = np.cumsum(np.bincount(codes[axis], minlength=ends.shape[1]))
+    return SortedRows(
+        window,
+        order,
+        ends,
+        reached=np.zeros((2, rows), np.uint32),
+        gains=np.zeros(rows + 1),
+        sides=aligned_zeros((2, -(-rows // LANES)), np.uint64),
+        cuts=np.zeros(window.max(initial=0), np.int64),
+    )
+
+
+@inline
+def _is_in(members: Array, row: np.uint64) -> np.uint64:
+    return (members[row >> np.uint64(6)] >> (row & np.uint64(63))) & np.uint64(1)
+
+
+@kernel
+def _step_down(band: Array, reached: Array, node: int, second: int, goes_right: Array) -> None:
+    """Take the rows that have reached a node on to its children."""
+    for place in range(np.uint64(band.size)):
+        step = 1 + (second - node - 1) * np.int64(_is_in(goes_right, np.uint64(band[place])))
+        reached[place] += step * (reached[place] == node)
+
+
+@inline
+def _follow_down(tree: Tree, top: int, band: Array, table: RowSets, by_cell: SortedRows) -> None:
+    """Find the leaf that each row of the band would reach on either side of `top`."""
+    second, sides = right_child(tree, top), by_cell.sides
+    for place in range(np.uint64(band.size)):
+        by_cell.reached[0, place], by_cell.reached[1, place] = top + 1, second
+    for node in range(top + 1, tree.nodes[top].end):
+        if not is_leaf(tree, node):
+            rule, subset = tree.nodes[node], tree.subsets[node]
+            split_rows(table, rule.axis, rule.cut, subset, 0, table.bits[0], sides[0], sides[1])
+            reached = by_cell.reached[np.uint64(node >= second)]
+            _step_down(band, reached, node, right_child(tree, node), sides[1])
+
+
+@inline
+def _gain(rows: Rows, members: Array, row: np.uint64, left: np.float32, right: np.float32) -> float:
+    """Return a row's log likelihood at the left value less the right, over the precision."""
+    middle = (left + right) * np.float32(0.5)
+    gain = (left - right) * (rows.residual[row] - rows.weight[row] * middle)
+    return float(gain * _AS_FLOAT[_is_in(members, row)])
+
+
+@inline
+def _add_up_gains(
+    tree: Tree, node: int, band: Array, table: RowSets, by_cell: SortedRows, rows: Rows
+) -> None:
+    """Add up the gains along a band of rows. Those outside the node count for nothing."""
+    nodes, members, total = tree.nodes, rows.sets[tree.nodes[node].slot], 0.0
+    gains = by_cell.gains[1:]
+    if nodes[node].end - node == 3:
+        left, right = nodes[node + 1].value, nodes[node + 2].value
+        for place in range(np.uint64(band.size)):
+            total += _gain(rows, members, np.uint64(band[place]), left, right)
+            gains[place] = total
+    else:
+        _follow_down(tree, node, band, table, by_cell)
+        for place in range(np.uint64(band.size)):
+            left = nodes[by_cell.reached[0, place]].value
+            right = nodes[by_cell.reached[1, place]].value
+            total += _gain(rows, members, np.uint64(band[place]), left, right)
+            gains[place] = total
+
+
+@inline
+def slide(
+    tree: Tree,
+    node: int,
+    prior: TreePrior,
+    table: RowSets,
+    by_cell: SortedRows,
+    rows: Rows,
+    precision: float,
+    rng: np.random.Generator,
+) -> bool:
+    """Draw an interior node's cut, and say whether it moved. `rows` holds R_j and its sets."""
+    record = tree.nodes[node]
+    axis: int = np.int64(record.axis)  # type: ignore[assignment]
+    cut: int = np.int64(record.cut)  # type: ignore[assignment]
+    window = by_cell.window[axis]
+    low, high = available_cuts(tree, node, axis, prior)
+    flat_prior = (low < cut) & (cut < high - 1)
+    for other in range(node + 1, record.end):
+        flat_prior &= tree.nodes[other].axis != axis
+    if window == 1 or not flat_prior:
+        return False
+
+    first = cut - below(rng, window)
+    first, last = max(first, low + 1), min(first + window, high - 1) - 1
+    ends, gains = by_cell.ends[axis], by_cell.gains
+    _add_up_gains(tree, node, by_cell.order[axis][ends[first] : ends[last]], table, by_cell, rows)
+
+    level, found = precision * gains[ends[cut] - ends[first]] - rng.standard_exponential(), 0
+    for other in range(first, last + 1):
+        by_cell.cuts[found] = other
+        found += (other != cut) & (precision * gains[ends[other] - ends[first]] >= level)
+    if found:
+        record.cut = by_cell.cuts[below(rng, found)]
+    return found > 0

@@ -1,0 +1,50 @@
+"""How many trees go into one proposal of the general route.
+
+`benchmarks.mechanisms` measures what each of these choices gains.
+"""
+
+import math
+
+from pymc_bart_tree.forest.hyperpriors import ForestPrior
+from pymc_bart_tree.tuning.adaptation import adapt
+
+# A longer block saves calls of the likelihood, and a rejected one wastes its trees.
+_ACCEPTANCE = 0.5
+# Where the surrogate is good, a block is several sweeps. By this many, a call is a small cost.
+_MOST_REPEATS = 4
+# Powers of the tempered surrogates. At 0 a proposal comes from the prior. The other holds the rows
+# that would veto every such proposal.
+_TEMPERATURES = (0.1, 0.0)
+_TEMPERED_ACCEPTANCE = 0.1  # Their work is to jump far, which matters more than how often.
+
+
+class BlockSize:
+    """How many of a forest's m trees one proposal changes. Above m, it repeats them."""
+
+    def __init__(self, most: int, acceptance: float = _ACCEPTANCE) -> None:
+        self._most, self._acceptance, self.trees = most, acceptance, 1.0
+
+    def observe(self, chance: float, draw: int) -> None:
+        """Raise it after a proposal that was likely to be accepted, and lower it otherwise."""
+        trees = math.exp(adapt(math.log(self.trees), chance - self._acceptance, draw))
+        self.trees = min(max(trees, 1), self._most)
+
+
+class BlockTuning:
+    """The sizes of the blocks under the surrogate itself, and under the tempered ones."""
+
+    def __init__(self, prior: ForestPrior) -> None:
+        # Hyperparameters are drawn between sweeps, so with them a block is at most one.
+        repeats = 1 if prior.learn_k or prior.sparse else _MOST_REPEATS
+        self._m, self.plain = prior.m, BlockSize(repeats * prior.m)
+        self.tempered = [(t, BlockSize(prior.m, _TEMPERED_ACCEPTANCE)) for t in _TEMPERATURES]
+
+    @property
+    def repeats(self) -> int:
+        """The sweeps in one block."""
+        return max(round(self.plain.trees / self._m), 1)
+
+    @property
+    def calls_a_sweep(self) -> float:
+        """How often a sweep calls the likelihood."""
+        return max(self._m / self.plain.trees, 1 / self.repeats)

@@ -1,0 +1,82 @@
+"""How fast a chain forgets, and whether several chains agree."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_bart_tree.kernels.jit import Array
+
+ESS = 400
+ROWS_TO_JUDGE, LEAST_DRAWS_TO_JUDGE = 100, 100  # In the warning at the end of a run.
+_MEDIAN_RHAT, _HIGH_RHAT = 1.01, 1.05
+
+
+@cache
+def spread_rows(count: int, most: int) -> Array:
+    """Return up to `most` of `count` rows, taken evenly."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
+
+
+def autocorrelation_times(series: Array) -> Array:
+    """Return the draws for each effective draw, in each column of (draw, column). A constant has 1.
+
+    This is Geyer's (1992) initial monotone sequence. ArviZ has it too, but takes a column at a
+    time, which would be a large part of a quick fit.
+    """
+    length = len(series)
+    spectrum = np.fft.rfft(series - series.mean(axis=0), 2 * length, axis=0)
+    covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[: length // 2 * 2]
+    pairs = np.minimum.accumulate(np.maximum(covariances[::2] + covariances[1::2], 0))
+    moves = np.ptp(series, axis=0) > 1e-9 * np.abs(series).max(axis=0)
+    with np.errstate(all="ignore"):
+        return np.where(moves, np.fmax(2 * pairs.sum(axis=0) / covariances[0] - 1, 1), 1)
+
+
+class Verdict(NamedTuple):
+    """Whether chains agree on a fitted function, and the same in words."""
+
+    converged: bool
+    words: str
+
+
+def judge(r_hat: Array, ess: Array, sweeps: int, least_ess: float = ESS) -> Verdict:
+    """Judge convergence from each row's R-hat and bulk ESS, and the sweeps in a draw."""
+    median, typical_ess = float(np.median(r_hat)), float(np.median(ess))
+    high, worst = np.quantile(r_hat, [0.95, 1])
+    figures = (
+        f"R-hat has median {median:.3f} and maximum {worst:.3f}; "
+        f"bulk ESS has median {typical_ess:.0f}."
+    )
+    if median <= _MEDIAN_RHAT and high <= _HIGH_RHAT and typical_ess >= least_ess:
+        return Verdict(True, f"the chains agree on the fitted function. {figures}")
+    factors = [(median - 1) / (_MEDIAN_RHAT - 1), least_ess / typical_ess, 2]
+    more = math.ceil(sweeps * min(np.nan_to_num(factors, posinf=20).max(), 20))
+    return Verdict(
+        False,
+        f"the fitted function has NOT converged. {figures} Run longer: more draws and tuning, or "
+        f"pm.sample(tree={{'sweeps': {more}}}) in place of {sweeps}.",
+    )
+
+
+def slow_mixing(name: str, values: Array, sweeps: int) -> str | None:
+    """Return a warning about a term's draws, (chain, draw, output, row), if they need one.
+
+    As in PyMC's own checks, a chain should be worth 100 draws. Outputs are judged one by one, and a
+    single chain by its halves.
+    """
+    import arviz as az  # Slow to import.
+
+    chains, draws = values.shape[:2]
+    if chains == 1:
+        values = np.stack(np.split(values[0, : draws // 2 * 2], 2))
+    for output in np.moveaxis(values, 2, 0):
+        fitted = xr.Dataset({"f": (("chain", "draw", "row"), output)})
+        with np.errstate(all="ignore"):
+            r_hat, ess = az.rhat(fitted)["f"].values, az.ess(fitted)["f"].values
+        verdict = judge(r_hat, ess, sweeps, min(ESS, 100 * chains))
+        if not verdict.converged:
+            return f"'{name}': {verdict.words} pymc_bart_tree.convergence_report has the details."
+    return None

@@ -1,0 +1,86 @@
+"""How many sweeps go into one draw: as many as the chain needs, within a budget of work."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_bart_tree.forest.hyperpriors import ForestPrior
+from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.tuning.mixing import ROWS_TO_JUDGE, autocorrelation_times, spread_rows
+
+_AIM = 3  # Draws for each effective draw. Four default chains are then worth over 1,000.
+_FIRST_SWEEPS = 20  # About what 1,000 rows need. It stands if tuning is too short to tell.
+_TUNING_SHARE = 1 / 4  # Of the sweeps. Tuning need only arrive, and see the autocorrelation.
+_SHORTEST_SERIES = 100  # Fewer draws than this show little of an autocorrelation.
+_SHORT_SERIES_BIAS = 8  # A series of N draws misses about this many times tau / N of its tau.
+# Other variables may be slow for reasons of their own, so their part is limited.
+_MOST_FOR_OTHERS = 32
+# With more rows than this, part of the fit stands still while a chain tunes, and yet decides
+# whether the chains will agree. A margin for it grows as the root of the rows.
+_ROWS_WITHOUT_MARGIN = 500
+
+# Work is in visits of one row to one tree.
+_WORK_OF_A_TREE, _WORK_OF_A_CALL = 400, 150e3  # A tree's own, and a step in Python.
+_FREE_WORK = 0.7e6  # The rest of a draw costs about twice this, so less would save little.
+_MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 60e6, 48  # They keep a draw to tens of milliseconds.
+
+_ROWS_THAT_PIN_SIGMA = 400  # For each this many, one more sweep passes between its draws.
+
+
+def sweeps_between_sigmas(rows: int) -> int:
+    """Return the sweeps from one draw of sigma to the next."""
+    return 1 + rows // _ROWS_THAT_PIN_SIGMA
+
+
+class SweepSchedule:
+    """One forest's sweeps a draw, chosen from the autocorrelations that tuning shows.
+
+    It is chosen twice: early, so that the rest of tuning costs what it should, and at the end.
+    """
+
+    def __init__(self, prior: ForestPrior, rows: int, fixed: int | None = None) -> None:
+        self._prior, self._rows, self._fixed = prior, rows, fixed
+        self._needed: float = _FIRST_SWEEPS
+        self._draws, self._made, self._series = 0, list[int](), list[list[Array]]()
+
+    def sweeps(self, tune: bool, calls: float = 0) -> int:
+        """Return the sweeps for the next draw, each of which calls the likelihood `calls` times."""
+        if self._fixed:
+            return self._fixed
+        if self._made and (not tune or self._draws == 2 * _SHORTEST_SERIES):
+            self._learn()
+        prior = self._prior
+        in_python = calls + prior.learn_k + prior.sparse
+        work = prior.m * (self._rows + _WORK_OF_A_TREE) + in_python * _WORK_OF_A_CALL
+        wanted = max(self._needed, min(_FREE_WORK / work, _FIRST_SWEEPS))
+        allowed = min(wanted, _MOST_SWEEPS, _MOST_WORK / work, _MOST_CALLS / (calls or 1e-9))
+        return round(allowed * (_TUNING_SHARE if tune else 1)) or 1
+
+    def observe(self, sweeps: int, fit: Array, others: Sequence[Array]) -> None:
+        """Take in a tuning draw of the fit, and of each of the model's other variables."""
+        if self._fixed:
+            return
+        # The level is left out, since beside an intercept it would hide the rest of the fit.
+        lines = [np.ravel(x) for x in (fit - fit.mean(), *others) if np.size(x)]
+        self._series.append([x[spread_rows(x.size, ROWS_TO_JUDGE)].astype(float) for x in lines])
+        self._made.append(sweeps)
+        self._draws += 1
+
+    def _learn(self) -> None:
+        """Aim at the slowest variable, as the later half of tuning shows it."""
+        later = min(len(self._made), self._draws // 2)
+        if later >= _SHORTEST_SERIES:
+            made = float(np.mean(self._made[-later:]))
+            variables = zip(*self._series[-later:], strict=True)
+            for_fit, *for_others = (made * _thinning(np.array(draws)) for draws in variables)
+            needed = max(for_fit, min(max(for_others, default=0), _MOST_FOR_OTHERS))
+            self._needed = needed * max(self._rows / _ROWS_WITHOUT_MARGIN, 1) ** 0.5
+        self._made, self._series = [], []
+
+
+def _thinning(draws: Array) -> float:
+    """Return the thinning that would bring the median column to the aim, in an autoregression."""
+    time = float(np.median(autocorrelation_times(draws)))
+    time *= 1 + _SHORT_SERIES_BIAS * time / len(draws)
+    return math.log((_AIM + 1) / (_AIM - 1)) / math.log((time + 1) / (time - 1))

@@ -1,0 +1,164 @@
+"""A move in which a forest compensates for a change elsewhere in the model.
+
+Raising an intercept and lowering the forest alike leaves the likelihood as it is. So does, in
+part, raising the coefficient of a covariate that the trees can imitate. Only the priors resist
+such a move, and updating the two sides in turn crawls.
+
+Target. The joint posterior, given the trees' rules.
+
+Proposal. The point moves a distance t along a fixed direction of value variables and forests'
+levels. That adds h(t) times a fixed pattern to the offset beside one forest, whose leaves then
+move by -h(t) times leaves that imitate the pattern. h is read from the model, so it may be curved,
+as it is for a bounded intercept. t is drawn by slice sampling.
+
+Ratio. h is a function of t and of what stays put, and the imitation is a function of the rules.
+The move is therefore a shear, whose Jacobian is 1, and the density of t is the joint density along
+the path. That holds however poor the imitation is, and whatever h is.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.sampler.linear import imitate, in_order
+from pymc_bart_tree.sampler.slice import reflecting_step, slice_step
+from pymc_bart_tree.updates.point import Forest, JointState, Point
+
+
+class Direction(NamedTuple):
+    """The change, for a unit of t, in value variables and in forests' levels."""
+
+    variables: Mapping[str, Array]
+    levels: Mapping[Forest, float]
+
+    def move(self, point: Point, t: float) -> Point:
+        """Return the point at a distance t."""
+        for forest, rate in self.levels.items():
+            point = forest.with_fit(point, forest.fit(point) + t * rate)
+        return point | {
+            name: np.asarray(point[name] + t * rate, point[name].dtype)
+            for name, rate in self.variables.items()
+        }
+
+
+class Offset(NamedTuple):
+    """What a direction adds beside the forest that compensates for it."""
+
+    forest: Forest
+    pattern: Array | None  # float64 (row,), or None if it is 1 at every row.
+    amount: Callable[[Point], float]  # h, up to a constant. It does not read this forest.
+
+
+class CompensatingMove(NamedTuple):
+    """A direction, with an offset unless the likelihood is flat along the direction by itself."""
+
+    direction: Direction
+    offset: Offset | None = None
+    is_intercept: bool = False  # The offset is a level that nothing else in the model scales.
+
+    @property
+    def has_pattern(self) -> bool:
+        """Whether the forest must imitate more than a level."""
+        return self.offset is not None and self.offset.pattern is not None
+
+
+class Settings(NamedTuple):
+    move: CompensatingMove
+    width: float  # Of the slice's steps.
+    reflects: bool  # Whether to go to the far side of the slice.
+    precisions: Mapping[Forest, Array]  # The weights of the rows, in imitating a pattern.
+
+
+class Info(NamedTuple):
+    distance: float
+    path: "Path"
+
+
+def update(state: JointState, target: Callable[[Point], float], settings: Settings) -> Info:
+    """Draw t, and move the point and the leaves there."""
+    path = Path(settings.move, state, settings.precisions)
+    step = reflecting_step if settings.reflects else slice_step
+    t = step(partial(path.log_density, target), 0.0, settings.width, state.rng)
+    state.point = path.go(t)
+    return Info(t, path)
+
+
+class _LeafShift:
+    """A direction for a forest's leaves, with the change in their log prior along it."""
+
+    def __init__(
+        self, forest: Forest, chain: Chain, pattern: Array | None, weights: Mapping[Forest, Array]
+    ) -> None:
+        """Find the direction in which one unit adds about `pattern`, or exactly 1 if none."""
+        self._chain, self._leaves = chain, chain.leaves()
+        self.fit: Array | float = 1.0
+        self.imitated = 1.0  # The share of the pattern's weighted sum of squares.
+        direction = np.full(self._leaves.size, 1 / chain.prior.m)
+        if pattern is not None:
+            # All the trees share the level, which backfitting would leave to the first.
+            weight = weights[forest]
+            level = pattern @ weight / weight.sum() if weight.any() else 0.0
+            leaves, fit = imitate(chain, pattern - level, weight)
+            self.fit, direction = level + fit, level * direction + leaves
+            if (squares := weight @ pattern**2) > 0:
+                self.imitated = float(1 - weight @ (pattern - self.fit) ** 2 / squares)
+        self._direction = direction / forest.scale
+        self._slope = -float(self._direction @ self._leaves) / chain.leaf_variance
+        self._curvature = float(self._direction @ self._direction) / chain.leaf_variance
+
+    def log_prior(self, amount: float) -> float:
+        if not in_order(self._chain, self._leaves + amount * self._direction):
+            return -np.inf
+        return amount * (self._slope - self._curvature * amount / 2)
+
+    def apply(self, amount: float) -> None:
+        self._chain.set_leaves(self._leaves + amount * self._direction)
+
+
+class Path:
+    """The points that one move can reach from where the chain now is."""
+
+    def __init__(
+        self, move: CompensatingMove, state: JointState, weights: Mapping[Forest, Array]
+    ) -> None:
+        point, chains = state.point, state.chains
+        self._direction, self._offset, self._start = move.direction, move.offset, point
+        patterns: dict[Forest, Array | None] = dict.fromkeys(move.direction.levels)
+        if move.offset is not None:
+            patterns[move.offset.forest] = move.offset.pattern
+            self._first_amount = move.offset.amount(point)
+        self._shifts = {f: _LeafShift(f, chains[f], p, weights) for f, p in patterns.items()}
+
+    @property
+    def imitated(self) -> float:
+        """The share of the pattern that the trees can make up for."""
+        return min(shift.imitated for shift in self._shifts.values())
+
+    def at(self, t: float) -> tuple[Point, dict[Forest, float]]:
+        """Return the point at a distance t, and how far each forest has moved to get there."""
+        point = self._direction.move(self._start, t)
+        amounts = {forest: t * rate for forest, rate in self._direction.levels.items()}
+        if self._offset is not None:
+            forest = self._offset.forest
+            amounts[forest] = amount = self._first_amount - self._offset.amount(point)
+            point = forest.with_fit(point, forest.fit(point) + amount * self._shifts[forest].fit)
+        return point, amounts
+
+    def log_density(self, logp: Callable[[Point], float], t: float) -> float:
+        """Return the log density at a distance t. The model's own lacks the leaves' prior."""
+        point, amounts = self.at(t)
+        leaves = sum(self._shifts[forest].log_prior(x) for forest, x in amounts.items())
+        return leaves + float(logp(point)) if np.isfinite(leaves) else -np.inf
+
+    def go(self, t: float) -> Point:
+        """Move the leaves to a distance t, and return the point there."""
+        if t == 0:
+            return self._start
+        point, amounts = self.at(t)
+        for forest, amount in amounts.items():
+            self._shifts[forest].apply(amount)
+        return point
