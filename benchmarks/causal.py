@@ -16,12 +16,8 @@ from benchmarks.studies import Study
 FIXED, ADAPTIVE = {"k": 2, "sparse": False}, {"k": "learn", "sparse": True}
 # The baseline's options, the effect's, and the ratio of their scales. The first are the usual ones.
 PRIORS: dict[str, tuple[dict[str, Any], dict[str, Any], float]] = {
-    "fixed 0.25": (FIXED, FIXED | {"k": 1, "alpha": 0.25, "beta": 3}, 1 / 2),
-    "adaptive 0.25": (ADAPTIVE, ADAPTIVE | {"alpha": 0.25, "beta": 3}, 1 / 4),
-    "adaptive 0.5": (ADAPTIVE, ADAPTIVE | {"alpha": 0.5, "beta": 2}, 1 / 4),
-    "adaptive 0.95": (ADAPTIVE, ADAPTIVE | {"alpha": 0.95, "beta": 2}, 1 / 4),
-    "dense 0.5": (ADAPTIVE, ADAPTIVE | {"alpha": 0.5, "beta": 2, "sparse": False}, 1 / 4),
-    "wider 0.5": (ADAPTIVE, ADAPTIVE | {"alpha": 0.5, "beta": 2}, 1 / 2),
+    "usual": (FIXED, FIXED | {"k": 1, "alpha": 0.25, "beta": 3}, 1 / 2),
+    "default": (ADAPTIVE, ADAPTIVE | {"alpha": 0.5, "beta": 2}, 1 / 2),
 }
 
 

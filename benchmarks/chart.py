@@ -10,7 +10,7 @@ from benchmarks.harness import RESULTS
 
 if __name__ == "__main__":
     cases = pd.DataFrame(json.loads((RESULTS / "convergence.json").read_text()).values())
-    cases = cases.query("case == 'friedman_fit' and n == 1000 and library != 'release'")
+    cases = cases.query("case == 'friedman_fit' and n == 1000")
     found = cases.groupby("library")[["ess_per_second", "rhat"]].median()
     found = found.rename({"ours": "pymc-bart-tree"}).sort_values("ess_per_second")
     figure, ax = plt.subplots(figsize=(6.4, 1.9), layout="constrained")

@@ -8,10 +8,10 @@ import numpy as np
 import pymc as pm
 
 import pymc_bart_tree as pbt
+from benchmarks import models
 from benchmarks.data import LARGE, friedman, real, split
 from benchmarks.harness import Array, Run, mixing, rmse, timed
 from benchmarks.libraries import LIBRARIES, QUIET, our_trace
-from benchmarks.release import elsewhere
 
 EASY = ["AER/CPS1985", "AER/HousePrices", "ISLR/College"]
 
@@ -40,8 +40,6 @@ def friedman_fit(library: str, n: int, seed: int, draws: int) -> dict[str, Any]:
 
     pymc-bart is diagnosed at training rows, since its predictions do not follow its chains.
     """
-    if library == "release":
-        return elsewhere(friedman_fit, {"library": "ours", "n": n, "seed": seed, "draws": draws})
     (X, _, y), (new, f_new, _) = friedman(n, seed=seed), friedman(200, seed=100 + seed)
     options = {"draws": draws, "tune": draws, "chains": 4, "seed": seed}
     if library == "ours":
@@ -54,10 +52,8 @@ def friedman_fit(library: str, n: int, seed: int, draws: int) -> dict[str, Any]:
     return mixing(fit(new), seconds) | {"rmse": rmse(fit(new).mean(axis=(0, 1)), f_new)}
 
 
-def real_fit(name: str, library: str, draws: int) -> dict[str, Any]:
+def real_fit(name: str, draws: int) -> dict[str, Any]:
     """Two chains, on all but 200 rows of a large table, and five sixths of a small one."""
-    if library == "release":
-        return elsewhere(real_fit, {"name": name, "library": "ours", "draws": draws})
     X, y = real(name)
     train, test = split(len(y), 0)
     train, test = np.r_[train, test[200:]], test[:200]
@@ -68,29 +64,14 @@ def real_fit(name: str, library: str, draws: int) -> dict[str, Any]:
 
 
 def semiparametric(zero_sum: bool, seed: int, draws: int) -> dict[str, Any]:
-    """800 rows, a treatment that depends on X, and the effects of 25 groups.
-
-    They sum to zero, and treatment follows the fourth column. Or they are free, beside a free
-    intercept, and treatment follows the mean.
-    """
-    (X, f, y), rng = friedman(800, seed=seed), np.random.default_rng(100 + seed)
-    chance = 0.2 + 0.6 * X[:, 3] if zero_sum else 1 / (1 + np.exp(-(f - f.mean()) / f.std()))
-    treated = rng.random(800) < chance
-    group = rng.integers(25, size=800)
-    y = y + 2 * treated + rng.normal(size=25)[group]
+    """Four default chains of `models.semiparametric`."""
     with pm.Model():
-        sd = pm.HalfNormal("group_sd", 2)
-        if zero_sum:
-            effects = pm.ZeroSumNormal("effects", sd, shape=25)
-        else:
-            effects = pm.Normal("intercept", 0, 10) + sd * pm.Normal("z", shape=25)
-        mean = pbt.BART("mu", X, y) + pm.Normal("treatment", 0, 5) * treated + effects[group]
-        pm.Normal("y", mean, pbt.NoisePrior("sigma", X, y), observed=y)
+        models.semiparametric(seed, zero_sum)
         idata, seconds = timed(pm.sample, draws, tune=draws, chains=4, random_seed=seed, **QUIET)
-    names = [x for x in ("treatment", "group_sd", "intercept", "sigma") if x in idata.posterior]
+    names = [x for x in ("b", "sd", "a", "sigma") if x in idata.posterior]
     found = {"rhat": az.rhat(idata, var_names=names), "ess": az.ess(idata, var_names=names)}
     mixed = {f"{name}_{k}": float(v[name]) for name in names for k, v in found.items()}
-    return {"seconds": seconds, "sweeps": float(idata.sample_stats["mu_sweeps"].mean())} | mixed
+    return {"seconds": seconds, "sweeps": float(idata.sample_stats["f_sweeps"].mean())} | mixed
 
 
 if __name__ == "__main__":
@@ -98,14 +79,12 @@ if __name__ == "__main__":
     draws, n = run.pick((1000, 1000), (10, 200))
     warm_up()
     for seed in range(run.pick(3, 1)):
-        for library in ("ours", "release", "pymc-bart", "bartz"):
+        for library in ("ours", "pymc-bart", "bartz"):
             run.case(friedman_fit, library=library, n=n, seed=seed, draws=draws)
-    for library in ("ours", "release"):
-        run.case(friedman_fit, library=library, n=10 * n, seed=0, draws=draws)
+    run.case(friedman_fit, library="ours", n=10 * n, seed=0, draws=draws)
     for name in run.pick([*EASY, *LARGE], ["ISLR/Auto"]):
-        for library in ("ours", "release"):
-            run.case(real_fit, name=name, library=library, draws=draws)
+        run.case(real_fit, name=name, draws=draws)
     for zero_sum in (True, False):
-        for seed in range(run.pick(5, 1)):
+        for seed in range(run.pick(2, 1)):
             run.case(semiparametric, zero_sum=zero_sum, seed=seed, draws=draws)
     run.show()

@@ -78,6 +78,6 @@ def split(n: int, seed: int) -> tuple[Array, Array]:
 
 
 def dummies(frame: pd.DataFrame, train: Array) -> Array:
-    """Indicators for levels, and the training rows' median for gaps."""
+    """Indicators for levels, and the training rows' median for missing values."""
     numbers = pd.get_dummies(frame, dtype=float)
     return numbers.fillna(numbers.iloc[train].median()).to_numpy(float)

@@ -12,7 +12,7 @@ import pymc_bart_tree as pbt
 from benchmarks.data import friedman
 from benchmarks.harness import Run, timed
 from benchmarks.libraries import PAPER_MOVES
-from benchmarks.release import python
+from benchmarks.processes import python
 
 LARGE = """
 import resource, numpy as np, pymc_bart_tree as pbt
@@ -85,7 +85,7 @@ def start(library: str, repeats: int) -> dict[str, Any]:
     code = START.format(mean='import pymc_bart_tree as pbt; mu = pbt.BART("mu", X, y)')
     if library == "no trees":
         code = START.format(mean='mu = X @ pm.Normal("b", shape=10)')
-    run = partial(timed, python, code, library == "release")
+    run = partial(timed, python, code)
     warm = min(run()[1] for _ in range(repeats))
     with tempfile.TemporaryDirectory() as empty:
         return {"warm_seconds": warm, "cold_seconds": run(NUMBA_CACHE_DIR=empty)[1]}
@@ -98,6 +98,6 @@ if __name__ == "__main__":
         run.case(sweep, n=n, p=p, sweeps=sweeps)
     run.case(threads, n=run.pick(1_000_000, 1000))
     run.case(large, n=run.pick(1_000_000, 1000))
-    for library in ("ours", "release", "no trees"):
+    for library in ("ours", "no trees"):
         run.case(start, library=library, repeats=run.pick(2, 1))
     run.show()

@@ -7,7 +7,7 @@ import pymc_bart_tree as pbt
 from benchmarks.data import friedman
 from benchmarks.harness import Run, rmse, timed
 from benchmarks.libraries import LIBRARIES, PAPER_MOVES, our_trace
-from benchmarks.release import elsewhere
+from benchmarks.processes import elsewhere
 
 
 def warm_up() -> None:
@@ -22,10 +22,8 @@ def sweep(library: str, n: int, sweeps: int) -> dict[str, Any]:
     costs beyond one a third as long, so that its set-up cancels.
     """
     ours = {"library": "ours", "n": n, "sweeps": sweeps}
-    if library == "release":
-        return elsewhere(sweep, ours)
     if library == "ours, AVX2":
-        return elsewhere(sweep, ours, False, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="")
+        return elsewhere(sweep, ours, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="")
     X, _, y = friedman(n)
     if library == "ours":
         draws = max(sweeps // 100, 1)
@@ -76,7 +74,7 @@ if __name__ == "__main__":
     run = Run("speed", __doc__)
     warm_up()
     lengths = {
-        **dict.fromkeys(("ours", "ours, AVX2", "release"), (10_000, 1500, 200)),
+        **dict.fromkeys(("ours", "ours, AVX2"), (10_000, 1500, 200)),
         "bartz": (1800, 300, 60),
         "stochtree": (600, 60, 0),
         "pymc-bart": (300, 60, 0),

@@ -1,0 +1,144 @@
+"""What each mechanism of the general route, the joint moves and the schedule of sweeps gains.
+
+Each is switched off in turn, on a model that it was made for. Its gain is the ESS a second with it
+over that without it, for the fit or for the parameter that it serves.
+"""
+
+import math
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from benchmarks.harness import Run, mixing
+from benchmarks.models import MODELS
+from pymc_bart_tree.step.joint import moves, search
+from pymc_bart_tree.tuning import surrogates
+from pymc_bart_tree.tuning.schedule import SweepSchedule
+
+
+class Switch(NamedTuple):
+    """Where a mechanism is measured, and what replaces which of the package's names without it."""
+
+    model: str
+    variable: str
+    replacements: dict[str, Any]
+
+
+def _returning(value: Any) -> Any:
+    return lambda *_, **__: value
+
+
+def _only_moves(wanted: Any) -> dict[str, Any]:
+    find = moves.find_compensating_moves
+    return {"step.joint.moves.find_compensating_moves": lambda *x: list(filter(wanted, find(*x)))}
+
+
+def _only_predictors(wanted: Any) -> dict[str, Any]:
+    find = search.find_predictors
+    return {"step.joint.search.find_predictors": lambda x: list(filter(wanted, find(x)))}
+
+
+def _tangent(
+    gradient: Any, around: Any, probe: Any, secant: Any = surrogates.from_gradients
+) -> Any:
+    return secant(gradient, around, probe * 1e-3)
+
+
+def _uncentred(rows: int, centred: bool, moments: Any = surrogates.FitMoments) -> Any:
+    return moments(rows, False)
+
+
+def _fit_alone(
+    self: Any, sweeps: int, fit: Any, _: Any, observe: Any = SweepSchedule.observe
+) -> None:
+    observe(self, sweeps, fit, [])
+
+
+# fmt: off
+GENERAL = {
+    "secants": Switch("Poisson", "f", {"tuning.surrogates.from_gradients": _tangent}),
+    "block size": Switch("Poisson", "f", {"tuning.blocks.BlockSize.observe": _returning(None)}),
+    "several sweeps a block": Switch("logit", "f", {"tuning.blocks._MOST_REPEATS": 1}),
+    "kinks": Switch("quantile", "f", {"step.routes.general.find_kinks": _returning(None)}),
+    "tempered blocks": Switch("hinge", "f", {"tuning.blocks._TEMPERATURES": ()}),
+    "differences": Switch("no gradient, summed", "f", {"tuning.surrogates._MOST_ROWS_TO_PROBE": 0}),
+    "all leaves": Switch(
+        "area means", "f", {"tuning.coupled.CoupledTuning.settings": _returning(None)}),
+    "all leaves, rarely": Switch("centred forest", "f", {"tuning.coupled._LEAST_SHARE": 1}),
+    "observed level": Switch(
+        "centred forest", "f", {"step.routes.general.excess_precision": _returning(0)}),
+    "centred probes": Switch("centred forest", "f", {"tuning.surrogates.FitMoments": _uncentred}),
+    "surrogate follows intercepts": Switch(
+        "Poisson, a factor", "f", {"step.joint.moves.JointMoves.cancelled_level": _returning(0.0)}),
+}
+JOINT = {
+    "sigma": Switch("100 rows", "sigma", {"step.routes.conjugate.find_sigma": _returning(None)}),
+    "intercept": Switch("intercept", "a", _only_moves(lambda move: not move.is_intercept)),
+    "factor": Switch("log sd, a factor", "a", _only_predictors(lambda x: not x.is_exponential)),
+    "intercept outside a link": Switch(
+        "outside a link", "a", _only_predictors(lambda x: not x.is_rough)),
+    "second forest": Switch(
+        "two forests", "f", _only_moves(lambda move: not move.direction.levels)),
+    "common level": Switch("softmax", "f", _only_moves(lambda move: move.offset)),
+    "mean of centred effects": Switch(
+        "centred groups", "a", {"step.joint.search._with_their_mean": _returning(())}),
+    "group sd": Switch("groups", "sd", {"step.joint.moves.find_group_sds": _returning(())}),
+    "slope": Switch("slope", "b", _only_moves(lambda move: not move.has_pattern)),
+}
+WITH_CHOSEN_SWEEPS = {
+    "overrelaxed slope": Switch("semiparametric", "b", {"tuning.joint._REFLECTED_SHARE": 0}),
+    "held level": Switch("semiparametric", "b", {"step.joint.moves.FREE_DRAWS": math.inf}),
+    "rare moves of unrelated slopes": Switch(
+        "unrelated slopes", "f", {"tuning.joint._LEAST_CHANCE": 1}),
+    "sweeps from autocorrelation": Switch(
+        "wages", "f", {"tuning.schedule._SHORTEST_SERIES": math.inf}),
+    "fewer sweeps in tuning": Switch("wages", "f", {"tuning.schedule._TUNING_SHARE": 1}),
+    "sweeps for other variables": Switch(
+        "semiparametric", "sigma", {"tuning.schedule.SweepSchedule.observe": _fit_alone}),
+    "limit for other variables": Switch(
+        "groups, easy forest", "f", {"tuning.schedule._MOST_FOR_OTHERS": math.inf}),
+    "margin for many rows": Switch(
+        "3,000 rows", "sigma", {"tuning.schedule._ROWS_WITHOUT_MARGIN": math.inf}),
+    "cheap sweeps": Switch("logit", "f", {"tuning.schedule._FREE_WORK": 0}),
+}
+# fmt: on
+SWITCHES = GENERAL | JOINT | WITH_CHOSEN_SWEEPS
+
+
+def fit(model: str, without: str, draws: int, sweeps: int | None, seed: int) -> dict[str, Any]:
+    """Return the ESS a second of two chains, for the fit and each scalar parameter."""
+    options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
+    options |= {"random_seed": seed, "tree": {"sweeps": sweeps}}
+    with ExitStack() as stack, pm.Model():
+        for name, value in SWITCHES[without].replacements.items() if without else ():
+            stack.enter_context(patch(f"pymc_bart_tree.{name}", value))
+        MODELS[model](0)
+        pm.sample(1, tune=24, chains=1, **options)  # Compile.
+        idata = pm.sample(draws, tune=draws // 2 if sweeps else draws, chains=2, **options)
+    posterior, seconds = idata.posterior, idata.posterior.attrs["sampling_time"]
+    found = {"seconds": seconds, "made": float(idata.sample_stats["f_sweeps"].mean())}
+    for name in {"f", "a", "b", "sd", "sigma"} & set(posterior):
+        values = posterior[name].values.reshape(2, draws, -1)
+        found[name] = mixing(values[..., :: values.shape[2] // 50 + 1], seconds)["ess_per_second"]
+    return found
+
+
+if __name__ == "__main__":
+    run, gains = Run("mechanisms", __doc__), {name: [] for name in SWITCHES}
+    for seed in range(run.pick(2, 1)):
+        for name, (model, variable, _) in SWITCHES.items():
+            draws, sweeps = (1000, None) if name in WITH_CHOSEN_SWEEPS else (400, 4)
+            settings = {"draws": run.pick(draws, 10), "sweeps": sweeps, "seed": seed}
+            on, off = (run.case(fit, model=model, without=x, **settings) for x in ("", name))
+            if on and off:
+                gains[name].append(on[variable] / off[variable])
+    table = {
+        name: (*SWITCHES[name][:2], np.exp(np.log(found).mean()), np.round(found, 2))
+        for name, found in gains.items()
+        if found
+    }
+    print(pd.DataFrame(table, ["model", "variable", "gain", "by seed"]).T.to_string())
