@@ -16,6 +16,7 @@ import pymc as pm
 from benchmarks.harness import Run, mixing
 from benchmarks.models import MODELS
 from pymc_bart_tree.step.joint import moves, search
+from pymc_bart_tree.step.routes.general import GeneralRoute
 from pymc_bart_tree.tuning import surrogates
 from pymc_bart_tree.tuning.schedule import SweepSchedule
 
@@ -52,6 +53,11 @@ def _uncentred(rows: int, centred: bool, moments: Any = surrogates.FitMoments) -
     return moments(rows, False)
 
 
+def _total_alone(self: Any, likelihood: Any, build: Any = GeneralRoute.__init__) -> None:
+    build(self, likelihood)
+    self._by_row = None
+
+
 def _fit_alone(
     self: Any, sweeps: int, fit: Any, _: Any, observe: Any = SweepSchedule.observe
 ) -> None:
@@ -66,6 +72,8 @@ GENERAL = {
     "kinks": Switch("quantile", "f", {"step.routes.general.find_kinks": _returning(None)}),
     "tempered blocks": Switch("hinge", "f", {"tuning.blocks._TEMPERATURES": ()}),
     "differences": Switch("no gradient, summed", "f", {"tuning.surrogates._MOST_ROWS_TO_PROBE": 0}),
+    "differences by row": Switch(
+        "no gradient", "f", {"step.routes.general.GeneralRoute.__init__": _total_alone}),
     "all leaves": Switch(
         "area means", "f", {"tuning.coupled.CoupledTuning.settings": _returning(None)}),
     "all leaves, rarely": Switch("centred forest", "f", {"tuning.coupled._LEAST_SHARE": 1}),
@@ -96,6 +104,10 @@ WITH_CHOSEN_SWEEPS = {
         "unrelated slopes", "f", {"tuning.joint._LEAST_CHANCE": 1}),
     "sweeps from autocorrelation": Switch(
         "wages", "f", {"tuning.schedule._SHORTEST_SERIES": math.inf}),
+    "early choice": Switch("wages", "f", {"tuning.schedule._FIRST_CHOICE": math.inf}),
+    "short series": Switch("1,000 rows", "f", {"tuning.schedule._SHORT_SERIES_BIAS": 0}),
+    "sigma less often": Switch(
+        "1,000 rows", "f", {"tuning.schedule._ROWS_THAT_PIN_SIGMA": 10**9}),
     "fewer sweeps in tuning": Switch("wages", "f", {"tuning.schedule._TUNING_SHARE": 1}),
     "sweeps for other variables": Switch(
         "semiparametric", "sigma", {"tuning.schedule.SweepSchedule.observe": _fit_alone}),
@@ -129,7 +141,7 @@ def fit(model: str, without: str, draws: int, sweeps: int | None, seed: int) -> 
 
 if __name__ == "__main__":
     run, gains = Run("mechanisms", __doc__), {name: [] for name in SWITCHES}
-    for seed in range(run.pick(2, 1)):
+    for seed in range(run.pick(3, 1)):
         for name, (model, variable, _) in SWITCHES.items():
             draws, sweeps = (1000, None) if name in WITH_CHOSEN_SWEEPS else (400, 4)
             settings = {"draws": run.pick(draws, 10), "sweeps": sweeps, "seed": seed}

@@ -65,12 +65,12 @@ def hinge(seed: int) -> None:
     pm.Normal("y", pt.maximum(_forest(X), 0), 0.5, observed=y)
 
 
-def no_gradient(seed: int) -> None:
+def no_gradient(seed: int, summed: bool = False) -> None:
     X, f, rng = _simulate(200, seed)
     y = rng.poisson(3 * np.exp(f))
     by_row = wrap_py([pt.dvector], [pt.dvector])(lambda f: y * f - np.exp(f))
     loglik = by_row(_forest(X, y, link="log"))
-    pm.Potential("y", loglik.sum())
+    pm.Potential("y", loglik.sum() if summed else loglik)
 
 
 def area_means(seed: int) -> None:
@@ -180,11 +180,13 @@ MODELS: dict[str, Callable[[int], None]] = {
     "log sd, a factor": log_sd,
     "quantile": quantile,
     "hinge": hinge,
-    "no gradient, summed": no_gradient,
+    "no gradient": no_gradient,
+    "no gradient, summed": partial(no_gradient, summed=True),
     "area means": area_means,
     "centred forest": centred,
     "softmax": softmax,
     "100 rows": partial(regression, rows=100),
+    "1,000 rows": partial(regression, rows=1000, m=TREES),
     "3,000 rows": partial(regression, rows=3000, m=TREES),
     "wages": partial(table, name="AER/CPS1985"),
     "intercept": intercept,

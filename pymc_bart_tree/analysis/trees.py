@@ -38,11 +38,11 @@ def _describe_rule(forests: Forests, node: int, schema: Schema) -> dict[str, Any
         words = forests.subsets[forests.subset[node]].astype("<u8")
         left, levels = np.unpackbits(words.view(np.uint8), bitorder="little"), column.levels or []
         fields["levels"] = tuple(level for level, goes in zip(levels, left, strict=False) if goes)
-        gaps_left = left[len(levels)]
+        missing_left = left[len(levels)]
     elif column.has_missing and twin < 0:
         return fields | {"missing": "right", "rule": f"{column.name} is not missing"}
     else:
-        cut, gaps_left = column.cuts[forests.cut[node]], twin > axis
+        cut, missing_left = column.cuts[forests.cut[node]], twin > axis
         if column.levels is None:
             fields["cut"] = Grid(position, column, np.array([cut])).labels[0]
         else:
@@ -57,8 +57,8 @@ def _describe_rule(forests: Forests, node: int, schema: Schema) -> dict[str, Any
     else:
         rule = f"{column.name} <= {format(fields['cut'], '.10g' if column.kind == NUMBER else '')}"
     if column.has_missing:
-        fields["missing"] = "left" if gaps_left else "right"
-        rule += " or missing" if gaps_left else ""
+        fields["missing"] = "left" if missing_left else "right"
+        rule += " or missing" if missing_left else ""
     return fields | {"rule": rule}
 
 

@@ -13,6 +13,7 @@ _AIM = 3  # Draws for each effective draw. Four default chains are then worth ov
 _FIRST_SWEEPS = 20  # About what 1,000 rows need. It stands if tuning is too short to tell.
 _TUNING_SHARE = 1 / 4  # Of the sweeps. Tuning need only arrive, and see the autocorrelation.
 _SHORTEST_SERIES = 100  # Fewer draws than this show little of an autocorrelation.
+_FIRST_CHOICE = 2 * _SHORTEST_SERIES  # The first tuning draw whose later half is that long.
 _SHORT_SERIES_BIAS = 8  # A series of N draws misses about this many times tau / N of its tau.
 # Other variables may be slow for reasons of their own, so their part is limited.
 _MOST_FOR_OTHERS = 32
@@ -48,7 +49,7 @@ class SweepSchedule:
         """Return the sweeps for the next draw, each of which calls the likelihood `calls` times."""
         if self._fixed:
             return self._fixed
-        if self._made and (not tune or self._draws == 2 * _SHORTEST_SERIES):
+        if self._made and (not tune or self._draws == _FIRST_CHOICE):
             self._learn()
         prior = self._prior
         in_python = calls + prior.learn_k + prior.sparse

@@ -161,8 +161,8 @@ def test_unseen_levels_and_missing_values_read_as_for_hard_trees(idata):
         unseen = pbt.predict(idata, X[:3].assign(kind=["new", "other", "new"], x=1.0)).values
     assert_array_equal(unseen, unseen[..., [0, 0, 0]])
     with pytest.warns(UserWarning, match="x"):
-        gap = pbt.predict(idata, X[:1].assign(x=np.nan))
-    assert_array_equal(gap, pbt.predict(idata, X[:1].assign(x=np.sort(X["x"])[74])))
+        missing = pbt.predict(idata, X[:1].assign(x=np.nan))
+    assert_array_equal(missing, pbt.predict(idata, X[:1].assign(x=np.sort(X["x"])[74])))
 
 
 def test_the_table_gives_the_ends_of_each_gate():

@@ -225,7 +225,7 @@ COUPLED = {
         lambda f: with_total(-abs(Y - f), -abs(f[:, 0] - f[:, 8]))),
 }
 
-TRADES = {
+JOINT_MOVES = {
     "bounded intercept": Case(
         lambda f, bounded: normal(bounded + f, 0.4), lambda f, bounded: gauss(bounded + f, 0.4)),
     "positive intercept": Case(
@@ -288,7 +288,7 @@ GROUPS = {
     "probit": PROBIT,
     "flat tails": FLAT_TAILS,
     "coupled": COUPLED,
-    "trades": TRADES,
+    "joint moves": JOINT_MOVES,
     "soft": SOFT,
 }
 CASES = {f"{group}: {name}": case for group, own in GROUPS.items() for name, case in own.items()}
