@@ -75,8 +75,8 @@ class SweepSchedule:
             made = float(np.mean(self._made[-later:]))
             variables = zip(*self._series[-later:], strict=True)
             for_fit, *for_others = (made * _thinning(np.array(draws)) for draws in variables)
-            needed = max(for_fit, min(max(for_others, default=0), _MOST_FOR_OTHERS))
-            self._needed = needed * max(self._rows / _ROWS_WITHOUT_MARGIN, 1) ** 0.5
+            margin = max(self._rows / _ROWS_WITHOUT_MARGIN, 1) ** 0.5
+            self._needed = max(margin * for_fit, min(max(for_others, default=0), _MOST_FOR_OTHERS))
         self._made, self._series = [], []
 
 
