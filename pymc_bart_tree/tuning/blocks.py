@@ -5,6 +5,8 @@
 
 import math
 
+import numpy as np
+
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.tuning.adaptation import adapt
 
@@ -16,6 +18,7 @@ _MOST_REPEATS = 4
 # that would veto every such proposal.
 _TEMPERATURES = (0.1, 0.0)
 _TEMPERED_ACCEPTANCE = 0.1  # Their work is to jump far, which matters more than how often.
+_SWEEPS_A_TEMPERED_BLOCK = 4  # On average. Most likelihoods have no use for them.
 
 
 class BlockSize:
@@ -37,7 +40,15 @@ class BlockTuning:
         # Hyperparameters are drawn between sweeps, so with them a block is at most one.
         repeats = 1 if prior.learn_k or prior.sparse else _MOST_REPEATS
         self._m, self.plain = prior.m, BlockSize(repeats * prior.m)
-        self.tempered = [(t, BlockSize(prior.m, _TEMPERED_ACCEPTANCE)) for t in _TEMPERATURES]
+        self._tempered = [(t, BlockSize(prior.m, _TEMPERED_ACCEPTANCE)) for t in _TEMPERATURES]
+
+    def choose_tempered(
+        self, sweeps: int, rng: np.random.Generator
+    ) -> tuple[float, BlockSize] | None:
+        """Return a power and its block size, if a tempered block is to follow these sweeps."""
+        if not self._tempered or rng.random() > sweeps / _SWEEPS_A_TEMPERED_BLOCK:
+            return None
+        return self._tempered[rng.integers(len(self._tempered))]
 
     @property
     def repeats(self) -> int:

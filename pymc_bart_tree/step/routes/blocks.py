@@ -2,7 +2,7 @@
 
 Any surrogate q is exact in the long run, but one that is narrower than the likelihood can keep a
 chain out of a region for longer than anyone would run it, with every block accepted and nothing to
-show for the loss. So each sweep ends with one block under a tempered q**t.
+show for the loss. So some sweeps end with one block under a tempered q**t.
 """
 
 import numpy as np
@@ -39,8 +39,8 @@ def sweep_in_blocks(
             accepted = update(q, tuning.plain, block, repeats)
             chain.tallies[-1, 0] += 1
             chain.tallies[-1, 1] += accepted
-        if tuning.tempered:
-            power, wider = tuning.tempered[rng.integers(len(tuning.tempered))]
+        if tempered := tuning.choose_tempered(repeats, rng):
+            power, wider = tempered
             counts, block = chain.tallies.copy(), rng.permutation(chain.all_trees)
             update(q.tempered(power), wider, block[: round(wider.trees)], 1)
             chain.tallies[:] = counts  # The statistics describe q itself.
