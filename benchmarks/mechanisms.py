@@ -102,9 +102,10 @@ WITH_CHOSEN_SWEEPS = {
     "held level": Switch("semiparametric", "b", {"step.joint.moves.FREE_DRAWS": math.inf}),
     "rare moves of unrelated slopes": Switch(
         "unrelated slopes", "f", {"tuning.joint._LEAST_CHANCE": 1}),
+    "tempered blocks, rarely": Switch("logit", "f", {"tuning.blocks._SWEEPS_A_TEMPERED_BLOCK": 1}),
     "sweeps from autocorrelation": Switch(
         "wages", "f", {"tuning.schedule._SHORTEST_SERIES": math.inf}),
-    "early choice": Switch("wages", "f", {"tuning.schedule._FIRST_CHOICE": math.inf}),
+    "early choice": Switch("logit", "f", {"tuning.schedule._FIRST_CHOICE": math.inf}),
     "short series": Switch("1,000 rows", "f", {"tuning.schedule._SHORT_SERIES_BIAS": 0}),
     "sigma less often": Switch(
         "1,000 rows", "f", {"tuning.schedule._ROWS_THAT_PIN_SIGMA": 10**9}),
@@ -114,7 +115,7 @@ WITH_CHOSEN_SWEEPS = {
     "limit for other variables": Switch(
         "groups, easy forest", "f", {"tuning.schedule._MOST_FOR_OTHERS": math.inf}),
     "margin for many rows": Switch(
-        "3,000 rows", "sigma", {"tuning.schedule._ROWS_WITHOUT_MARGIN": math.inf}),
+        "3,000 rows", "f", {"tuning.schedule._ROWS_WITHOUT_MARGIN": math.inf}),
     "cheap sweeps": Switch("logit", "f", {"tuning.schedule._FREE_WORK": 0}),
 }
 # fmt: on
@@ -135,7 +136,8 @@ def fit(model: str, without: str, draws: int, sweeps: int | None, seed: int) -> 
     found = {"seconds": seconds, "made": float(idata.sample_stats["f_sweeps"].mean())}
     for name in {"f", "a", "b", "sd", "sigma"} & set(posterior):
         values = posterior[name].values.reshape(2, draws, -1)
-        found[name] = mixing(values[..., :: values.shape[2] // 50 + 1], seconds)["ess_per_second"]
+        mixed = mixing(values[..., :: values.shape[2] // 50 + 1], seconds)
+        found |= {name: mixed["ess_per_second"], f"{name}_rhat": mixed["rhat"]}
     return found
 
 

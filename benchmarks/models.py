@@ -91,9 +91,9 @@ def softmax(seed: int) -> None:
     pm.Categorical("y", logit_p=_forest(X, shape=(3, 300)).T, observed=y)
 
 
-def regression(seed: int, rows: int, **options: Any) -> None:
+def regression(seed: int, rows: int) -> None:
     X, _, y = friedman(rows, seed=seed)
-    pm.Normal("y", pbt.BART("f", X, y, **options), pbt.NoisePrior("sigma", X, y), observed=y)
+    pm.Normal("y", pbt.BART("f", X, y), pbt.NoisePrior("sigma", X, y), observed=y)
 
 
 def table(seed: int, name: str) -> None:
@@ -125,7 +125,7 @@ def unrelated_slopes(seed: int) -> None:
     X, f, rng = _simulate(500, seed)
     Z = rng.normal(size=(500, 5))
     y = f + Z.sum(axis=1) + rng.normal(size=500)
-    _gaussian(pbt.BART("f", X, y) + Z @ pm.Normal("slopes", 0, 3, shape=5), y)
+    _gaussian(_forest(X, y, soft=True) + Z @ pm.Normal("slopes", 0, 3, shape=5), y)
 
 
 def groups(seed: int, centred: bool = False) -> None:
@@ -186,8 +186,8 @@ MODELS: dict[str, Callable[[int], None]] = {
     "centred forest": centred,
     "softmax": softmax,
     "100 rows": partial(regression, rows=100),
-    "1,000 rows": partial(regression, rows=1000, m=TREES),
-    "3,000 rows": partial(regression, rows=3000, m=TREES),
+    "1,000 rows": partial(regression, rows=1000),
+    "3,000 rows": partial(regression, rows=3000),
     "wages": partial(table, name="AER/CPS1985"),
     "intercept": intercept,
     "outside a link": outside_a_link,
