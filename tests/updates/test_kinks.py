@@ -16,6 +16,9 @@ from tests.soft_oracle import MEAN_WIDTH
 POOR = Surrogate(np.zeros(6), 0.4 * Y + 0.2, np.linspace(0.1, 0.6, 6))
 # The likelihood is Student's, which has no kinks.
 WRONG = Target(student, Kinks(Y + 0.2, np.array([1, 0, 0.7, 1.5, 0.01, 1])))
+# Some trees are visited in long spells. With fewer sweeps a draw, a chain sees too few of those to
+# estimate its own error, and z-scores come out too wide.
+SWEEPS = 18
 
 
 def discrepancies(m, is_soft=False, draws=2500):
@@ -23,7 +26,7 @@ def discrepancies(m, is_soft=False, draws=2500):
     chain = new_chain(DEFAULT_MOVES, m=m, soft=is_soft, proposals=2, **GRID_TERM)
     tuning = BlockTuning(chain.prior)
     tuning.plain.trees = 6 if m == 2 else 1
-    keys, fits = record(chain, lambda _: sweep_in_blocks(chain, WRONG, POOR, tuning, 3), draws)
+    keys, fits = record(chain, lambda _: sweep_in_blocks(chain, WRONG, POOR, tuning, SWEEPS), draws)
     truth = soft_exact("grid", "general", m, MEAN_WIDTH) if is_soft else exact(GRID, "general", m)
     return np.r_[frequency_z_scores(keys, truth[0]), z_scores(fits, truth[1][:12])]
 
