@@ -68,7 +68,7 @@ def _fit_alone(
 GENERAL = {
     "secants": Switch("Poisson", "f", {"tuning.surrogates.from_gradients": _tangent}),
     "block size": Switch("Poisson", "f", {"tuning.blocks.BlockSize.observe": _returning(None)}),
-    "several sweeps a block": Switch("logit", "f", {"tuning.blocks._MOST_REPEATS": 1}),
+    "several sweeps a block": Switch("quantile", "f", {"tuning.blocks._MOST_REPEATS": 1}),
     "kinks": Switch("quantile", "f", {"step.routes.general.find_kinks": _returning(None)}),
     "tempered blocks": Switch("hinge", "f", {"tuning.blocks._TEMPERATURES": ()}),
     "differences": Switch("no gradient, summed", "f", {"tuning.surrogates._MOST_ROWS_TO_PROBE": 0}),
