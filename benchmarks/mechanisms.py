@@ -102,6 +102,7 @@ WITH_CHOSEN_SWEEPS = {
     "held level": Switch("semiparametric", "b", {"step.joint.moves.FREE_DRAWS": math.inf}),
     "rare moves of unrelated slopes": Switch(
         "unrelated slopes", "f", {"tuning.joint._LEAST_CHANCE": 1}),
+    "polynomials": Switch("mean and log sd", "f", {"tuning.blocks._FIRST_TRIAL": math.inf}),
     "tempered blocks, rarely": Switch("logit", "f", {"tuning.blocks._SWEEPS_A_TEMPERED_BLOCK": 1}),
     "sweeps from autocorrelation": Switch(
         "wages", "f", {"tuning.schedule._SHORTEST_SERIES": math.inf}),

@@ -53,6 +53,12 @@ def log_sd(seed: int) -> None:
     pm.Normal("y", 0, factor * pm.math.exp(_forest(X)), observed=rng.normal(0, np.exp(f / 2)))
 
 
+def heteroskedastic(seed: int) -> None:
+    X, f, _ = friedman(1000, seed=seed)
+    y = np.random.default_rng(1000 + seed).normal(f, np.exp(2 * X[:, 5] - 0.7))
+    pm.Normal("y", pbt.BART("f", X, y), pm.math.exp(_forest(X, name="g")), observed=y)
+
+
 def quantile(seed: int) -> None:
     X, f, rng = _simulate(500, seed)
     y = f + 0.4 * rng.normal(size=500)
@@ -178,6 +184,7 @@ MODELS: dict[str, Callable[[int], None]] = {
     "Poisson": poisson,
     "Poisson, a factor": partial(poisson, scaled=True),
     "log sd, a factor": log_sd,
+    "mean and log sd": heteroskedastic,
     "quantile": quantile,
     "hinge": hinge,
     "no gradient": no_gradient,

@@ -8,6 +8,7 @@ from scipy.special import chdtri
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.hyper import sweeps_until_due, update_hyperparameters
+from pymc_bart_tree.sampler.polynomials import Polynomials, Run
 from pymc_bart_tree.sampler.state import LeafModel
 
 _NU, _Q = 3, 0.9  # The default prior on sigma of Chipman, George and McCulloch (2010).
@@ -27,6 +28,16 @@ def update_trees(chain: Chain, order: Array, sweeps: int = 1, reversible: bool =
         chain.kind.backfit(
             chain.state, order, sweeps, proposal, model, likelihood.probit, chain.rng
         )
+
+
+def update_tree_by_tree(
+    chain: Chain, order: Array, polynomials: Polynomials, fit: Array
+) -> tuple[float, int]:
+    """Update trees reversibly, under exp(E) too. Return E's change, and the updates accepted."""
+    model = LeafModel(chain.likelihood.precision, chain.leaf_variance, 0.0)
+    run = Run(order, chain.proposals.reversible, model, polynomials, fit.copy())
+    with chain.kind.helpers(chain.state.rows):
+        return chain.kind.tree_by_tree(chain.state, run, chain.rng)
 
 
 def sweep(chain: Chain, sweeps: int) -> None:

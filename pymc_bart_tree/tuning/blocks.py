@@ -19,6 +19,11 @@ _MOST_REPEATS = 4
 _TEMPERATURES = (0.1, 0.0)
 _TEMPERED_ACCEPTANCE = 0.1  # Their work is to jump far, which matters more than how often.
 _SWEEPS_A_TEMPERED_BLOCK = 4  # On average. Most likelihoods have no use for them.
+# Polynomials are tried where blocks under q alone stay below this many trees, whose updates under
+# polynomials cost about as much as a call of the likelihood.
+_TREES_A_CALL = 10
+_FIRST_TRIAL, _DRAWS_A_TRIAL = 20, 4  # Every block starts short. Tuning then keeps up both sizes.
+_LEAST_KEPT = 0.2  # Polynomials that keep fewer of the trees' updates do not fit the likelihood.
 
 
 class BlockSize:
@@ -34,13 +39,26 @@ class BlockSize:
 
 
 class BlockTuning:
-    """The sizes of the blocks under the surrogate itself, and under the tempered ones."""
+    """The sizes of the blocks under the surrogate, with polynomials, and under tempered ones."""
 
     def __init__(self, prior: ForestPrior) -> None:
         # Hyperparameters are drawn between sweeps, so with them a block is at most one.
         repeats = 1 if prior.learn_k or prior.sparse else _MOST_REPEATS
         self._m, self.plain = prior.m, BlockSize(repeats * prior.m)
+        self.with_polynomials, self._kept = BlockSize(repeats * prior.m), 0.5
         self._tempered = [(t, BlockSize(prior.m, _TEMPERED_ACCEPTANCE)) for t in _TEMPERATURES]
+
+    def wants_polynomials(self, tuning_draws: int, tune: bool) -> bool:
+        """Say whether blocks under q alone are short, and polynomials move twice as many trees."""
+        if tuning_draws < _FIRST_TRIAL or self.plain.trees >= min(self._m / 2, _TREES_A_CALL):
+            return False
+        moved = self._kept * self.with_polynomials.trees
+        better = self._kept > _LEAST_KEPT and moved > 2 * self.plain.trees
+        return better != (tune and tuning_draws % _DRAWS_A_TRIAL == 0)
+
+    def observe_kept(self, share: float, draw: int) -> None:
+        """Learn the share of the trees' updates that polynomials accept."""
+        self._kept = adapt(self._kept, share - self._kept, draw)
 
     def choose_tempered(
         self, sweeps: int, rng: np.random.Generator
@@ -50,12 +68,12 @@ class BlockTuning:
             return None
         return self._tempered[rng.integers(len(self._tempered))]
 
-    @property
-    def repeats(self) -> int:
-        """The sweeps in one block."""
-        return max(round(self.plain.trees / self._m), 1)
+    def repeats(self, size: BlockSize) -> int:
+        """Return the sweeps in one block."""
+        return max(round(size.trees / self._m), 1)
 
-    @property
-    def calls_a_sweep(self) -> float:
-        """How often a sweep calls the likelihood."""
-        return max(self._m / self.plain.trees, 1 / self.repeats)
+    def calls_a_sweep(self, polynomials: bool) -> float:
+        """Return how often a sweep calls the likelihood, or does as much work."""
+        size = self.with_polynomials if polynomials else self.plain
+        calls = max(self._m / size.trees, 1 / self.repeats(size))
+        return calls + polynomials * self._m / _TREES_A_CALL

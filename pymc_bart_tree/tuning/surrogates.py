@@ -7,12 +7,17 @@ follows the model's other variables, and never the forest's current state.
 import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.sampler.polynomials import DEGREE, Polynomials
 from pymc_bart_tree.tuning.adaptation import adapt
 from pymc_bart_tree.updates.kinks import ByRow
 from pymc_bart_tree.updates.surrogate import LogLikelihood, Surrogate
 
 _FIRST_SD = 0.1  # Of the fit, in prior sds: a guess for runs without tuning.
 _MOST_ROWS_TO_PROBE = 5000  # One by one, their cost grows with the square of their number.
+_REACH_OF_POLYNOMIALS = 5  # In the fit's sds, so that a chain seldom leaves them.
+_NODES = np.cos(np.pi * (np.arange(DEGREE) + 0.5) / DEGREE)  # Chebyshev's, in (-1, 1).
+# From a polynomial's slopes at the nodes to its coefficients, the highest power first.
+_FROM_SLOPES = np.linalg.inv(np.vander(_NODES) * np.arange(DEGREE, 0, -1))
 
 
 class FitMoments:
@@ -56,6 +61,15 @@ def from_gradients(gradient: ByRow, around: Array, probe: Array) -> Surrogate:
     concave = np.isfinite(below + above) & (below >= 0) & (above >= 0)
     weight = np.where(np.isfinite(below + above), (below + above) / 2, np.fmin(below, above))
     return _usable(around, np.where(concave, (low + high) / 2, middle), weight)
+
+
+def polynomials(gradient: ByRow, q: Surrogate, probe: Array) -> Polynomials:
+    """Interpolate what q leaves out of the gradient. A row at which that fails gets nothing."""
+    reach = _REACH_OF_POLYNOMIALS * np.abs(probe)
+    fits = q.around + _NODES[:, None] * reach
+    slopes = reach * np.array([gradient(fit) - q.gradient_at(fit) for fit in fits])
+    slopes[:, ~(np.abs(slopes) < 1e12).all(axis=0)] = 0
+    return Polynomials(q.around, reach, _FROM_SLOPES @ slopes)
 
 
 def from_row_values(logliks: ByRow, around: Array, probe: Array) -> Surrogate:

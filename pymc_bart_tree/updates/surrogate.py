@@ -10,7 +10,7 @@ Ratio. The prior and the proposal therefore cancel, and what is left is the rati
 surrogate transitions of Liu 2001). q may depend on anything but this forest's current state.
 
 Kinks (see `kinks.py`) become a Gaussian factor of both the target and the proposal, and q then
-approximates the rest of L.
+approximates the rest of L. Polynomials (see `sampler.polynomials`) become a factor of q.
 """
 
 import math
@@ -18,10 +18,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.edits import copy_trees
-from pymc_bart_tree.sampler.gibbs import update_trees
+from pymc_bart_tree.sampler.gibbs import update_tree_by_tree, update_trees
+from pymc_bart_tree.sampler.polynomials import Polynomials
 from pymc_bart_tree.updates.kinks import Kinks
 
 LogLikelihood = Callable[[Array], float]
@@ -63,11 +66,13 @@ class Settings(NamedTuple):
     q: Surrogate
     block: Array  # Trees, in random order.
     repeats: int  # Passes over the block.
+    polynomials: Polynomials | None = None
 
 
 class Info(NamedTuple):
     chance: float  # Of accepting the block.
     accepted: bool
+    kept: float  # The share of the trees' updates that the polynomials accepted.
 
 
 def chance_of(log_ratio: float) -> float:
@@ -77,7 +82,7 @@ def chance_of(log_ratio: float) -> float:
 
 def update(state: State, target: Target, settings: Settings) -> Info:
     """Propose one block of trees, and accept or reject it."""
-    chain, (q, block, repeats) = state.chain, settings
+    chain, (q, block, repeats, polynomials) = state.chain, settings
     gradient = q.gradient_at(state.fit)
     if target.kinks:
         pull = target.kinks.draw_weights(state.fit, chain.rng)
@@ -88,14 +93,19 @@ def update(state: State, target: Target, settings: Settings) -> Info:
 
     copy_trees(chain.state.trees, chain.backup, block)
     others = 0.0 if block.size == chain.prior.m else state.fit - chain.fit(block)
-    update_trees(chain, block, repeats, reversible=True)
+    if polynomials is None:
+        update_trees(chain, block, repeats, reversible=True)
+        correction, kept = 0.0, block.size * repeats
+    else:
+        order = np.tile(block, repeats)
+        correction, kept = update_tree_by_tree(chain, order, polynomials, state.fit)
     fit = others + chain.fit(block)
 
     change, proposed = fit - state.fit, target.smooth_part(fit)
-    change_in_q = float((gradient - q.weight * change / 2) @ change)
+    change_in_q = float((gradient - q.weight * change / 2) @ change) + correction
     chance = chance_of(proposed - state.smooth_part - change_in_q) * math.isfinite(proposed)
     if accepted := chain.rng.random() < chance:
         state.fit, state.smooth_part = fit, proposed
     else:
         copy_trees(chain.backup, chain.state.trees, block)
-    return Info(chance, accepted)
+    return Info(chance, accepted, kept / (block.size * repeats))

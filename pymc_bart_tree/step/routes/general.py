@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.sampler.polynomials import Polynomials
 from pymc_bart_tree.step.density import Compiled
 from pymc_bart_tree.step.likelihood import Likelihood
 from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings
@@ -92,6 +93,13 @@ class GeneralRoute:
 
         return surrogates.from_gradients(smooth_gradient, around, probe), kinks
 
+    def _polynomials(self, point: Point, q: Surrogate, tune: bool) -> Polynomials | None:
+        """Return a correction to q, if it is wanted and each row has a smooth term of its own."""
+        smooth = self._gradient and not (self._couples_rows or self._tuned_kinks)
+        if not (smooth and self._blocks.wants_polynomials(self._moments.draws, tune)):
+            return None
+        return surrogates.polynomials(partial(self._gradient_or_nan, point), q, self._moments.probe)
+
     @np.errstate(all="ignore")
     def update(self, point: Point, settings: RouteSettings) -> RouteInfo:
         """Move the trees."""
@@ -108,8 +116,9 @@ class GeneralRoute:
             given_level = level.update(chain, loglik, level.Settings(q, excess))
             target, q = Target(given_level.loglik), given_level.q
 
-        sweeps = settings.schedule.sweeps(tune, self._blocks.calls_a_sweep)
-        sweep_in_blocks(chain, target, q, self._blocks, sweeps, moments.draws if tune else None)
+        polynomials, draw = self._polynomials(point, q, tune), moments.draws if tune else None
+        sweeps = settings.schedule.sweeps(tune, self._blocks.calls_a_sweep(bool(polynomials)))
+        sweep_in_blocks(chain, target, q, self._blocks, sweeps, draw, polynomials)
         if coupled and (chosen := coupled.settings(gradient, q.around)):
             info = all_leaves.update(chain, loglik, chosen)
             if tune:
