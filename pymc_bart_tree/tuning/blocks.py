@@ -68,12 +68,16 @@ class BlockTuning:
             return None
         return self._tempered[rng.integers(len(self._tempered))]
 
+    def size(self, polynomials: bool) -> BlockSize:
+        """Return the size of the blocks with polynomials, or without."""
+        return self.with_polynomials if polynomials else self.plain
+
     def repeats(self, size: BlockSize) -> int:
         """Return the sweeps in one block."""
         return max(round(size.trees / self._m), 1)
 
     def calls_a_sweep(self, polynomials: bool) -> float:
         """Return how often a sweep calls the likelihood, or does as much work."""
-        size = self.with_polynomials if polynomials else self.plain
+        size = self.size(polynomials)
         calls = max(self._m / size.trees, 1 / self.repeats(size))
         return calls + polynomials * self._m / _TREES_A_CALL

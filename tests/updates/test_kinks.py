@@ -3,44 +3,27 @@
 import numpy as np
 import pytest
 
-from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
-from pymc_bart_tree.step.routes.blocks import sweep_in_blocks
-from pymc_bart_tree.tuning.blocks import BlockTuning
 from pymc_bart_tree.updates.kinks import Kinks, find_kinks
 from pymc_bart_tree.updates.surrogate import Surrogate, Target
-from tests.helpers import Z_LIMIT, assert_near_zero, frequency_z_scores, z_scores
-from tests.sampler.designs import Y, exact, soft_exact, student
-from tests.sampler.running import GRID, GRID_TERM, new_chain, record
-from tests.soft_oracle import MEAN_WIDTH
+from tests.helpers import Z_LIMIT, assert_near_zero
+from tests.sampler.designs import Y, student
+from tests.updates.enumeration import discrepancies
 
 POOR = Surrogate(np.zeros(6), 0.4 * Y + 0.2, np.linspace(0.1, 0.6, 6))
 # The likelihood is Student's, which has no kinks.
 WRONG = Target(student, Kinks(Y + 0.2, np.array([1, 0, 0.7, 1.5, 0.01, 1])))
-# Some trees are visited in long spells. With fewer sweeps a draw, a chain sees too few of those to
-# estimate its own error, and z-scores come out too wide.
-SWEEPS = 18
-
-
-def discrepancies(m, is_soft=False, draws=2500):
-    """With two trees, a block is three sweeps."""
-    chain = new_chain(DEFAULT_MOVES, m=m, soft=is_soft, proposals=2, **GRID_TERM)
-    tuning = BlockTuning(chain.prior)
-    tuning.plain.trees = 6 if m == 2 else 1
-    keys, fits = record(chain, lambda _: sweep_in_blocks(chain, WRONG, POOR, tuning, SWEEPS), draws)
-    truth = soft_exact("grid", "general", m, MEAN_WIDTH) if is_soft else exact(GRID, "general", m)
-    return np.r_[frequency_z_scores(keys, truth[0]), z_scores(fits, truth[1][:12])]
 
 
 @pytest.mark.once
 @pytest.mark.parametrize(("m", "is_soft"), [(1, False), (2, False), (1, True)])
 def test_wrong_kinks_match_enumeration(m, is_soft):
-    assert_near_zero(discrepancies(m, is_soft))
+    assert_near_zero(discrepancies(WRONG, POOR, m, is_soft))
 
 
 @pytest.mark.full
 def test_the_check_fails_when_their_part_of_the_ratio_is_wrong(monkeypatch):
     monkeypatch.setattr(Kinks, "log_factor", lambda *_: 0.0)
-    assert np.abs(discrepancies(1, draws=12_000)).max() > Z_LIMIT
+    assert np.abs(discrepancies(WRONG, POOR, 1, draws=12_000)).max() > Z_LIMIT
 
 
 def test_the_weights_of_a_kink_have_their_moments():

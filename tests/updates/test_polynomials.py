@@ -5,55 +5,35 @@ import pymc as pm
 import pytest
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
-from pymc_bart_tree.step.routes.blocks import sweep_in_blocks
-from pymc_bart_tree.tuning.blocks import BlockTuning
 from pymc_bart_tree.tuning.surrogates import polynomials
 from pymc_bart_tree.updates import surrogate
 from pymc_bart_tree.updates.surrogate import Surrogate, Target
 from tests.helpers import (
     Z_LIMIT,
     assert_near_zero,
-    frequency_z_scores,
     friedman,
     optimised,
     sample,
-    z_scores,
 )
-from tests.sampler.designs import Y, exact, soft_exact, student
-from tests.sampler.running import GRID, GRID_TERM, new_chain, record
-from tests.soft_oracle import MEAN_WIDTH
+from tests.sampler.designs import Y, student
+from tests.updates.enumeration import discrepancies
 
 POOR = Surrogate(Y, 0.4 * Y + 0.2 - np.linspace(0.1, 0.6, 6) * Y, np.linspace(0.1, 0.6, 6))
 # The likelihood is Student's. These are too low for it, and end too soon.
 WRONG = polynomials(lambda f: 2.2 * (Y - f) / (1 + (Y - f) ** 2), POOR, np.full(6, 0.4))
 
 
-def discrepancies(m, is_soft=False, draws=2500):
-    """With two trees, a block is three sweeps. A draw is 18, as in `test_kinks.py`."""
-    chain = new_chain(DEFAULT_MOVES, m=m, soft=is_soft, proposals=2, **GRID_TERM)
-    tuning = BlockTuning(chain.prior)
-    tuning.with_polynomials.trees = 6 if m == 2 else 1
-
-    def advance(_):
-        sweep_in_blocks(chain, Target(student), POOR, tuning, 18, polynomials=WRONG)
-
-    keys, fits = record(chain, advance, draws)
-    truth = soft_exact("grid", "general", m, MEAN_WIDTH) if is_soft else exact(GRID, "general", m)
-    return np.r_[frequency_z_scores(keys, truth[0]), z_scores(fits, truth[1][:12])]
-
-
 @pytest.mark.once
 @pytest.mark.parametrize(("m", "is_soft"), [(1, False), (2, False), (1, True)])
 def test_wrong_polynomials_match_enumeration(m, is_soft):
-    assert_near_zero(discrepancies(m, is_soft))
+    assert_near_zero(discrepancies(Target(student), POOR, m, is_soft, polynomials=WRONG))
 
 
 @pytest.mark.full
 def test_the_check_fails_when_their_part_of_the_ratio_is_wrong(monkeypatch):
     update = surrogate.update_tree_by_tree
     monkeypatch.setattr(surrogate, "update_tree_by_tree", lambda *x: (-update(*x)[0], 1))
-    assert np.abs(discrepancies(1)).max() > Z_LIMIT
+    assert np.abs(discrepancies(Target(student), POOR, 1, polynomials=WRONG)).max() > Z_LIMIT
 
 
 def test_a_row_whose_gradient_fails_is_left_out():

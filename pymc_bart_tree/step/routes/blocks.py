@@ -27,7 +27,7 @@ def sweep_in_blocks(
     """Update every tree `sweeps` times. In a tuning draw, also adapt the sizes of the blocks."""
     fit, rng = chain.fit(), chain.rng
     state = State(chain, fit, target.smooth_part(fit))
-    size = tuning.with_polynomials if polynomials else tuning.plain
+    size = tuning.size(bool(polynomials))
 
     def update(size: BlockSize, settings: Settings) -> bool:
         info = surrogate.update(state, target, settings)
