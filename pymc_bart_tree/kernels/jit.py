@@ -4,32 +4,18 @@
 are not public. Only the versions in `_TESTED_NUMBA` use it, and any other compiles as usual.
 """
 
-import hashlib
-import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy.typing as npt
 
-from pymc_bart_tree.kernels.cache import NamedFiles
+from pymc_bart_tree.kernels.cache import make_safe
 
 Array = npt.NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _digest_of_compiled_sources() -> str:
-    package = Path(__file__).parents[1]
-    digest = hashlib.blake2b(digest_size=4)
-    for path in sorted(package.rglob("*.py")):
-        source = path.read_bytes()
-        if path.name == "_limits.py" or re.search(rb"@(compiled|inline|intrinsic|kernel)", source):
-            digest.update(source)
-    return digest.hexdigest()
-
-
-_SOURCES = _digest_of_compiled_sources()
 _TESTED_NUMBA = (0, 61), (0, 68)  # The first and the last.
 _COMPILERS: dict[str, dict[str, Any]] = {"outer": {}, "small": {}, "vectorised": {}}
 if _TESTED_NUMBA[0] <= numba.version_info.short <= _TESTED_NUMBA[1]:
@@ -40,13 +26,11 @@ def compiled(function: F) -> F:
     """Compile a function that Python calls, and cache it on disk."""
     if numba.config.DISABLE_JIT:  # There is no dispatcher to adjust, but importing must work.
         return function
-    # Cache files are named after the qualified name, so a change to any callee renews them.
-    function.__qualname__ += f"_{_SOURCES}"
     options = {"nogil": True, "error_model": "numpy", **_COMPILERS["outer"]}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
-        dispatcher._cache._cache_file = NamedFiles(dispatcher._cache._cache_file)
-    except (RuntimeError, AttributeError):  # No writable directory, or a cache that we do not know.
+        make_safe(dispatcher._cache)
+    except Exception:  # No writable directory, no sources, or a cache that we do not know.
         dispatcher = numba.njit(**options)(function)
     return cast(F, dispatcher)
 
