@@ -4,16 +4,21 @@ The left child of node `i` is `i + 1`, its right child starts where the left one
 subtree is the slice `i : nodes[i].end`.
 """
 
+import math
+import mmap
+import sys
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_bart_tree._limits import MAX_NODES
-from pymc_bart_tree.forest.rowsets import aligned_zeros, copy_bits
+from pymc_bart_tree.forest.rowsets import copy_bits
 from pymc_bart_tree.kernels.jit import Array, inline, view
 
 LEAF = 0xFFFF
 ROUNDER = 6144.0  # See `on_grid`.
+_NO_RESERVE = getattr(mmap, "MAP_NORESERVE", 0x4000)  # Python names it from 3.13 on.
 
 # Indices are unsigned, which spares Numba's check for negative ones.
 NODE = np.dtype(
@@ -46,12 +51,26 @@ class Tree(NamedTuple):
     subsets: Array  # uint64 (MAX_NODES, word): the levels that an unordered rule sends left.
 
 
+def _reserve(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Return zeros that take memory only as they are written, a small page at a time.
+
+    NumPy would ask Linux for pages of 2 MB, each of which holds the unused room of many trees.
+    """
+    size = math.prod(shape) * dtype.itemsize
+    if sys.platform != "linux" or not size:
+        return np.zeros(shape, dtype)
+    memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | _NO_RESERVE)
+    with suppress(OSError):  # This Linux has no huge pages.
+        memory.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(memory, dtype).reshape(shape)
+
+
 def new_trees(count: int, subset_words: int) -> Tree:
-    """Allocate `count` trees of one leaf. Pages that no tree grows into are never touched."""
-    nodes = aligned_zeros((count, MAX_NODES), NODE)
+    """Allocate `count` trees of one leaf, with addresses for as many nodes as they may have."""
+    nodes = _reserve((count, MAX_NODES), NODE)
     nodes["axis"][:, 0] = LEAF
     nodes["end"][:, 0] = 1
-    return Tree(nodes, np.zeros((count, MAX_NODES, subset_words), np.uint64))
+    return Tree(nodes, _reserve((count, MAX_NODES, subset_words), np.dtype(np.uint64)))
 
 
 @view

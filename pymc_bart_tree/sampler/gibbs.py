@@ -12,6 +12,7 @@ from pymc_bart_tree.sampler.polynomials import Polynomials, Run
 from pymc_bart_tree.sampler.state import LeafModel
 
 _NU, _Q = 3, 0.9  # The default prior on sigma of Chipman, George and McCulloch (2010).
+_ROW_VISITS_AT_ONCE = 2**27  # Compiled code cannot see Ctrl-C, so it returns after this much work.
 
 
 def update_trees(chain: Chain, order: Array, sweeps: int = 1, reversible: bool = False) -> None:
@@ -24,10 +25,13 @@ def update_trees(chain: Chain, order: Array, sweeps: int = 1, reversible: bool =
     proposal = proposals.reversible if reversible else proposals.fastest
     overrelaxation = 0.0 if reversible else proposals.overrelaxation
     model = LeafModel(likelihood.precision, chain.leaf_variance, overrelaxation)
+    at_once = max(_ROW_VISITS_AT_ONCE // (max(order.size, 1) * (chain.n_rows + 1000)), 1)
     with chain.kind.helpers(chain.state.rows):
-        chain.kind.backfit(
-            chain.state, order, sweeps, proposal, model, likelihood.probit, chain.rng
-        )
+        for done in range(0, max(sweeps, 1), at_once):
+            run = min(at_once, sweeps - done)
+            chain.kind.backfit(
+                chain.state, order, run, proposal, model, likelihood.probit, chain.rng
+            )
 
 
 def update_tree_by_tree(

@@ -23,6 +23,7 @@ _TILE = 32  # Words. 2,048 rows stay in the L1 cache, and bound the error of a f
 # their sums are added in order, so the result does not depend on who did which.
 _PARTS, _WORDS_FOR_PARTS = 16, 2048
 _CLAIMED, _FINISHED, DISMISSED = 0, 8, 16  # Counters, a cache line apart.
+_PATIENCE = 128  # A helper's looks for a new pass, for each word of rows: the time of a few passes.
 
 _JOB = np.dtype([("slot", "u4"), ("shift", "f4"), ("exact_shift", "f8")], align=True)
 _FIELDS = ("shifts", "sums", "bank", "next_slot", "draft_slot", "tree_is_queued", "weighted")
@@ -179,11 +180,15 @@ def _take_parts(rows: Rows) -> None:
 
 
 @compiled
-def help_with_passes(rows: Rows) -> None:
-    """Take parts of each pass as it opens, until dismissed."""
-    while not atomic_read(rows.counters, DISMISSED):
+def help_with_passes(rows: Rows) -> int:
+    """Take parts of each pass as it opens, until none has for a while. Return how many it saw."""
+    passes, waited = 0, 0
+    while waited < _PATIENCE * rows.sets.shape[1] and not atomic_read(rows.counters, DISMISSED):
+        waited += 1
         if atomic_read(rows.counters, _CLAIMED) < _PARTS:
             _take_parts(rows)
+            passes, waited = passes + 1, 0
+    return passes
 
 
 @kernel
