@@ -56,23 +56,27 @@ def one_tree(design, directions, loglik, normalised=True):
     return {tree: weight / total for tree, weight in weights.items()}, fit.ravel() / total
 
 
-def keep_probability(shares, m, alpha, beta):
+def thinning(shares, m, alpha, beta):
+    """f and the chance of a split at the root."""
+
     def free(depth):
         split = alpha * (1 + depth) ** -beta
         return 1 if depth > 60 else 1 - split + split * (1 - sum(shares)) * free(depth + 1) ** 2
 
     c = alpha * (m - 1) * sum(np.square(shares)) / (np.pi * sum(shares))
     fraction = optimize.brentq(lambda f: f + c * f * f - 1, 0, 1)
-    return optimize.brentq(lambda keep: keep / (free(0) + keep * (1 - free(0))) - fraction, 0, 1)
+    return fraction, alpha / (1 + (1 - fraction) * (1 - free(0)))
 
 
 def tree_probabilities(design, directions, m):
     """The prior of each of m trees. Each column must be one axis."""
     weights = np.array([weight for *_, weight in design.axes], float)
-    shares = weights[np.array(directions) != 0] / weights.sum()
-    keep = keep_probability(shares, m, design.alpha, design.beta)
+    shares, alpha = weights[np.array(directions) != 0] / weights.sum(), design.alpha
+    keep, at_root = thinning(shares, m, alpha, design.beta)
     thinned = {
-        tree: prior * (keep if ordered_pairs(tree, directions)[0] else 1)
+        tree: prior
+        * (keep if ordered_pairs(tree, directions)[0] else 1)
+        * (at_root / alpha if tree else (1 - at_root) / (1 - alpha))
         for tree, prior in design.trees.items()
     }
     total = sum(thinned.values())

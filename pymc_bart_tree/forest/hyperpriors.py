@@ -11,7 +11,7 @@ from pymc_bart_tree._limits import MAX_LEAVES
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.gates import LOSS_AT_A_GATE, MEAN_WIDTH
-from pymc_bart_tree.forest.monotone import Monotone, keep_probability
+from pymc_bart_tree.forest.monotone import Monotone, thinning
 from pymc_bart_tree.forest.prior import TreePrior, score_all, tree_prior
 from pymc_bart_tree.forest.prior_draws import draw_trees
 from pymc_bart_tree.forest.tree import Tree, new_trees
@@ -74,20 +74,24 @@ class ForestPrior:
 
     def tree_prior(self, hyper: Hyper) -> TreePrior:
         """The tables of p(T) at these hyperparameters."""
-        return tree_prior(self.alpha, self.beta, self.log_axis(hyper), self.axes)
+        at_root = self._thinning[1] if self._thinning else self.alpha
+        return tree_prior(self.alpha, self.beta, self.log_axis(hyper), self.axes, at_root)
 
     @cached_property
-    def monotone(self) -> Monotone | None:
-        """The constraint, or None if no rule can be directed."""
+    def _thinning(self) -> tuple[float, float] | None:
         if self.direction is None:
             return None
         by_axis = np.exp(self.log_axis(self.initial_hyper())) * (self.direction != 0)
         if not by_axis.any():
             return None
-        keep = keep_probability(
-            np.bincount(self.axes.column, by_axis), self.m, self.alpha, self.beta
-        )
-        return Monotone(self.direction, math.log(keep))
+        return thinning(np.bincount(self.axes.column, by_axis), self.m, self.alpha, self.beta)
+
+    @cached_property
+    def monotone(self) -> Monotone | None:
+        """The constraint, or None if no rule can be directed."""
+        if self.direction is None or self._thinning is None:
+            return None
+        return Monotone(self.direction, math.log(self._thinning[0]))
 
     @cached_property
     def base_variance(self) -> float:

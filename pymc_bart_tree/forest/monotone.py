@@ -9,7 +9,9 @@ to share them out is in order. The normaliser is the product of these coefficien
 
 p(T). Free steps cancel, and add up to the square root of their number. Steps in one direction add
 up to their number, which for 200 trees would be a rise far beyond `scale`. So a tree with a
-directed rule is kept with some probability, and otherwise drawn again.
+directed rule is kept with some probability, and otherwise drawn again. That alone would hand its
+place to the free columns, which would then fit more noise. So roots split less often too, by as
+much as gives those places to single leaves.
 """
 
 import math
@@ -22,8 +24,6 @@ from pymc_bart_tree.forest.prior import log_choose
 from pymc_bart_tree.forest.tree import Tree, is_leaf, right_child, size, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
 
-_LEAST_KEPT = 1e-4  # It bounds the time that a draw from the prior takes.
-
 
 class Monotone(NamedTuple):
     """The constraint, as the trees see it."""
@@ -32,12 +32,14 @@ class Monotone(NamedTuple):
     log_keep: float  # Log probability of keeping a tree that has a directed rule.
 
 
-def keep_probability(shares: Array, m: int, alpha: float, beta: float) -> float:
-    """That which leaves the monotone columns about the prior variance that free ones would have.
+def thinning(shares: Array, m: int, alpha: float, beta: float) -> tuple[float, float]:
+    """Return the probabilities of keeping a directed tree, and of splitting a root.
 
-    `shares` are their split probabilities. If their trees are thinned to a fraction f, the steps'
-    own variances come to f times what they were. Each pair of steps on one column also has a
-    covariance, which comes to `pairs` times f^2. f makes the two add up to 1.
+    They leave each column about the prior variance that it would have if all were free.
+
+    `shares` are the monotone columns' split probabilities. If their trees are thinned to a fraction
+    f, the steps' own variances come to f times what they were. Each pair of steps on one column has
+    a covariance, which comes to `pairs` times f^2. f makes the two add up to 1.
     """
     share = float(shares.sum())
     pairs = alpha * (m - 1) * float(shares @ shares) / (math.pi * share)
@@ -46,7 +48,7 @@ def keep_probability(shares: Array, m: int, alpha: float, beta: float) -> float:
     for depth in reversed(range(MAX_LEAVES)):
         split = alpha * (1 + depth) ** -beta
         free = 1 - split + split * (1 - share) * free**2
-    return max(fraction * free / (1 - fraction * (1 - free)), _LEAST_KEPT)
+    return fraction, alpha / (1 + (1 - fraction) * (1 - free))
 
 
 @inline

@@ -32,9 +32,10 @@ class TreePrior(NamedTuple):
     levels: Array  # uint64 (word,): scratch for the levels available at a node.
 
 
-def tree_prior(alpha: float, beta: float, log_axis: Array, axes: Axes) -> TreePrior:
-    """Tabulate equation (7)."""
+def tree_prior(alpha: float, beta: float, log_axis: Array, axes: Axes, at_root: float) -> TreePrior:
+    """Tabulate equation (7), with a root's chance of a split given apart."""
     log_split = math.log(alpha) - beta * np.log1p(np.arange(MAX_LEAVES + 1))
+    log_split[0] = math.log(at_root)
     return TreePrior(
         np.column_stack([np.log1p(-np.exp(log_split)), log_split]),
         np.array(log_axis, dtype=float),
