@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from pymc_bart_tree._pymc_bart import NAMES as _PYMC_BART_NAMES
 
 if TYPE_CHECKING:
+    from pymc_bart_tree._warn import ExtrapolationWarning
     from pymc_bart_tree.analysis.convergence import convergence_report
     from pymc_bart_tree.analysis.effects import accumulated_local_effects, ice, partial_dependence
     from pymc_bart_tree.analysis.importance import interactions, variable_inclusion
@@ -49,6 +50,7 @@ _MODULES = {
     "BART": "model.bart",
     "BCF": "causal.bcf",
     "Data": "model.data",
+    "ExtrapolationWarning": "_warn",
     "NoisePrior": "model.noise",
     "TreeStep": "step.tree_step",
     "encode": "model.data",

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_bart_tree.analysis.predict import predict_cells
-from pymc_bart_tree.forest.fit import group, open_fit, statistics
+from pymc_bart_tree.forest.fit import group, open_fit, sampler_statistic
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.tuning.mixing import judge, spread_rows
 
@@ -49,22 +49,25 @@ def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -
     )
     fitted = fit.label(values.reshape(-1, rows.size), {"row": rows}).to_dataset(name="f")
 
-    stats = statistics(idata).sel(chain=fit.samples["chain"], draw=fit.samples["draw"])
+    def stat(suffix: str) -> xr.DataArray:
+        values = sampler_statistic(idata, f"{name}_{suffix}")
+        return values.sel(chain=fit.samples["chain"], draw=fit.samples["draw"])
+
     kinds = (*MOVES, *["width"] * fit.spec.soft, "block")
-    moves = [move for move in kinds if stats[f"{name}_accept_{move}"].notnull().any()]
-    rates = stats[[f"{name}_accept_{move}" for move in moves or MOVES]].to_dataarray("move")
+    moves = [move for move in kinds if stat(f"accept_{move}").notnull().any()] or list(MOVES)
+    rates = xr.Dataset({move: stat(f"accept_{move}") for move in moves}).to_dataarray("move")
     with np.errstate(all="ignore"):
         report = xr.Dataset(
             {
                 "r_hat": az.rhat(fitted)["f"],
                 "ess_bulk": az.ess(fitted, method="bulk")["f"],
                 "ess_tail": az.ess(fitted, method="tail", prob=(0.05, 0.95))["f"],
-                "acceptance": rates.assign_coords(move=list(moves or MOVES)).transpose(..., "move"),
-                "mean_leaves": stats[f"{name}_mean_leaves"],
-                "mean_depth": stats[f"{name}_mean_depth"],
+                "acceptance": rates.transpose(..., "move"),
+                "mean_leaves": stat("mean_leaves"),
+                "mean_depth": stat("mean_depth"),
             }
         )
-    converged, verdict = _judge(report, int(stats[f"{name}_sweeps"].max()), fit.spec.m)
+    converged, verdict = _judge(report, int(stat("sweeps").max()), fit.spec.m)
     return report.assign_attrs(converged=int(converged), verdict=f"'{name}': {verdict}")
 
 

@@ -10,6 +10,7 @@ from scipy import sparse
 from pymc_bart_tree._warn import warn
 from pymc_bart_tree.analysis.feature_grids import Grid, feature_groups, make_grid
 from pymc_bart_tree.analysis.kernels.choose import walks_over
+from pymc_bart_tree.analysis.names import by_feature
 from pymc_bart_tree.analysis.predict import blocks
 from pymc_bart_tree.features.columns import UNSEEN
 from pymc_bart_tree.forest.evaluation import Tabled, evaluate, tabulate
@@ -30,16 +31,17 @@ class _Request:
         self.fit = open_fit(idata, var_name)
         self.schema = schema = self.fit.spec.schema
         groups = feature_groups(features, schema, pairs)
-        self.numbers = schema.numbers(X)
+        self.numbers = np.array(list(self.fit.spec.new_numbers(X)))
         self.n_rows = self.numbers.shape[1]
         if not self.n_rows:
             raise ValueError("X has no rows.")
         self.codes = schema.codes(self.numbers, self.n_rows)
+        names = {group: ":".join(schema.names[at] for at in group) for group in groups}
+        if len(set(names.values())) < len(names):
+            raise ValueError("A pair has the name of a column, as 'a:b'. Ask for the two apart.")
         self.grids = {
-            ":".join(schema.names[at] for at in group): [
-                make_grid(at, schema, self.numbers[at], grid) for at in group
-            ]
-            for group in groups
+            name: [make_grid(at, self.fit.spec, self.numbers[at], grid) for at in group]
+            for group, name in names.items()
         }
 
     def recode(self, codes: Array, grid: Grid, numbers: Array) -> None:
@@ -133,7 +135,7 @@ def partial_dependence(
     for name, grids in request.grids.items():
         means = sums[name].reshape(-1, *(each.numbers.size for each in grids)) / request.n_rows
         results[name] = fit.label(means, {each.dim: each.coords for each in grids})
-    return xr.Dataset(results, attrs={"term": fit.spec.name})
+    return by_feature(results, fit.spec.name)
 
 
 def ice(
@@ -159,7 +161,7 @@ def ice(
             values = _cross(forests, table, crossing, chunk.stop - chunk.start)
             curves[place, chunk] = apply_func(func, values, fit).transpose(0, 2, 1)
         results[name] = fit.label(curves, {"row": np.arange(request.n_rows), own.dim: own.coords})
-    return xr.Dataset(results, attrs={"term": fit.spec.name})
+    return by_feature(results, fit.spec.name)
 
 
 def _local_steps(values: Array, grid: Grid) -> tuple[Array, Array, Array]:
@@ -216,4 +218,4 @@ def accumulated_local_effects(
         effects = effects.cumsum(axis=1)
         effects -= (effects @ weights / max(weights.sum(), 1))[:, None]
         results[name] = fit.label(effects, {own.dim: own.coords})
-    return xr.Dataset(results, attrs={"term": fit.spec.name})
+    return by_feature(results, fit.spec.name)

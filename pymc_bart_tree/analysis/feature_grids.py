@@ -13,6 +13,7 @@ from pymc_bart_tree.features.columns import UNSEEN, Column
 from pymc_bart_tree.features.raw import DATETIME, DURATION, NUMBER, ZONED, ZONED_TIME
 from pymc_bart_tree.features.schema import Schema, find_column
 from pymc_bart_tree.features.tables import read_table
+from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.kernels.jit import Array
 
 _POINTS = 25
@@ -67,11 +68,11 @@ def feature_groups(features: Any, schema: Schema, pairs: bool) -> list[tuple[int
     return groups
 
 
-def make_grid(position: int, schema: Schema, observed: Array, grid: Any) -> Grid:
+def make_grid(position: int, spec: Spec, observed: Array, grid: Any) -> Grid:
     """From None, a number of points, values, or a mapping from features to any of those."""
-    column = schema.columns[position]
+    column, names = spec.schema.columns[position], spec.schema.names
     if isinstance(grid, Mapping):
-        grid = {find_column(schema.names, k, "grid"): v for k, v in grid.items()}.get(position)
+        grid = {find_column(names, k, "grid"): v for k, v in grid.items()}.get(position)
     if grid is not None and not isinstance(grid, int | np.integer):
         table = read_table(grid)
         if len(table.sources) != 1 or not table.n_rows:
@@ -81,10 +82,11 @@ def make_grid(position: int, schema: Schema, observed: Array, grid: Any) -> Grid
             raw = replace(raw, kind=column.kind)
             _warn_unless_ours(grid, raw.values, column, observed)
         numbers = column.numbers(raw, from_array=True)
-        if column.levels is not None and (numbers == UNSEEN).any():
+        if column.levels is not None and ((numbers == UNSEEN) | (numbers % 1 > 0)).any():
             raise ValueError(
                 f"The `grid` of {column.name!r} must be among {some(column.levels, 100)}."
             )
+        spec.warn_if_beyond(position, numbers, "points of the `grid`")
         return Grid(position, column, numbers)
     points = _POINTS if grid is None else int(grid)
     return Grid(position, column, _observed_points(column, observed, points))
@@ -105,7 +107,9 @@ def _warn_unless_ours(grid: Any, seconds: Array, column: Column, observed: Array
 def _observed_points(column: Column, observed: Array, points: int) -> Array:
     if points < 2:
         raise ValueError(f"`grid` must have at least 2 points; got {points}.")
-    observed = observed[np.isfinite(observed) & ((observed != UNSEEN) | (column.levels is None))]
+    observed = observed[np.isfinite(observed)]
+    if column.levels is not None:
+        observed = observed[np.isin(observed, range(len(column.levels)))]
     values = np.unique(observed)
     if not values.size:
         raise ValueError(f"X has no values of {column.name!r} from which to make a `grid`.")

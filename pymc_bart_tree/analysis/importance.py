@@ -8,8 +8,8 @@ import xarray as xr
 from pymc_bart_tree.analysis.feature_grids import feature_groups
 from pymc_bart_tree.analysis.kernels.choose import walks_over
 from pymc_bart_tree.analysis.kernels.walks import parents
+from pymc_bart_tree.analysis.predict import blocks
 from pymc_bart_tree.features.axes import Axes
-from pymc_bart_tree.forest.evaluation import tabulate
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.forest.tree import LEAF
@@ -24,14 +24,22 @@ def _rules(forests: Forests) -> tuple[Array, Array]:
     return nodes, np.searchsorted(forests.start, nodes, side="right") - 1
 
 
-def rule_shares(forests: Forests, axes: Axes, columns: int, weights: Array | None = None) -> Array:
-    """Each column's share of each forest's rules. A forest with no rule gives zeros."""
+def _count_rules(forests: Forests, axes: Axes, columns: int, weights: Array | None) -> Array:
     nodes, forest = _rules(forests)
     counts = np.zeros((forests.center.size, columns))
     np.add.at(
         counts, (forest, axes.column[forests.axis[nodes]]), 1 if weights is None else weights[nodes]
     )
+    return counts
+
+
+def _as_shares(counts: Array) -> Array:
     return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+
+
+def rule_shares(forests: Forests, axes: Axes, columns: int) -> Array:
+    """Return each column's share of each forest's rules. A forest with no rule gives zeros."""
+    return _as_shares(_count_rules(forests, axes, columns, None))
 
 
 def variable_inclusion(
@@ -56,12 +64,15 @@ def variable_inclusion(
     """
     fit = open_fit(idata, var_name)
     schema = fit.spec.schema
-    table = None if weight_by is None else tabulate(schema.bin(weight_by), schema.axes)
-    shares = np.empty((fit.n_forests, len(schema.columns)))
-    for place, forests in fit.batches():
-        weights = None if table is None else walks_over(table).rows_in_nodes(forests, table)
-        shares[place] = rule_shares(forests, schema.axes, len(schema.columns), weights)
-    return fit.label(shares, {"feature": schema.names}, "inclusion")
+    counts = np.zeros((fit.n_forests, len(schema.columns)))
+    if weight_by is None:
+        for place, forests in fit.batches():
+            counts[place] = _count_rules(forests, schema.axes, len(schema.columns), None)
+    else:
+        for place, forests, _, table in blocks(fit, schema.bin(weight_by), "Inclusion"):
+            weights = walks_over(table).rows_in_nodes(forests, table)
+            counts[place] += _count_rules(forests, schema.axes, len(schema.columns), weights)
+    return fit.label(_as_shares(counts), {"feature": schema.names}, "inclusion")
 
 
 def interactions(idata: Any, var_name: str | None = None, *, features: Any = None) -> xr.DataArray:

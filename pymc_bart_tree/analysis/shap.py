@@ -34,8 +34,8 @@ def shap_values(
     """
     fit = open_fit(idata, var_name)
     schema = fit.spec.schema
-    codes = schema.bin(X)
-    reference = codes if background is None else schema.bin(background)
+    codes = fit.spec.bin_new(X)
+    reference = codes if background is None else fit.spec.bin_new(background)
     rows, others = codes.shape[1], reference.shape[1]
     if not others:
         raise ValueError("`background` has no rows.")

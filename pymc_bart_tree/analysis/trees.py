@@ -133,4 +133,4 @@ def tree_text(
         side = "" if row["parent"] < 0 else "yes: " if row["node"] == row["parent"] + 1 else "no:  "
         content = f"{row['rule']}?" if isinstance(row["rule"], str) else f"{row['value']:.6g}"
         lines.append("  " * (row["depth"] + 1) + side + content)
-    return "\n".join(lines)
+    return "\n".join("".join(x if x.isprintable() else repr(x)[1:-1] for x in y) for y in lines)

@@ -2,24 +2,29 @@
 
 import numbers
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_bart_tree._warn import quietly
+from pymc_bart_tree._warn import once_each, quietly, some, warn
 from pymc_bart_tree.causal import inputs, priors
+from pymc_bart_tree.causal.options import Columns, by_name
 from pymc_bart_tree.causal.overlap import check_overlap
 from pymc_bart_tree.causal.propensity import estimate_propensity
 from pymc_bart_tree.causal.study import Study
 from pymc_bart_tree.causal.treatment import StoredStudy, treatment_tensor
 from pymc_bart_tree.features.schema import Schema, Scored, find_column
 from pymc_bart_tree.features.tables import Table
+from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import chosen_columns
 from pymc_bart_tree.model.bart import BART
 from pymc_bart_tree.model.graphs import current_value
+from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.model.predictors import open_predictors
 from pymc_bart_tree.model.shapes import rows_first
 
@@ -64,7 +69,8 @@ def BCF(
         Names or positions of the columns on which the effect may depend. By default all, except
         one that holds the propensity.
     baseline_options, effect_options
-        Arguments of `BART` for one forest, such as `{"soft": True, "m": 50}`.
+        Arguments of `BART` for one forest, such as `{"soft": True, "m": 50}`. As in every
+        argument, a position counts the columns of X as it was given, the treatment among them.
 
     Returns
     -------
@@ -88,30 +94,42 @@ def BCF(
     )
     unordered = chosen_columns(categorical, table.column_names, "categorical")
     moderators = _moderators(table, effect_columns, propensity, for_effect)
+    columns = Columns(table.column_names, treated if isinstance(treated, str) else None, None)
     if isinstance(treated, str):
         table, (unordered, moderators) = _without(treated, table, is_data, unordered, moderators)
     share = float(is_treated.mean()) if table.n_rows else 0.0
     if Y is not None or not table.n_rows:
         inputs.check_arms(share)
         _check_not_in_table(is_treated, table)
-    for_effect = priors.effect_prior(for_effect, for_baseline.get("scale"), Y, link, table)
-    for_baseline = priors.baseline_prior(for_baseline)
+    for_effect, common_sd = priors.effect_prior(
+        by_name(for_effect, columns), for_baseline.get("scale"), Y, link, table
+    )
     for_effect.setdefault("split_prior", priors.only_on(moderators, len(table.sources)))
-    _try_out(table, unordered, for_effect)
+    columns = columns._replace(added=_name_of_added_column(table, propensity))
+    for_baseline = priors.baseline_prior(by_name(for_baseline, columns))
+    categorical = [table.column_names[position] for position in unordered]
+    _try_out(table, categorical, for_effect)
 
     X = X if is_data else table
-    baseline_X, probabilities, given = _add_propensity(X, table, is_treated, propensity, unordered)
+    baseline_X, probabilities, given = _add_propensity(
+        X, table, is_treated, propensity, unordered, for_baseline
+    )
     if Y is not None:
         check_overlap(probabilities, is_treated, share)
 
     dims = dims or ((row_dim,) if row_dim else None)
-    shared = {"link": link, "categorical": unordered, "dims": dims}
-    baseline = BART(f"{name}_baseline", baseline_X, Y, **shared, **for_baseline)
-    effect = BART(f"{name}_effect", X, **shared, **for_effect)
+    shared = {"link": link, "categorical": categorical, "dims": dims}
+    with once_each():
+        baseline = BART(f"{name}_baseline", baseline_X, Y, **shared, **for_baseline)
+        effect = BART(f"{name}_effect", X, **shared, **for_effect)
+    terms = {key: node.op.term for key, node in term_nodes(model).items()}
+    terms[model.name_for(f"{name}_effect")].center_sd = common_sd
+    baseline_term = terms[model.name_for(f"{name}_baseline")]
+    _check_directions(baseline_term.spec, given)
 
     with quietly():
         rows = Schema.learn(table, unordered).digest(table).hex()
-    record = StoredStudy(model.name_for(name), Study(share, given, rows))
+    record = StoredStudy(model.name_for(name), Study(share, given, rows), is_treated, baseline_term)
     model.register_data_var(record)
     treated = treated if isinstance(treated, Variable) else is_treated
     n_rows = matrix.shape[0] if is_data else table.n_rows
@@ -119,11 +137,11 @@ def BCF(
     return pm.Deterministic(name, mean, dims=dims)
 
 
-def _try_out(table: Table, unordered: set[int], for_effect: dict[str, Any]) -> None:
+def _try_out(table: Table, categorical: list[str], for_effect: dict[str, Any]) -> None:
     """In a model of its own, so that an error in the effect leaves no baseline in the user's."""
     try:
         with pm.Model(model=None), quietly():
-            BART("effect", table, categorical=unordered, **for_effect)
+            BART("effect", table, categorical=categorical, **for_effect)
     except (TypeError, ValueError) as error:
         error.add_note("BCF was declaring the effect's forest.")
         raise
@@ -166,21 +184,37 @@ def _check_not_in_table(treated: Array, table: Table) -> None:
             )
 
 
-def _add_propensity(
-    X: Any, table: Table, treated: Array, propensity: Any, unordered: set[int]
-) -> tuple[Any, Array, float | str | list[float] | None]:
-    """The baseline's X, each row's propensity, and what `Study` keeps of it."""
+def _name_of_added_column(table: Table, propensity: Any) -> str | None:
+    """Return the name that the baseline gives the propensity, unless it needs no column more."""
     if isinstance(propensity, str | numbers.Real):  # X has it already, or it does not vary.
-        given = propensity if isinstance(propensity, str) else float(propensity)
-        return X, inputs.read_propensity(table, propensity), given
+        return None
     if inputs.PROPENSITY in table.column_names:
         raise ValueError(
             "X has a column 'propensity' already. To use it, pass propensity='propensity', and "
             "otherwise rename it."
         )
+    return inputs.PROPENSITY if propensity is None or table.names else f"x{len(table.sources)}"
+
+
+def _add_propensity(
+    X: Any,
+    table: Table,
+    treated: Array,
+    propensity: Any,
+    unordered: set[int],
+    options: dict[str, Any],
+) -> tuple[Any, Array, float | str | list[float] | None]:
+    """Return the baseline's X, each row's propensity, and what `Study` keeps of it."""
+    if isinstance(propensity, str | numbers.Real):
+        given = propensity if isinstance(propensity, str) else float(propensity)
+        return X, inputs.read_propensity(table, propensity), given
     if propensity is None:
-        score = estimate_propensity(table, treated, unordered)
-        return Scored(X, score), score(table), None
+        score = estimate_propensity(table, treated, unordered, options.get("soft") in (True,))
+        # Through the propensity, the baseline could otherwise fall along a rising column.
+        monotone = options.get("monotone")
+        directed = set(monotone.index[monotone != 0]) if isinstance(monotone, pd.Series) else set()
+        held = [at for at, name in enumerate(table.column_names) if name in directed]
+        return Scored(X, replace(score, held=held)), score(table), None
     if isinstance(X, Variable) or isinstance(propensity, Variable):
         raise ValueError(
             "A given `propensity` must change along with the rows of a data container. Make it a "
@@ -188,3 +222,17 @@ def _add_propensity(
         )
     values = inputs.read_propensity(table, propensity)
     return inputs.with_propensity(table, values), values, values.tolist()
+
+
+def _check_directions(baseline: Spec, propensity: float | str | list[float] | None) -> None:
+    """Warn if a monotone baseline reads a given propensity, which may follow the same columns."""
+    names = baseline.schema.names
+    if baseline.monotone and isinstance(propensity, str | list):
+        own = names.index(propensity) if isinstance(propensity, str) else len(names) - 1
+        directed = [x for at, x in enumerate(names) if baseline.monotone[at] and at != own]
+        if directed and baseline.split_prior[own]:
+            warn(
+                f"The baseline is monotone in {some(directed)} only while the given `propensity` "
+                "stays the same. Where that changes with them, the baseline can go either way. "
+                "Let BCF estimate the propensity, or give it a `split_prior` of 0."
+            )

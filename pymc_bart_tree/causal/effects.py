@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_bart_tree._warn import once_each
 from pymc_bart_tree.analysis.effects import Func, apply_func
 from pymc_bart_tree.causal import inputs, outcomes
 from pymc_bart_tree.causal.overlap import check_overlap, supported_range
@@ -66,7 +67,8 @@ def treatment_effects(
         raise ValueError("`offset` cancels from a difference unless there is a `func`.")
     name, is_causal = outcomes.choose_model(idata, var_name)
     if is_causal:
-        found = outcomes.of_causal_forest(idata, name, X, treated, propensity, func is not None)
+        with once_each():  # Both forests read the same columns.
+            found = outcomes.of_causal_forest(idata, name, X, treated, propensity, func is not None)
     else:
         found = outcomes.of_plain_term(idata, name, X, treated, propensity)
     fit, table, effect = found.fit, found.table, found.effect

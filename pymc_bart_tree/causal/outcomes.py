@@ -14,6 +14,7 @@ from pymc_bart_tree.features.raw import UNORDERED
 from pymc_bart_tree.features.schema import Schema, find_column
 from pymc_bart_tree.features.tables import Table, match_columns, read_table
 from pymc_bart_tree.forest.fit import Fit, group, open_fit, term_names
+from pymc_bart_tree.forest.score import MeanProbability
 from pymc_bart_tree.forest.stored import origin
 from pymc_bart_tree.kernels.jit import Array
 
@@ -62,7 +63,7 @@ def of_causal_forest(
     table = read_table(X, schema.names)
     is_treated = inputs.read_treated(inputs.beside(table, treated, "treated"))
     own = _columns_read(schema, table)
-    draws, untreated = predict_cells(effect, schema.bin(own)), None
+    draws, untreated = predict_cells(effect, effect.spec.bin_new(own)), None
     if isinstance(study.propensity, list):
         values = _given_by_row(study, schema, own, table, propensity)
         if both and values is None:
@@ -73,13 +74,12 @@ def of_causal_forest(
         own = own if values is None else inputs.with_propensity(own, values)
     elif propensity is not None:
         raise ValueError(f"'{name}' knows the propensity of any row, so leave `propensity` out.")
-    elif score := baseline.spec.schema.score:
-        values = score(own)
+    elif isinstance(score := baseline.spec.schema.score, MeanProbability):
+        values = replace(score, held=())(own)
     else:
         values = inputs.read_propensity(own, study.propensity)
     if both:
-        with quietly():  # The effect has read the same columns.
-            untreated = predict_cells(baseline, baseline.spec.schema.bin(own))
+        untreated = predict_cells(baseline, baseline.spec.bin_new(own))
     fit = replace(effect, spec=replace(effect.spec, name=name))
     return Outcomes(fit, table, is_treated, draws, untreated, values, study.share)
 
@@ -93,7 +93,8 @@ def _given_by_row(
     if propensity is not None:
         return inputs.read_propensity(table, propensity)
     with quietly():
-        return np.array(study.propensity) if schema.digest(own).hex() == study.rows else None
+        are_fitted = schema.digest(own).hex() == study.rows
+    return inputs.read_propensity(own, study.propensity) if are_fitted else None
 
 
 def of_plain_term(idata: Any, name: str, X: Any, treated: Any, propensity: Any) -> Outcomes:
@@ -114,7 +115,7 @@ def of_plain_term(idata: Any, name: str, X: Any, treated: Any, propensity: Any) 
     def at(arm: float) -> Array:
         sources = list(own.sources)
         sources[position] = np.full(own.n_rows, arm)
-        return predict_cells(fit, schema.bin(replace(own, sources=sources)))
+        return predict_cells(fit, fit.spec.bin_new(replace(own, sources=sources)))
 
     untreated = at(0.0)
     with quietly():

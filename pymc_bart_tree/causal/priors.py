@@ -14,6 +14,7 @@ from pymc_bart_tree.model.calibration import leaf_prior
 _BASELINE = {"k": "learn", "sparse": True}
 _EFFECT = {"m": 50, "alpha": 0.5, "k": "learn", "sparse": True, "center": 0.0}
 _EFFECT_SCALE = 1 / 2  # Of the baseline's, both at k = 2.
+_COMMON_SCALE = 4  # The sd of the effect that all rows share, over the effect's scale at k = 2.
 _OWN = (
     *("m", "alpha", "beta", "k", "center", "scale"),
     *("split_prior", "cuts", "sparse", "soft", "monotone"),
@@ -39,16 +40,19 @@ def baseline_prior(options: dict[str, Any]) -> dict[str, Any]:
 
 def effect_prior(
     options: dict[str, Any], baseline_scale: Any, Y: Any, link: str | None, table: Table
-) -> dict[str, Any]:
-    """With the defaults. `baseline_scale` is the user's, or None."""
+) -> tuple[dict[str, Any], float]:
+    """Return the options with their defaults, and the prior sd of the forest's center.
+
+    `baseline_scale` is the user's, or None. An effect's `scale` that is given is all of its prior.
+    """
     options = _EFFECT | options
-    if "scale" not in options:
-        with quietly():  # The baseline reads Y too.
-            y = None if Y is None else read_response(Y, table)
-        scale = leaf_prior(y, link, BASE_K, 0.0, baseline_scale, 1)[1][0]
-        k = BASE_K if isinstance(options["k"], str) else real_number(options["k"], "k")
-        options["scale"] = float(_EFFECT_SCALE * scale * BASE_K / k)
-    return options
+    if "scale" in options:
+        return options, 0.0
+    with quietly():  # The baseline reads Y too.
+        y = None if Y is None else read_response(Y, table)
+    scale = _EFFECT_SCALE * float(leaf_prior(y, link, BASE_K, 0.0, baseline_scale, 1)[1][0])
+    k = BASE_K if isinstance(options["k"], str) else real_number(options["k"], "k")
+    return options | {"scale": scale * BASE_K / k}, _COMMON_SCALE * scale
 
 
 def only_on(columns: set[int], count: int) -> list[float]:

@@ -27,11 +27,11 @@ _BURN_IN, _DRAWS, _SWEEPS = 50, 200, 10
 
 
 def estimate_propensity(
-    table: Table, treated: Array, categorical: Collection[int]
+    table: Table, treated: Array, categorical: Collection[int], soft: bool = False
 ) -> MeanProbability:
     """Fit a probit forest to who was treated."""
     with quietly():  # The terms that read this table give its warnings.
-        schema = Schema.learn(table, categorical)
+        schema = Schema.learn(table, categorical, soft=soft)
         codes, rows = schema.bin(table), schema.digest(table)
     splits = np.isin(np.arange(len(schema.columns)), schema.axes.column)
     weights = (splits / max(int(splits.sum()), 1)).tolist()

@@ -3,6 +3,9 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
+from pymc_bart_tree.features.fields import field, require
 from pymc_bart_tree.forest.fit import group
 from pymc_bart_tree.forest.packing import pack, unpack
 from pymc_bart_tree.kernels.jit import Array
@@ -22,9 +25,19 @@ class Study:
         return pack(asdict(self))
 
 
+def _study_from_json(fields: Any) -> Study:
+    share = field(fields, "share", float)
+    require(0 <= share <= 1, "its share of treated rows is out of range")
+    propensity = field(fields, "propensity", float, str, list, None, of=(float,))
+    if isinstance(propensity, float | list):
+        values = np.array(propensity)
+        require(((values >= 0) & (values <= 1)).all(), "a propensity is out of range")
+    return Study(share, propensity, field(fields, "rows", str))
+
+
 def open_study(idata: Any, name: str) -> Study:
     """Read it from a trace."""
     constants = group(idata, "constant_data")
     if f"{name}_study" not in constants:
         raise ValueError(f"The trace lacks constant_data['{name}_study'], which BCF put there.")
-    return unpack(constants[f"{name}_study"].values, lambda x: Study(**x), "a causal forest")
+    return unpack(constants[f"{name}_study"].values, _study_from_json, "a causal forest")

@@ -1,6 +1,7 @@
 """What the regressor and the classifier share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,7 +19,7 @@ from pymc_bart_tree.features.labels import axis_labels, warn_about_order
 from pymc_bart_tree.features.schema import describe_columns
 from pymc_bart_tree.features.tables import Table, read_table
 from pymc_bart_tree.forest.fit import open_fit
-from pymc_bart_tree.jobs.chains import sample_chains
+from pymc_bart_tree.jobs.chains import run_chains
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import chosen_columns, directions, whole_number
 
@@ -110,6 +111,16 @@ class BaseBART(BaseEstimator):
                 del self.feature_names_in_
         return table
 
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Leave the estimator as it was if a fit fails or is interrupted."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
     def _training_data(
         self, X: Any, y: Any, sample_weight: Any
     ) -> tuple[Table, Array, Array | None]:
@@ -145,21 +156,15 @@ class BaseBART(BaseEstimator):
         draws = whole_number(self.draws, "draws", 10**9)
         tune = self.tune and whole_number(self.tune, "tune", 10**9)
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=chains).tolist()
-        self.idata_ = sample_chains(
-            draws,
-            tune=tune,
-            chains=chains,
-            n_jobs=self.n_jobs,
-            model=partial(sampling_arguments, declare, self.sweeps),
-            random_seed=seeds,
-            compute_convergence_checks=False,
-        )
+        model = partial(sampling_arguments, declare, self.sweeps)
+        options = {"draws": draws, "tune": tune}
+        self.idata_ = run_chains(model, seeds, self.n_jobs, options, keeps=False)
 
     def _summarise(self, X: Any, summary: Callable[[Array], Array]) -> Array:
         """Apply a function of the draws, (draw, output, row), that returns one line a row."""
         check_is_fitted(self, "idata_")
         fit = open_fit(self.idata_)
-        codes = fit.spec.schema.bin(self._table(X, fit.spec.schema.names))
+        codes = fit.spec.bin_new(self._table(X, fit.spec.schema.names))
         step, parts = max(_VALUES_AT_ONCE // fit.n_forests, 1), []
         for start in range(0, max(codes.shape[1], 1), step):
             values = predict_cells(fit, codes[:, start : start + step])

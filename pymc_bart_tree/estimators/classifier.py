@@ -14,6 +14,7 @@ from pymc_bart_tree.estimators.base import BaseBART
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.bart import BART
+from pymc_bart_tree.model.ops import term_nodes
 
 
 def _declare(X: Any, y: Array, weight: Array | None, term: dict[str, Any]) -> list[Any]:
@@ -27,6 +28,7 @@ def _declare(X: Any, y: Array, weight: Array | None, term: dict[str, Any]) -> li
     else:
         mu = BART("mu", X, center=np.log(shares), shape=(shares.size, y.size), **term)
         loglik = pt.special.log_softmax(mu, axis=0)[y, np.arange(y.size)]
+    term_nodes(pm.modelcontext(None))["mu"].op.term.check_outcomes(X, [y.astype(float)])
     pm.Potential("y", loglik if weight is None else weight * loglik)
     return []
 
@@ -72,17 +74,18 @@ class BARTClassifier(ClassifierMixin, BaseBART):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. A row of weight w counts as w rows."""
-        X, y, weight = self._training_data(X, y, sample_weight)
-        check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
-        if self.classes_.size < 2:
-            raise ValueError("y has only one class, and at least two are needed.")
-        if self.classes_.size > 2 and self._directions(X):
-            raise ValueError(
-                f"`monotone` needs two classes, and y has {self.classes_.size}. A softmax of "
-                "monotone forests would not give monotone probabilities."
-            )
-        self._sample(partial(_declare, X, codes, weight, self._term_arguments()))
+        with self._all_or_nothing():
+            X, y, weight = self._training_data(X, y, sample_weight)
+            check_classification_targets(y)
+            self.classes_, codes = np.unique(y, return_inverse=True)
+            if self.classes_.size < 2:
+                raise ValueError("y has only one class, and at least two are needed.")
+            if self.classes_.size > 2 and self._directions(X):
+                raise ValueError(
+                    f"`monotone` needs two classes, and y has {self.classes_.size}. A softmax of "
+                    "monotone forests would not give monotone probabilities."
+                )
+            self._sample(partial(_declare, X, codes, weight, self._term_arguments()))
         return self
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

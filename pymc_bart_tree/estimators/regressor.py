@@ -113,11 +113,14 @@ class BARTRegressor(RegressorMixin, BaseBART):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. A row of weight w counts as w rows."""
-        X, y, weight = self._training_data(X, y, sample_weight)
-        y = y.astype(float)
-        if not np.ptp(y):
-            raise ValueError(f"y is constant over {y.size} sample(s), so it cannot set the prior.")
-        self._sample(partial(_declare, X, y, weight, self.nu, self.q, self._term_arguments()))
+        with self._all_or_nothing():
+            X, y, weight = self._training_data(X, y, sample_weight)
+            y = y.astype(float)
+            if not np.ptp(y):
+                raise ValueError(
+                    f"y is constant over {y.size} sample(s), so it cannot set the prior."
+                )
+            self._sample(partial(_declare, X, y, weight, self.nu, self.q, self._term_arguments()))
         return self
 
     def predict(self, X: Any) -> Array:

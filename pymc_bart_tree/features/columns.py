@@ -1,6 +1,5 @@
 """One predictor: what it held in training, and how new values are matched to that."""
 
-import base64
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +8,10 @@ import numpy as np
 from pymc_bart_tree._limits import MAX_CUTS, MAX_LEVELS
 from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.features.cuts import cut_grid
-from pymc_bart_tree.features.raw import NUMBER, ORDERED, UNORDERED, RawColumn
+from pymc_bart_tree.features.extents import Extent
+from pymc_bart_tree.features.fields import field, floats_from_text, floats_to_text, require
+from pymc_bart_tree.features.intervals import place_intervals
+from pymc_bart_tree.features.raw import KINDS, NUMBER, ORDERED, UNORDERED, RawColumn
 from pymc_bart_tree.features.rulers import Ruler
 from pymc_bart_tree.kernels.jit import Array
 
@@ -35,6 +37,7 @@ class Column:
     has_missing: bool = False
     median: float = 0.0
     ruler: Ruler | None = None  # For soft trees, if there are cuts.
+    extent: Extent | None = None  # If it holds numbers or times.
 
     @classmethod
     def describe(cls, name: str, raw: RawColumn) -> "Column":
@@ -61,7 +64,8 @@ class Column:
         median = float(np.partition(present, (present.size - 1) // 2)[(present.size - 1) // 2])
         grid = cut_grid(present, cuts)
         ruler = Ruler.learn(present, grid) if soft and grid.size else None
-        return replace(column, cuts=grid, median=median, ruler=ruler)
+        extent = Extent.learn(present) if self.levels is None else None
+        return replace(column, cuts=grid, median=median, ruler=ruler, extent=extent)
 
     def numbers(self, raw: RawColumn, from_array: bool) -> Array:
         """Match a column's values to this one's."""
@@ -98,6 +102,8 @@ class Column:
             if (truth in place) != (number in place):
                 place[truth] = place[number] = place.get(truth, place.get(number, UNSEEN))
         labels = raw.labels or []
+        if self.kind == ORDERED and (new := [label for label in labels if label not in place]):
+            place |= place_intervals(new, levels)
         numbers = np.array([*(place.get(label, UNSEEN) for label in labels), np.nan])[raw.values]
         unseen = [labels[position] for position in np.unique(raw.values[numbers == UNSEEN])]
         if unseen:
@@ -106,6 +112,15 @@ class Column:
                 rule = "They have no place in its order, and are treated as missing."
             warn(f"Column {self.name!r} has levels not seen in training: {some(unseen)}. {rule}")
         return numbers
+
+    def count_beyond(self, numbers: Array) -> int:
+        """Count the values that lie well beyond those of training."""
+        if self.levels is not None:  # Only a new interval has a position outside the levels'.
+            return int(
+                ((numbers < 0) & (numbers != UNSEEN) | (numbers > len(self.levels) - 1)).sum()
+            )
+        extent = self.extent or Extent.from_cuts(self.cuts)
+        return extent.count_beyond(numbers) if extent else 0
 
     @property
     def axis_cells(self) -> list[int]:
@@ -158,23 +173,31 @@ class Column:
         return [*(np.where(missing, end, codes) for end in (low, high)), indicator][-len(axes) :]
 
     def to_json(self) -> dict[str, Any]:
-        """Return plain values. Floats go as base64, which is exact and holds infinities."""
-        floats = np.append(self.median, self.cuts).astype("<f8").tobytes()
+        """Return plain values, without the extent."""
         return {
             "name": self.name,
             "kind": self.kind,
             "levels": self.levels,
             "has_gaps": self.has_missing,  # The stored format fixes this key.
-            "median_and_cuts": base64.b64encode(floats).decode(),
+            "median_and_cuts": floats_to_text(np.append(self.median, self.cuts)),
         } | ({"ruler": self.ruler.to_text()} if self.ruler else {})
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Column":
-        """Undo `to_json`."""
-        floats = np.frombuffer(base64.b64decode(fields["median_and_cuts"]), "<f8")
-        levels = fields["levels"]
-        if not 0 < floats.size <= MAX_CUTS + 1 or len(levels or []) > MAX_LEVELS:
-            raise ValueError("a column has too many cuts or levels")
-        has_missing, median, cuts = bool(fields["has_gaps"]), float(floats[0]), floats[1:]
-        ruler = Ruler.from_text(fields["ruler"], cuts) if "ruler" in fields else None
-        return cls(fields["name"], fields["kind"], levels, cuts, has_missing, median, ruler)
+    def from_json(cls, fields: Any, extent: Extent | None) -> "Column":
+        """Undo `to_json`, or raise ValueError if no table could have given these fields."""
+        kind, levels = field(fields, "kind", str), field(fields, "levels", list, None, of=(str,))
+        floats, count = floats_from_text(field(fields, "median_and_cuts", str)), len(levels or [])
+        require(0 < floats.size <= MAX_CUTS + 1, "a column has too many cuts")
+        require(len(set(levels or [])) == count <= MAX_LEVELS, "a column's levels repeat or abound")
+        median, cuts = float(floats[0]), floats[1:]
+        fits_kind = kind in KINDS and (levels is not None) == (kind in (ORDERED, UNORDERED))
+        require(fits_kind, "a column's levels do not suit its kind")
+        no_order = kind == UNORDERED or np.isnan(median)
+        require(not (cuts.size and no_order), "a column without an order has cuts")
+        in_order = (cuts[:-1] < cuts[1:]).all() and not np.isnan(cuts).any()
+        among_levels = levels is None or ((cuts >= 0) & (cuts < count - 1)).all()
+        require(in_order and among_levels, "a column's cuts are out of order")
+        text, has_missing = field(fields, "ruler", str, None), field(fields, "has_gaps", bool)
+        ruler = None if text is None else Ruler.from_text(text, cuts)
+        name = field(fields, "name", str)
+        return cls(name, kind, levels, cuts, has_missing, median, ruler, extent)

@@ -15,6 +15,7 @@ from pymc_bart_tree.kernels.jit import Array
 NUMBER, DATETIME, ZONED, DURATION = "number", "datetime", "datetime with a time zone", "duration"
 ZONED_TIME = "time of day with a time zone"
 UNORDERED, ORDERED = "unordered", "ordered"
+KINDS = (NUMBER, DATETIME, ZONED, DURATION, ZONED_TIME, UNORDERED, ORDERED)
 
 # A PyMC data container holds neither labels nor NaN, so numbers stand for them that no real
 # column holds and that float32 keeps exactly.

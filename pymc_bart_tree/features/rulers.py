@@ -1,10 +1,10 @@
 """Where an ordered column's values lie between 0 and 1, for the gates of soft trees."""
 
-import base64
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_bart_tree.features.fields import floats_from_text, floats_to_text, require
 from pymc_bart_tree.kernels.jit import Array
 
 
@@ -39,18 +39,20 @@ class Ruler(NamedTuple):
         return np.interp(positions, self.positions[finite], self.marks[finite])
 
     def to_text(self) -> str:
-        """Return it as base64, which is exact and holds infinities."""
-        ends = self.marks[[0, -1]]
-        return base64.b64encode(np.r_[ends, self.positions[1:-1]].astype("<f8").tobytes()).decode()
+        """Return its two ends, and the positions of its cuts."""
+        return floats_to_text(np.r_[self.marks[[0, -1]], self.positions[1:-1]])
 
     @classmethod
     def from_text(cls, text: str, cuts: Array) -> "Ruler":
         """Undo `to_text`."""
-        floats = np.frombuffer(base64.b64decode(text), "<f8")
-        positions = np.r_[0, floats[2:], 1]
-        if floats.size != cuts.size + 2 or not (np.diff(positions) >= 0).all():
-            raise ValueError("the positions of a column's cuts are out of order")
-        return cls(np.r_[floats[0], cuts, floats[1]], positions)
+        floats = floats_from_text(text)
+        require(
+            floats.size == cuts.size + 2, "a column's cuts and their positions differ in number"
+        )
+        ruler = cls(np.r_[floats[0], cuts, floats[1]], np.r_[0, floats[2:], 1])
+        in_order = all((line[:-1] <= line[1:]).all() for line in ruler)
+        require(in_order, "the positions of a column's cuts are out of order")
+        return ruler
 
 
 def _share_of_span(values: Array, low: Array, high: Array) -> Array:

@@ -13,6 +13,8 @@ from pymc_bart_tree._warn import some
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.features.columns import Column
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
+from pymc_bart_tree.features.extents import Extent
+from pymc_bart_tree.features.fields import field, require
 from pymc_bart_tree.features.raw import NUMBER, UNORDERED, RawColumn
 from pymc_bart_tree.features.suspicions import warn_about_levels
 from pymc_bart_tree.features.tables import Table, match_columns, read_table
@@ -59,6 +61,10 @@ class Score(Protocol):
 
     @property
     def name(self) -> str: ...
+
+    @property
+    def held(self) -> Sequence[int]:
+        """The positions of the columns that it does not vary with."""
 
     def __call__(self, table: Table) -> Array: ...
 
@@ -146,10 +152,6 @@ class Schema:
         if self.score is not None:
             yield self.score(table)
 
-    def numbers(self, X: Any) -> Array:
-        """Return a table's numbers, float64 (column, row)."""
-        return np.array(list(self.each_numbers(X)))
-
     def blank_codes(self, n_rows: int) -> Array:
         """Allocate what rules read, (axis, row): uint16 cells, or float32 for soft trees."""
         return np.zeros((self.axes.cells.size, n_rows), np.float32 if self.soft else np.uint16)
@@ -181,11 +183,14 @@ class Schema:
         return fields | ({"soft": True} if self.soft else {})
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], score: Score | None = None) -> "Schema":
-        """Undo `to_json`, given the score that the fields describe."""
-        if not 0 < len(fields["columns"]) <= MAX_COLUMNS:
-            raise ValueError("the number of columns is out of range")
-        columns, soft = [Column.from_json(column) for column in fields["columns"]], "soft" in fields
-        if any(bool(column.ruler) != (soft and column.cuts.size > 0) for column in columns):
-            raise ValueError("the positions of a column's cuts are missing or misplaced")
-        return cls(columns, fields["named"], soft, score)
+    def from_json(cls, fields: Any, extents: Any, score: Score | None = None) -> "Schema":
+        """Undo `to_json`, given the columns' extents and the score that the fields describe."""
+        stored, soft = field(fields, "columns", list), bool(field(fields, "soft", bool, None))
+        require(0 < len(stored) - bool(score) <= MAX_COLUMNS, "it has too few or too many columns")
+        pairs = zip(stored, extents or [None] * len(stored), strict=True)
+        columns = [Column.from_json(column, Extent.from_json(extent)) for column, extent in pairs]
+        ruled = all(bool(column.ruler) == (soft and column.cuts.size > 0) for column in columns)
+        require(ruled, "the positions of a column's cuts are missing or misplaced")
+        require(len({column.name for column in columns}) == len(columns), "a name repeats")
+        require(not score or columns[-1].kind == NUMBER, "its propensity is not a number")
+        return cls(columns, field(fields, "named", bool), soft, score)

@@ -3,16 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.forest.score import read_spec
 from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import decode_all, forest_id
+from pymc_bart_tree.forest.stored import decode, decode_all, forest_id
 from pymc_bart_tree.kernels.jit import Array
 
 _DRAWS_AT_ONCE = 200
@@ -61,11 +63,6 @@ class Fit:
         """Draws times outputs."""
         return self.texts.size * self.spec.n_outputs
 
-    @property
-    def n_batches(self) -> int:
-        """How many `batches` gives."""
-        return -(-self.texts.size // _DRAWS_AT_ONCE)
-
     def batches(self) -> Iterator[tuple[slice, Forests]]:
         """Yield all the forests, a few draws at a time, with their positions."""
         texts, outputs = self.texts.ravel(), self.spec.n_outputs
@@ -111,7 +108,9 @@ def _choose_term(idata: Any, var_name: str | None) -> str:
 
 
 def _texts(stored: xr.DataArray) -> Array:
-    texts = [x.decode() if isinstance(x, bytes) else x for x in stored.values.ravel().tolist()]
+    texts = [
+        x.decode("latin-1") if isinstance(x, bytes) else x for x in stored.values.ravel().tolist()
+    ]
     return np.array(texts, dtype=object).reshape(stored.shape)
 
 
@@ -125,23 +124,49 @@ def open_fit(idata: Any, var_name: str | None = None) -> Fit:
             f"the trees of '{name}'."
         )
     spec = read_spec(constants[f"{name}_spec"].values)
-    stored = statistics(idata)[f"{name}_trees"]
-    stored = stored.isel({f"{name}_trees_dim_0": 0}, missing_dims="ignore", drop=True)
-    if f"{name}_forest" in posterior:
+    fit = Fit(spec, *_find_draws(statistics(idata)[f"{name}_trees"], posterior, name))
+    if not fit.texts.size:
+        raise ValueError(f"The trace holds no draws of '{name}'.")
+    decode(fit.texts.flat[0], spec)  # Before any room is made for what the description claims.
+    _warn_unless_monotone(spec)
+    return fit
+
+
+def _find_draws(
+    stored: xr.DataArray, posterior: xr.Dataset, name: str
+) -> tuple[Array, xr.DataArray]:
+    """Return the text of each posterior draw, and an array that has the draws' labels."""
+    with suppress(LookupError, TypeError):
+        stored = stored.isel({f"{name}_trees_dim_0": 0}, missing_dims="ignore", drop=True)
+        if f"{name}_forest" not in posterior:
+            labels = {dim: posterior[dim] for dim in stored.dims if dim in posterior.coords}
+            samples = stored.sel(labels)
+            return _texts(samples), samples
         samples = posterior[f"{name}_forest"]
         by_id = {forest_id(text): text for text in _texts(stored).flat}
-        if all(key in by_id for key in samples.values.flat):
-            texts = np.array([by_id[key] for key in samples.values.flat], dtype=object)
-            return Fit(spec, texts.reshape(samples.shape), samples)
-    else:
-        try:
-            samples = stored.sel(
-                {dim: posterior[dim] for dim in stored.dims if dim in posterior.coords}
-            )
-            return Fit(spec, _texts(samples), samples)
-        except KeyError:
-            pass
+        texts = np.array([by_id[key] for key in samples.values.flat], dtype=object)
+        return texts.reshape(samples.shape), samples
     raise ValueError(
         f"Trees of some posterior draws are missing from sample_stats['{name}_trees']. The two "
         "groups come from different fits, or only one of them was cut down."
     )
+
+
+def _warn_unless_monotone(spec: Spec) -> None:
+    """Warn of a baseline whose propensity varies with a monotone column, as format 5 allows."""
+    score, names = spec.schema.score, spec.schema.given.names
+    if not (score and spec.monotone and spec.split_prior[-1]):
+        return
+    if free := [x for at, x in enumerate(names) if spec.monotone[at] and at not in score.held]:
+        warn(
+            f"'{spec.name}' may not be monotone in {some(free)}, because the propensity that it "
+            "was fitted with varies with them. Fit the model again."
+        )
+
+
+def sampler_statistic(idata: Any, name: str) -> xr.DataArray:
+    """Return one of the sampler's statistics, or say that the trace lacks it."""
+    stats = statistics(idata)
+    if name not in stats:
+        raise ValueError(f"The trace lacks sample_stats['{name}'], which pm.sample put there.")
+    return stats[name]

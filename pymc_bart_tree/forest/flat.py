@@ -73,10 +73,13 @@ def _flatten(trees: Tree, axes: Axes, coins: Array, flat: Forests) -> int:
 
 
 def take(forests: Forests, first: int, stop: int) -> Forests:
-    """A view of some of the forests."""
-    start = forests.start[first : stop + 1]
+    """Return a view of some of the forests, with their own nodes alone."""
+    nodes, own = slice(forests.start[first], forests.start[stop]), slice(first, stop)
     return forests._replace(
-        start=start, center=forests.center[first:stop], scale=forests.scale[first:stop]
+        **{x: getattr(forests, x)[nodes] for x in ("axis", "cut", "value", "subset", "width")},
+        start=forests.start[first : stop + 1] - nodes.start,
+        center=forests.center[own],
+        scale=forests.scale[own],
     )
 
 

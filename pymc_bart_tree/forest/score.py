@@ -1,5 +1,6 @@
 """A fitted probit forest that gives another term one of its columns, and reading such a term."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from pymc_bart_tree._warn import quietly
+from pymc_bart_tree.features.fields import field, require
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.evaluation import evaluate, tabulate
 from pymc_bart_tree.forest.flat import Forests
@@ -17,6 +19,7 @@ from pymc_bart_tree.forest.stored import decode_all
 from pymc_bart_tree.kernels.jit import Array
 
 _ROWS_AT_ONCE = 2**13
+_MOST_DRAWS, _MOST_CHARACTERS = 1000, 2**25  # Of a stored one. They bound the memory to read it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class MeanProbability:
 
     spec: Spec
     draws: list[str]
+    held: Sequence[int] = ()  # The positions of columns that are read as their training median.
 
     @property
     def name(self) -> str:
@@ -36,19 +40,25 @@ class MeanProbability:
         return decode_all(self.draws, self.spec).forests
 
     def __call__(self, table: Table) -> Array:
+        schema = self.spec.schema
         with quietly():  # The term that reads the same columns gives their warnings.
-            codes = self.spec.schema.bin(table)
+            numbers = (
+                np.full(table.n_rows, schema.columns[at].median) if at in self.held else own
+                for at, own in enumerate(schema.each_numbers(table))
+            )
+            codes = schema.codes(numbers, table.n_rows)
         result = np.empty(table.n_rows)
         for start in range(0, table.n_rows, _ROWS_AT_ONCE):
             chunk = slice(start, start + _ROWS_AT_ONCE)
-            rows = tabulate(codes[:, chunk], self.spec.schema.axes)
+            rows = tabulate(codes[:, chunk], schema.axes)
             values = evaluate(self._forests, rows, np.empty((len(self.draws), rows.n_rows)))
             result[chunk] = sum(ndtr(values)) / len(values)  # In one order, however many rows.
         return result
 
     def to_json(self) -> dict[str, Any]:
         """Return plain values."""
-        return {"spec": self.spec.to_json(), "draws": self.draws}
+        held = {"held": list(self.held)} if self.held else {}
+        return {"spec": self.spec.to_json(), "draws": self.draws} | held
 
 
 def read_spec(array: Array) -> Spec:
@@ -56,12 +66,18 @@ def read_spec(array: Array) -> Spec:
     return unpack(array, _spec_from_json, "a BART term")
 
 
-def _spec_from_json(fields: dict[str, Any]) -> Spec:
+def _spec_from_json(fields: Any) -> Spec:
     """Read a description with its score, whose draws are checked when they are first used."""
-    if "score" not in fields["schema"]:
+    stored = field(field(fields, "schema", dict), "score", dict, None)
+    if stored is None:
         return Spec.from_json(fields)
-    stored = fields["schema"]["score"]
-    score = MeanProbability(_spec_from_json(stored["spec"]), list(stored["draws"]))
-    if score.spec.outputs or not score.draws:
-        raise ValueError("its score must have one output, and some draws")
-    return Spec.from_json(fields, score)
+    draws, held = (
+        field(stored, "draws", list, of=(str,)),
+        field(stored, "held", list, None, of=(int,)),
+    )
+    score = MeanProbability(Spec.from_json(stored["spec"]), draws, held or ())
+    in_range = 0 < len(draws) <= _MOST_DRAWS and sum(map(len, draws)) <= _MOST_CHARACTERS
+    require(in_range and not score.spec.outputs, "its propensity needs one output and some draws")
+    spec = Spec.from_json(fields, score)
+    require(score.spec.schema.names == spec.schema.given.names, "its propensity has other columns")
+    return spec

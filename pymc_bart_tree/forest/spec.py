@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,11 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree._limits import MAX_OUTPUTS, MAX_TREES
+from pymc_bart_tree._warn import ExtrapolationWarning, warn
+from pymc_bart_tree.features.fields import field, require
+from pymc_bart_tree.features.raw import UNORDERED
 from pymc_bart_tree.features.schema import Schema, Score
+from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.forest.packing import pack
 from pymc_bart_tree.kernels.jit import Array
@@ -63,8 +68,34 @@ class Spec:
 
     @cached_property
     def array(self) -> Array:
-        """As a model's data."""
-        return pack(self.to_json())
+        """As a model's data. Extents stand apart, since they are no part of any fingerprint."""
+        return pack(self.to_json() | {"extents": [x.extent for x in self.schema.columns]})
+
+    def warn_if_beyond(self, position: int, numbers: Array, what: str = "rows") -> None:
+        """Warn if values of a column lie where the forest is flat for lack of training rows."""
+        column = self.schema.columns[position]
+        is_read = self.split_prior[position] or not column.axis_cells  # Or it was constant.
+        if is_read and (count := column.count_beyond(numbers)):
+            warn(
+                f"Column {column.name!r} is well beyond its training range in {count} of "
+                f"{numbers.size} {what} ({100 * count / numbers.size:.3g}%). A forest is flat "
+                "there: it repeats its fit at the edge, and its intervals do not widen. To carry "
+                "a trend onward, put a linear term beside the forest.",
+                ExtrapolationWarning,
+            )
+
+    def new_numbers(self, X: Any) -> Iterator[Array]:
+        """Match rows to predict at, a column at a time, and warn of any beyond the range."""
+        given = len(self.schema.given.columns)
+        for position, numbers in enumerate(self.schema.each_numbers(X)):
+            if position < given:
+                self.warn_if_beyond(position, numbers)
+            yield numbers
+
+    def bin_new(self, X: Any) -> Array:
+        """Return what rules read of rows to predict at, (axis, row)."""
+        table = read_table(X, self.schema.given.names)
+        return self.schema.codes(self.new_numbers(table), table.n_rows)
 
     def to_json(self) -> dict[str, Any]:
         """Return plain values."""
@@ -72,15 +103,37 @@ class Spec:
         return fields | {"schema": self.schema.to_json()}
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], score: Score | None = None) -> "Spec":
-        """Undo `to_json`. `score` computes the schema's last column, if it has one."""
-        fields = fields | {"schema": Schema.from_json(fields["schema"], score)}
-        spec = cls(**fields)
-        for number, limit in ((spec.m, MAX_TREES), (spec.n_outputs, MAX_OUTPUTS)):
-            if not (isinstance(number, int) and 1 <= number <= limit):
-                raise ValueError("a size is out of range")
-        if spec.monotone is not None and (
-            len(spec.monotone) != len(spec.schema.columns) or set(spec.monotone) - {-1, 0, 1}
-        ):
-            raise ValueError("the directions do not match the columns")
+    def from_json(cls, fields: Any, score: Score | None = None) -> "Spec":
+        """Undo `array`'s JSON, or raise ValueError. `score` computes the schema's last column."""
+        extents = field(fields, "extents", list, None)
+        spec = cls(
+            name=field(fields, "name", str),
+            schema=Schema.from_json(field(fields, "schema", dict), extents, score),
+            m=field(fields, "m", int),
+            alpha=float(field(fields, "alpha", float)),
+            beta=float(field(fields, "beta", float, int)),
+            split_prior=list(map(float, field(fields, "split_prior", list, of=(float, int)))),
+            outputs=field(fields, "outputs", int, None),
+            output_labels=field(fields, "output_labels", list, None, of=(str, int, float, bool)),
+            learn_k=field(fields, "learn_k", bool),
+            sparse=field(fields, "sparse", bool),
+            monotone=field(fields, "monotone", list, None, of=(int,)),
+        )
+        spec._check()
         return spec
+
+    def _check(self) -> None:
+        columns, weights = self.schema.columns, np.array(self.split_prior)
+        sizes = (
+            1 <= self.m <= MAX_TREES and self.outputs != 0 and 1 <= self.n_outputs <= MAX_OUTPUTS
+        )
+        require(sizes, "a size is out of range")
+        require(0 < self.alpha < 1 and 0 <= self.beta < np.inf, "its tree prior is out of range")
+        fits = weights.size == len(columns) and ((weights >= 0) & (weights <= 1)).all()
+        require(fits, "the split probabilities do not match the columns")
+        labelled = self.output_labels is None or len(self.output_labels) == self.outputs
+        require(labelled, "the labels do not match the outputs")
+        if self.monotone is not None:
+            allowed = [(0,) if x.kind == UNORDERED or self.soft else (-1, 0, 1) for x in columns]
+            pairs = zip(self.monotone, allowed, strict=True)
+            require(all(x in own for x, own in pairs), "the directions do not match the columns")

@@ -20,6 +20,7 @@ from pymc_bart_tree.kernels.jit import Array
 
 _PREFIX = f"pbt{FORMAT_VERSION}:"
 _CHECKSUM = 9  # Bytes: a whole number of base64 characters, so an id is read without the rest.
+_LARGEST = 1e200  # Beyond any `center` or `scale` that BART takes, and too small to overflow a sum.
 
 
 class Draw(NamedTuple):
@@ -182,12 +183,14 @@ def decode_all(texts: Iterable[str], spec: Spec) -> Draw:
     cut[rules] = reader.take(_cut_type(spec), (sizes - trees) // 2)
     if (cut[rules] >= axes.cells[rule_axes] - 1).any():
         raise _damaged("a rule names a cut that does not exist")
-    if not (np.isfinite(value).all() and np.isfinite([center, scale]).all()):
+    if not (np.isfinite(value).all() and np.isfinite(hyper).all()):
         raise _damaged("a value is not finite")
+    if not ((np.abs(center) < _LARGEST) & (scale > 0) & (scale < _LARGEST)).all():
+        raise _damaged("its center or scale is out of range")
     width = np.zeros(0, np.float32)
     if spec.soft:
         width = np.repeat(reader.take("<f4", trees), np.diff(ends))
-        if not ((width > 0) & (width < np.inf)).all():
+        if not ((width >= np.finfo(np.float32).tiny) & (width < np.inf)).all():
             raise _damaged("a width is not a positive number")
 
     unordered = rules[axes.unordered[rule_axes]]

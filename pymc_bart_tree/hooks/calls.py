@@ -1,80 +1,114 @@
 """Which of PyMC's functions is running, and with which arguments.
 
 PyMC offers no hook into optimisers, into posterior prediction, or after the last draw. Where it
-would give a wrong answer in silence, this library looks at the call stack instead. The names of
-PyMC's functions and of their local variables appear in this file alone.
+would give a wrong answer in silence, this library looks at the call stack instead. A call is known
+by the code of the public function, so PyMC may move or wrap it. The names of its local variables
+appear in this file alone, and each has a safe default.
 """
 
+import inspect
 import sys
 from collections.abc import Iterator, Mapping
 from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_bart_tree.kernels.jit import Array
 
-_PACKAGES = ("pymc.", "pymc_extras.", "nutpie.")
+_PACKAGES = ("pymc", "pymc_extras", "nutpie")
+_ONLY_TREE_STEP_COULD = ("find_MAP", "_fit_MAP", "fit_laplace", "compile_pymc_model")
+
+
+def unknown_pymc(what: str) -> RuntimeError:
+    """Return the error for a PyMC that does not do what a guard relies on."""
+    return RuntimeError(
+        f"pymc-bart-tree cannot work safely with PyMC {pm.__version__}: {what}. Upgrade "
+        "pymc-bart-tree, or install an earlier PyMC. pymc_bart_tree.predict needs no PyMC."
+    )
 
 
 def _module(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__"))
 
 
-def _variables_of(*functions: str) -> Mapping[str, Any] | None:
-    """Return the local variables of the innermost running call of one of these functions."""
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        if frame.f_code.co_name in functions and _module(frame).startswith(_PACKAGES):
-            return frame.f_locals
+def _frames() -> Iterator[FrameType]:
+    """Yield the running calls, from the innermost. A forked worker's parent has none of them."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and _module(frame) != "multiprocessing.process":
+        yield frame
         frame = frame.f_back
+
+
+def _call_of(public: str, *names: str) -> FrameType | None:
+    """Return the innermost call of `pm.{public}`, or of a function of PyMC's with such a name."""
+    if not callable(function := getattr(pm, public, None)):
+        raise unknown_pymc(f"it has no pm.{public}")
+    code, names = getattr(inspect.unwrap(function), "__code__", None), (public, *names)
+    for frame in _frames():
+        is_named = frame.f_code.co_name in names and _module(frame).partition(".")[0] in _PACKAGES
+        if is_named or frame.f_code is code:
+            return frame
     return None
 
 
 def optimiser_is_running() -> bool:
     """Say whether the caller is an optimiser, or nutpie's compiler."""
-    return _variables_of("find_MAP", "_fit_MAP", "fit_laplace", "compile_pymc_model") is not None
+    return _call_of(*_ONLY_TREE_STEP_COULD) is not None
 
 
-def worker_is_starting() -> bool:
-    """Say whether a worker of `pm.sample` is unpickling its step method."""
-    return _variables_of("_unpickle_step_method") is not None
+def trace_is_being_made() -> bool:
+    """Say whether PyMC is turning draws into a trace for ArviZ."""
+    return _call_of("to_inference_data") is not None
 
 
-def prediction_is_asking() -> bool:
-    """Say whether the caller was reached from an `isinstance` in PyMC's forward sampling."""
+def sampling_is_asking() -> bool:
+    """Say whether the caller was reached from an `isinstance` in one of PyMC's samplers."""
     frame = sys._getframe(2)
     while frame.f_back is not None and _module(frame) == "abc":
         frame = frame.f_back
-    return _module(frame) == "pymc.sampling.forward"
+    return _module(frame).startswith("pymc.sampling.")
 
 
 class SampleCall(NamedTuple):
-    """A running call of `pm.sample`."""
+    """A running call of `pm.sample`. The defaults are those of an unknown call."""
 
-    started: float | None  # It tells one call from the next.
-    chains: int
-    draws: int
+    identity: Any = None  # It tells one call from the next.
+    checks: bool = True  # Whether convergence is to be checked.
+    size: int | None = None  # The draws of all the chains.
+    model: Any = None
 
 
-def sampling_with_checks() -> SampleCall | None:
-    """Return the running call of `pm.sample`, if it asks for checks of convergence."""
-    call = _variables_of("sample") or {}
-    if not call.get("compute_convergence_checks") or call.get("quiet"):
+def running_sample() -> SampleCall | None:
+    """Return the call of `pm.sample` that this thread is in, if any."""
+    frame = _call_of("sample")
+    if frame is None:
         return None
-    return SampleCall(call.get("t_start"), call["chains"], call["draws"])
+    call = frame.f_locals
+    checks = bool(call.get("compute_convergence_checks", True) and not call.get("quiet"))
+    chains, draws = call.get("chains"), call.get("draws")
+    size = None if chains is None or draws is None else chains * draws
+    return SampleCall((id(frame), call.get("t_start")), checks, size, call.get("model"))
 
 
 class PredictionCall:
-    """A running call of `pm.sample_posterior_predictive`."""
+    """A running call of `pm.sample_posterior_predictive`.
+
+    If PyMC has renamed a variable, reading it raises a LookupError.
+    """
 
     def __init__(self, variables: Mapping[str, Any]) -> None:
-        self._variables = variables
-        self.model, self.idata = variables["model"], variables.get("idata")
+        self._variables, self.idata = variables, variables.get("idata")
         # The argument that lists the variables to draw afresh, in PyMC 6 and in PyMC 5.
         self.argument = "sample_vars" if "sample_vars" in variables else "var_names"
         self.resampled = variables.get(self.argument) or ()
+
+    @property
+    def model(self) -> Any:
+        """The model that predicts."""
+        return self._variables["model"]
 
     def draws_of(self, name: str) -> Array:
         """Return a variable's draws, flattened, from any kind of trace that PyMC takes."""
@@ -89,5 +123,5 @@ class PredictionCall:
 
 def running_prediction() -> PredictionCall | None:
     """Return the running call of `pm.sample_posterior_predictive`, if there is one."""
-    variables = _variables_of("sample_posterior_predictive")
-    return None if variables is None else PredictionCall(variables)
+    frame = _call_of("sample_posterior_predictive")
+    return None if frame is None else PredictionCall(frame.f_locals)

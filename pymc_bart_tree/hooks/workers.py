@@ -1,53 +1,35 @@
 """The one channel from the workers of `pm.sample` to the process that called it.
 
 A worker pickles each draw's statistics and sends them to that process. A message travels inside
-them, and unpickling them there hands it over.
+them, and unpickling them there hands it over. If a later PyMC does otherwise, no message arrives,
+and `step/reports.py` says so.
 """
 
-import os
-import uuid
-import weakref
+import multiprocessing
 from collections.abc import Callable
 from typing import Any
 
-from pymc_bart_tree.hooks.calls import worker_is_starting
+from pymc_bart_tree.hooks.calls import running_sample
 
-_CHANNELS: "weakref.WeakValueDictionary[str, Channel]" = weakref.WeakValueDictionary()
-
-
-class Channel:
-    """Passes messages to `receive` in the user's process, from there or from a worker's copy."""
-
-    def __init__(self, receive: Callable[[Any], None]) -> None:
-        self.receive = receive
-        self._open()
-
-    def _open(self) -> None:
-        self._address, self._process = uuid.uuid4().hex, os.getpid()
-        _CHANNELS[self._address] = self
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if not worker_is_starting():  # Any other copy, as in a joblib job, is sampled where it is.
-            self._open()
-
-    def send(self, stats: dict[str, Any], message: Any) -> dict[str, Any]:
-        """Return the statistics that the step must give PyMC for the message to arrive."""
-        if os.getpid() == self._process:
-            return _deliver(stats, self._address, message)
-        return _StatsWithMessage(stats, self._address, message)
+Receive = Callable[[Any], None]
 
 
-def _deliver(stats: dict[str, Any], address: str, message: Any) -> dict[str, Any]:
-    if address in _CHANNELS:
-        _CHANNELS[address].receive(message)
+def send(stats: dict[str, Any], receive: Receive, message: Any) -> dict[str, Any]:
+    """Return the statistics that a step must give PyMC for `receive` to get the message."""
+    if multiprocessing.parent_process() and running_sample() is None:
+        return _StatsWithMessage(stats, receive, message)
+    return _deliver(stats, receive, message)
+
+
+def _deliver(stats: dict[str, Any], receive: Receive, message: Any) -> dict[str, Any]:
+    receive(message)
     return stats
 
 
 class _StatsWithMessage(dict[str, Any]):
-    def __init__(self, stats: dict[str, Any], address: str, message: Any) -> None:
+    def __init__(self, stats: dict[str, Any], receive: Receive, message: Any) -> None:
         super().__init__(stats)
-        self._address, self._message = address, message
+        self._receive, self._message = receive, message
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _deliver, (dict(self), self._address, self._message)
+        return _deliver, (dict(self), self._receive, self._message)

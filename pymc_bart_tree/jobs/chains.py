@@ -1,10 +1,8 @@
 """Sample a model one chain a job, and join the traces."""
 
-import os
-import threading
-import uuid
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+import multiprocessing
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,11 +10,14 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import xarray as xr
+from joblib import Parallel, delayed
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
-from pymc_bart_tree._warn import quietly, some, warn
+from pymc_bart_tree._warn import once_each, quietly, some, warn
 from pymc_bart_tree.analysis.predict import predict_cells
 from pymc_bart_tree.forest.fit import group, open_fit, statistics
+from pymc_bart_tree.jobs.job import ONE_CHAIN_AT_A_TIME, Result, arguments_from, is_model, run_chain
+from pymc_bart_tree.jobs.stopping import stoppable
 from pymc_bart_tree.model.arguments import whole_number
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import term_nodes
@@ -24,20 +25,12 @@ from pymc_bart_tree.model.store import deliver
 from pymc_bart_tree.tuning.mixing import (
     LEAST_DRAWS_TO_JUDGE,
     ROWS_TO_JUDGE,
+    most_draws,
     slow_mixing,
     spread_rows,
 )
 
-try:
-    from joblib import Parallel, delayed, parallel_config
-except ImportError as error:
-    raise ImportError("sample_chains needs joblib: pip install 'pymc-bart-tree[jobs]'") from error
-
 _SET_HERE = ("cores", "trace", "return_inferencedata")
-_IMPORT = uuid.uuid4().hex  # With the process id, this tells processes apart across machines.
-# Sampling changes a process's log levels, warning filters and PyTensor flags, and puts them back.
-# Threads that did so at once would put back each other's, and silence warnings for good.
-_ONE_CHAIN_AT_A_TIME = threading.RLock()
 
 
 def sample_chains(
@@ -66,43 +59,102 @@ def sample_chains(
     random_seed
         A seed or a generator, or a list with a seed for each chain.
     **options
-        Other arguments of `pm.sample`.
+        Other arguments of `pm.sample`. A job in another process calls its own copy of `callback`.
 
     Returns
     -------
     InferenceData or DataTree
         One trace with all the chains. Its `sampling_time` is their sum. A model that was passed
-        holds its trees, as after `pm.sample`.
+        holds its trees, as after `pm.sample`. After Ctrl-C it has the draws so far, with a
+        warning, and its posterior has the attribute `interrupted`.
+
+    Raises
+    ------
+    KeyboardInterrupt
+        If Ctrl-C comes before any chain has finished tuning.
     """
     chains = whole_number(chains, "chains", 10**6)
     if refused := [name for name in _SET_HERE if name in options]:
         raise TypeError(f"sample_chains sets {some(refused)} itself. `n_jobs` stands for `cores`.")
-    if model is None or not callable(model) or isinstance(model, pm.Model):
+    if not callable(model) or is_model(model):
         model = pm.modelcontext(model)
     if not isinstance(random_seed, Sequence | np.ndarray):
         random_seed = np.random.default_rng(random_seed).integers(2**31 - 1, size=chains)
     seeds = [int(seed) for seed in _one_each(random_seed, chains, "random_seed")]
     if len(set(seeds)) < chains:
         raise ValueError("`random_seed` repeats a seed, so those chains would be the same.")
-    start = options.pop("initvals", None)
-    starts = (
-        _one_each(start, chains, "initvals") if isinstance(start, Sequence) else [start] * chains
-    )
-
-    # Each job gets a copy of its own. Steps are pickled with the model whose variables they name.
-    options |= {"draws": draws, "tune": tune}
-    job = partial(_sample_chain, cloudpickle.dumps((model, options)), (_IMPORT, os.getpid()))
-    results = Parallel(n_jobs=n_jobs)(map(delayed(job), seeds, starts))
-    for message, category in dict.fromkeys(found for _, caught in results for found in caught):
-        warnings.warn(message, category, stacklevel=2)
-    idata = _join([trace for trace, _ in results])
-    if isinstance(model, pm.Model):
+    idata = run_chains(model, seeds, n_jobs, options | {"draws": draws, "tune": tune}, keeps=True)
+    if is_model(model):
         _hand_trees_to(model, idata)
-    if compute_convergence_checks:
-        with quietly():
-            checked = _arguments(model)["model"]
-        _check(checked, idata)
+    if compute_convergence_checks and not options.get("quiet"):
+        with ONE_CHAIN_AT_A_TIME:
+            with quietly():
+                checked = arguments_from(model)["model"]
+            _check(checked, idata)
     return idata
+
+
+def run_chains(
+    model: Any, seeds: list[int], n_jobs: int | None, options: dict[str, Any], keeps: bool
+) -> Any:
+    """Return the chains as one trace. Unless it `keeps` a part, Ctrl-C raises."""
+    options, start = dict(options), options.get("initvals")
+    options.pop("initvals", None)
+    starts = start if isinstance(start, Sequence) else [start] * len(seeds)
+    starts = [_by_name(each) for each in _one_each(starts, len(seeds), "initvals")]
+    # Each job gets a copy of its own. Steps are pickled with the model whose variables they name.
+    pickled, results = cloudpickle.dumps((model, options, starts)), list[Result]()
+    with once_each():
+        with suppress(KeyboardInterrupt), stoppable(keeps, options.get("callback")) as stopper:
+            jobs = map(delayed(partial(run_chain, pickled, stopper)), range(len(seeds)), seeds)
+            try:
+                for result in _parallel(n_jobs)(jobs):
+                    results.append(result)
+            except Exception:  # Ctrl-C in a terminal also kills the workers that are starting.
+                if not stopper.is_requested:
+                    raise
+        interrupted = len(results) < len(seeds) or any(x.interrupted for x in results)
+        if interrupted:
+            _end_workers(n_jobs)
+        for message, category in (found for result in results for found in result.warnings):
+            warn(message, category)
+    if not interrupted:
+        return _join([result.trace for result in results], options["draws"])
+    kept, length = most_draws([result.draws for result in results])
+    if not (keeps and length):
+        raise KeyboardInterrupt
+    idata = _join([results[chain].trace for chain in kept], length)
+    idata["posterior"].attrs["interrupted"] = 1
+    warn(
+        f"Sampling was interrupted. The trace has {len(kept)} of {len(seeds)} chains, with "
+        f"{length} of {options['draws']} draws each."
+    )
+    return idata
+
+
+def _by_name(start: Any) -> Any:
+    """Key starting values by name, since a job's variables are not the caller's."""
+    if not isinstance(start, Mapping):
+        return start
+    return {getattr(key, "name", key): value for key, value in start.items()}
+
+
+def _parallel(n_jobs: int | None) -> Parallel:
+    """Have chains returned as they finish, where the backend can, so that they outlast Ctrl-C."""
+    with suppress(ValueError):
+        return Parallel(n_jobs=n_jobs, return_as="generator")
+    return Parallel(n_jobs=n_jobs)
+
+
+def _interrupt() -> None:
+    raise InterruptedError
+
+
+def _end_workers(n_jobs: int | None) -> None:
+    """End the workers that joblib keeps for reuse, as it does itself whenever a job fails."""
+    if multiprocessing.active_children():
+        with suppress(InterruptedError):
+            Parallel(n_jobs=n_jobs)([delayed(_interrupt)()])
 
 
 def _one_each(values: Any, chains: int, name: str) -> list[Any]:
@@ -111,44 +163,15 @@ def _one_each(values: Any, chains: int, name: str) -> list[Any]:
     return list(values)
 
 
-def _arguments(source: Any | Callable[[], Any]) -> dict[str, Any]:
-    made = source if isinstance(source, pm.Model) else source()
-    arguments = dict(made) if isinstance(made, Mapping) else {"model": made}
-    if not isinstance(arguments.get("model"), pm.Model):
-        raise TypeError(
-            "A function given as `model` must return a pm.Model, or a dict that has one as "
-            f"'model'; got {type(made).__name__}."
-        )
-    return arguments
-
-
-def _sample_chain(
-    pickled: bytes, home: tuple[str, int], seed: int, initvals: Any
-) -> tuple[Any, list[tuple[str, type[Warning]]]]:
-    """Return the trace, and the warnings that the user would otherwise not see."""
-
-    def sample() -> Any:
-        source, options = cloudpickle.loads(pickled)
-        own = {"chains": 1, "cores": 1, "random_seed": seed, "compute_convergence_checks": False}
-        usual = {"quiet": True, "blas_cores": None, "initvals": initvals}
-        return pm.sample(**usual | options | _arguments(source) | own)
-
-    # A model's function may fit an estimator, whose own jobs must not wait for this one.
-    with _ONE_CHAIN_AT_A_TIME, parallel_config("sequential"):
-        if home == (_IMPORT, os.getpid()):
-            return sample(), []
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            trace = sample()
-    return trace, [(str(w.message), w.category) for w in caught if w.category is UserWarning]
-
-
-def _join(traces: list[Any]) -> Any:
+def _join(traces: list[Any], draws: int) -> Any:
+    """Join the first draws of the chains."""
     first, groups = traces[0], {}
     for name in first.children if isinstance(first, xr.DataTree) else first.groups():
         groups[name] = joined = group(first, name)
         if "chain" in joined.dims:
             parts = [group(trace, name) for trace in traces]
+            if not name.startswith("warmup"):
+                parts = [part.isel(draw=slice(draws)) for part in parts]
             joined = xr.concat(parts, "chain", join="exact")
             groups[name] = joined = joined.assign_coords(chain=np.arange(len(traces)))
             if "sampling_time" in joined.attrs:

@@ -148,6 +148,8 @@ def BART(
         monotone=arguments.directions(monotone, schema.columns, schema.soft),
     )
     term = Term(spec, center, scale, calibrations, predictors, schema.digest(table))
+    if y is not None:
+        term.check_outcomes(table, list(np.unique(y, axis=0)) if outputs else [y[0]])
     return _register(model, name, term, X, dims, as_dims_variable=row_dim is not None)
 
 

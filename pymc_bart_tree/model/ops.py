@@ -28,17 +28,13 @@ from pytensor.tensor.rewriting.basic import (
     register_useless,
 )
 
-from pymc_bart_tree.hooks.calls import optimiser_is_running, running_prediction
+from pymc_bart_tree._warn import warn
+from pymc_bart_tree.hooks.calls import running_prediction
 from pymc_bart_tree.hooks.extensions import register_log_density, register_starting_value
+from pymc_bart_tree.hooks.records import ONLY_TREE_STEP, refuse_optimisers
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.backends import register_callbacks
 from pymc_bart_tree.model.term import HEADER, Term
-
-_ONLY_TREE_STEP = (
-    "Only TreeStep can sample a BART term. Let pm.sample() assign the steps, or give other step "
-    "methods only the other variables. nutpie, NumPyro, BlackJAX, SMC, variational inference and "
-    "optimisers, such as find_MAP or a Laplace fit, cannot move trees."
-)
 
 
 class ForestRV(UniformRV):
@@ -55,11 +51,14 @@ def new_forest() -> Any:
 
 
 @register_log_density(ForestRV)
-def _forest_logp(*_: Any, **__: Any) -> Any:
-    # An optimiser that is given only the other variables would never touch the forest, and would
-    # report its optimum for trees that are all at their start. nutpie would hide the cause.
-    if optimiser_is_running():
-        raise ValueError(_ONLY_TREE_STEP)
+def _forest_logp(op: ForestRV, values: Sequence[Any], *_: Any, **__: Any) -> Any:
+    refuse_optimisers()
+    if values[0].owner is None:  # A bare id, without the fit: this is not for a sampler.
+        warn(
+            "The log prior of a BART term is given as 0, so `log_prior` leaves its trees out. "
+            "az.psense then says nothing of the forest's prior, and may clear one that dominates. "
+            "To check that prior, refit with another `k` or `scale`."
+        )
     return pt.constant(0.0)  # TreeStep accounts for the prior of the trees.
 
 
@@ -71,7 +70,7 @@ def _forest_start(*_: Any) -> Any:
 class _TreeOp(Op):
     def pullback(self, inputs: Sequence[Any], *_: Any) -> list[Any]:
         # Undefined rather than zero, or PyMC would hand the forest to NUTS.
-        return [grad_undefined(self, i, x, _ONLY_TREE_STEP) for i, x in enumerate(inputs)]
+        return [grad_undefined(self, i, x, ONLY_TREE_STEP) for i, x in enumerate(inputs)]
 
     if not hasattr(Op, "pullback"):  # PyTensor 2, which PyMC 5 uses.
         L_op = pullback
@@ -201,10 +200,10 @@ class _FromTreeStep(CheckAndRaise):
     """
 
     def __init__(self) -> None:
-        super().__init__(AssertionError, _ONLY_TREE_STEP)
+        super().__init__(AssertionError, ONLY_TREE_STEP)
 
     def pullback(self, inputs: Sequence[Any], *_: Any) -> list[Any]:
-        return [grad_undefined(self, 0, inputs[0], _ONLY_TREE_STEP), DisconnectedType()()]
+        return [grad_undefined(self, 0, inputs[0], ONLY_TREE_STEP), DisconnectedType()()]
 
     if not hasattr(Op, "pullback"):
         L_op = pullback

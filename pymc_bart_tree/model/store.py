@@ -1,5 +1,6 @@
 """Where a model keeps the trees of its fits."""
 
+import threading
 import uuid
 import weakref
 from typing import Any
@@ -9,6 +10,7 @@ from pymc_bart_tree.forest.stored import forest_id
 
 _KEPT_BYTES = 2**30
 _STORES: "weakref.WeakSet[Store]" = weakref.WeakSet()
+_LISTING = threading.RLock()  # A set that one thread adds to cannot be read by another.
 
 
 class Store:
@@ -18,11 +20,13 @@ class Store:
         self.address = uuid.uuid4().hex
         self.texts: dict[float, str] = {}
         self.specs: dict[bytes, Spec] = {}  # By fingerprint: `restore` may bring in other cuts.
-        _STORES.add(self)
+        with _LISTING:
+            _STORES.add(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        _STORES.add(self)
+        with _LISTING:
+            _STORES.add(self)
 
     def trim(self) -> None:
         """Before a new fit, forget the oldest draws beyond a gigabyte. Their traces keep them."""
@@ -34,6 +38,8 @@ class Store:
 
 def deliver(address: str, text: str) -> None:
     """File a draw with the stores at an address."""
-    for store in list(_STORES):
+    with _LISTING:
+        stores = list(_STORES)
+    for store in stores:
         if store.address == address:
             store.texts[forest_id(text)] = text

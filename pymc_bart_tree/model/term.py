@@ -1,10 +1,14 @@
 """One BART term: its prior, and the forests behind the ids that PyMC passes around."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from pymc_bart_tree._warn import quietly
+from pymc_bart_tree.features.outcome import warn_if_outcome
+from pymc_bart_tree.features.tables import Table, match_columns
 from pymc_bart_tree.forest.evaluation import Tabled, evaluate, tabulate
 from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
@@ -29,6 +33,8 @@ class Term:
     calibrations: list[Calibration | None]  # (output,)
     predictors: Predictors
     declared_rows: bytes  # `Schema.digest` of the rows that fixed the cuts.
+    center_sd: float = 0.0  # If positive, the center is a parameter, with this prior sd.
+    outcome_columns: set[int] = field(default_factory=set)  # Those of which the user was warned.
     store: Store = field(default_factory=Store)
     _last_table: tuple[Array, bytes, Tabled] | None = None
 
@@ -57,12 +63,23 @@ class Term:
         if self.spec.sparse and not self.prior.n_splittable:
             raise ValueError("`sparse` needs a column that can split, and all of X is constant.")
 
+    def check_outcomes(self, table: Table, outcomes: Sequence[Array]) -> None:
+        """Warn of each column that the trees may read and that is an outcome, but only once."""
+        schema = self.spec.schema.given
+        with quietly():
+            positions = match_columns(schema.names, schema.named, table)
+        for position, weight in zip(positions, self.spec.split_prior, strict=False):
+            is_due = weight and position not in self.outcome_columns
+            if is_due and warn_if_outcome(table, position, outcomes):
+                self.outcome_columns.add(position)
+
     def _draw(self, key: float) -> tuple[Draw, Spec]:
         """A draw, with the spec under which it was made."""
         if key < 0:
             self.check_sparse()
             rng = np.random.default_rng(int(np.float64(key).view(np.uint64)))
-            pairs = zip(self.center, self.scale, strict=True)
+            center = rng.normal(self.center, self.center_sd) if self.center_sd else self.center
+            pairs = zip(center, self.scale, strict=True)
             forests, hyper = zip(*(self.prior.draw(*pair, rng) for pair in pairs), strict=True)
             return Draw(concatenate(forests), np.array(hyper)), self.spec
         if key not in self.store.texts:
@@ -88,6 +105,6 @@ class Term:
         if not (
             last and last[1] == spec.fingerprint and np.array_equal(last[0], X, equal_nan=True)
         ):
-            rows = tabulate(spec.schema.bin(self.predictors.read(X)), spec.schema.axes)
+            rows = tabulate(spec.bin_new(self.predictors.read(X)), spec.schema.axes)
             last = self._last_table = X.copy(), spec.fingerprint, rows
         return evaluate(draw.forests, last[2], np.empty((spec.n_outputs, len(X))))

@@ -52,6 +52,7 @@ class Chain:
         self.prior, self.n_rows, self.rng = prior, table.n_rows, rng
         self.kind = SOFT if prior.axes.soft else HARD
         self.hyper, self.sweeps_made = prior.initial_hyper(), 0
+        self.center = 0.0  # It is added to the trees. Only `updates.center` moves it.
         self.all_trees = np.arange(prior.m)
         # Proposed and accepted: each move, a soft tree's width, and blocks under a surrogate.
         self.tallies = np.zeros((len(MOVES) + 2, 2), np.int64)
@@ -102,11 +103,13 @@ class Chain:
         exchange_leaves(self.state.trees, values, True)
 
     def fit(self, chosen: Array | None = None) -> Array:
-        """Return the sum of the trees, or of some, at the training rows."""
-        state, chosen = self.state, self.all_trees if chosen is None else chosen
+        """Return the whole fit at the training rows, or the sum of some trees."""
+        state, center = self.state, self.center if chosen is None else 0.0
+        chosen = self.all_trees if chosen is None else chosen
         self.kind.sum_trees(state.trees, chosen, state.table, state.rows)
-        return state.rows.fit[: self.n_rows].copy()
+        return state.rows.fit[: self.n_rows] + center
 
     def freeze(self, center: float, scale: float) -> Forests:
         """Return the forest as it stands, in the form that is stored."""
+        center += scale * self.center
         return flatten(self.state.trees, self.prior.axes, center, scale, self.rng)

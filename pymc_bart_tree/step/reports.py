@@ -1,19 +1,22 @@
 """What the user's process does with each kept draw: keep its trees, and warn where that is due.
 
 PyMC checks the convergence of the free variables alone. So every draw brings the fit at some rows,
-and the one that completes the run judges whether the chains agree on it.
+and the chains are compared after the last one, or else when an interrupted run becomes a trace.
 """
 
+import threading
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_bart_tree._warn import warn
-from pymc_bart_tree.hooks.calls import sampling_with_checks
+from pymc_bart_tree.hooks.calls import SampleCall, running_sample
+from pymc_bart_tree.hooks.records import WHEN_RECORDED, Record
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.model.freshness import StoredSpec
 from pymc_bart_tree.model.store import deliver
-from pymc_bart_tree.tuning.mixing import LEAST_DRAWS_TO_JUDGE, slow_mixing
+from pymc_bart_tree.tuning.mixing import LEAST_DRAWS_TO_JUDGE, most_draws, slow_mixing
 
 
 class TermReport(NamedTuple):
@@ -33,33 +36,62 @@ class DrawReport(NamedTuple):
     warning: str
 
 
-class Monitor:
-    """Receives the reports of all the chains of one step."""
+class _Run(threading.local):
+    """The draws of this thread's latest run, by term and by chain, until they are judged."""
 
     def __init__(self) -> None:
-        self._started: float | None = None
-        self._chains: dict[str, list[DrawReport]] = defaultdict(list)
+        self.identity: Any = None
+        self.draws: dict[str, dict[str, list[TermReport]]] = {}
 
-    def receive(self, report: DrawReport) -> None:
-        """Keep a draw's trees, pass on its warning, and after the last one check convergence."""
-        for term in report.terms.values():
-            deliver(term.store, term.trees)
-        if report.warning:
-            warn(report.warning)
-        call = sampling_with_checks()
-        if call is None or call.draws < LEAST_DRAWS_TO_JUDGE:
-            return
-        if call.started != self._started:  # Forget what an interrupted run left.
-            self._started, self._chains = call.started, defaultdict(list)
-        self._chains[report.chain].append(report)
-        if sum(map(len, self._chains.values())) >= call.chains * call.draws:
-            chains, self._chains = list(self._chains.values()), defaultdict(list)
-            _check_convergence(chains)
+    def join(self, call: SampleCall) -> None:
+        if call.identity != self.identity:  # Forget what a failed run left.
+            self.identity, self.draws = call.identity, {}
 
 
-def _check_convergence(chains: list[list[DrawReport]]) -> None:
-    for name in chains[0][0].terms:
-        fits = np.array([[draw.terms[name].fit for draw in draws] for draws in chains])
-        sweeps = max(draws[-1].terms[name].sweeps for draws in chains)
-        if message := slow_mixing(name, fits, sweeps):
+_RUN = _Run()
+
+
+def receive(report: DrawReport) -> None:
+    """Keep a draw's trees, pass on its warning, and after the last one check convergence."""
+    for term in report.terms.values():
+        deliver(term.store, term.trees)
+    if report.warning:
+        warn(report.warning)
+    call = running_sample() or SampleCall()
+    _RUN.join(call)
+    for name, term in report.terms.items() if call.checks else ():
+        chains = _RUN.draws.setdefault(name, defaultdict(list))
+        chains[report.chain].append(term._replace(trees=""))
+        if sum(map(len, chains.values())) == call.size:
+            _judge(name)
+
+
+def _judge(name: str) -> None:
+    """Warn if the chains disagree, in those of their draws that PyMC keeps."""
+    chains = list(_RUN.draws[name].values())
+    _RUN.draws[name].clear()
+    kept, length = most_draws([len(draws) for draws in chains])
+    if length >= LEAST_DRAWS_TO_JUDGE:
+        fits = np.array([[draw.fit for draw in chains[at][:length]] for at in kept])
+        if message := slow_mixing(name, fits, max(draws[-1].sweeps for draws in chains)):
             warn(message)
+
+
+def _end_run(record: Record) -> None:
+    """Judge a run that was cut short, and say if no draw was reported at all."""
+    call = running_sample() or SampleCall()
+    if not (isinstance(record, StoredSpec) and call.checks):
+        return
+    name, free = record.term.spec.name, getattr(call.model, "free_RVs", ())
+    _RUN.join(call)
+    if name in _RUN.draws:
+        _judge(name)
+    elif call.size and any(x.name == f"{name}_forest" for x in free):
+        warn(
+            f"No draw of '{name}' reached this process, so its convergence was not checked. Call "
+            "pymc_bart_tree.convergence_report(idata), and before PyMC's own prediction, "
+            "pymc_bart_tree.restore(idata)."
+        )
+
+
+WHEN_RECORDED.append(_end_run)

@@ -26,6 +26,7 @@ from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings
 from pymc_bart_tree.step.routes.choose import choose_route
 from pymc_bart_tree.step.term_forest import TermForest
 from pymc_bart_tree.tuning.mixing import ROWS_TO_JUDGE, spread_rows
+from pymc_bart_tree.updates import center
 from pymc_bart_tree.updates.point import Forest, Point
 
 _STATS: dict[str, type] = {
@@ -133,6 +134,8 @@ class TermSampler:
         """Make one draw. Returns the point and the sampler's statistics."""
         for index, (forest, route) in enumerate(zip(self.forests, self.routes, strict=True)):
             self.infos[forest] = info = route.update(point, settings[forest])
+            if self.term.center_sd:
+                center.update(route.chain, self.term.center_sd / forest.scale)
             self._fits[index] = forest.center + forest.scale * route.chain.fit()
             if not math.isfinite(self._fits[index].sum()):
                 raise FloatingPointError(
@@ -190,4 +193,4 @@ class TermSampler:
     def prior_sds(self) -> list[float]:
         """Each forest's prior standard deviation, at its present k."""
         pairs = zip(self.forests, self.chains, strict=True)
-        return [f.scale * BASE_K / chain.hyper.k for f, chain in pairs]
+        return [math.hypot(f.scale * BASE_K / x.hyper.k, self.term.center_sd) for f, x in pairs]

@@ -11,8 +11,9 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence
 from pymc.util import get_random_generator
 
-from pymc_bart_tree.hooks.extensions import StepMethod
-from pymc_bart_tree.hooks.workers import Channel
+from pymc_bart_tree.hooks.extensions import StepMethod, check_step_contract
+from pymc_bart_tree.hooks.records import Record
+from pymc_bart_tree.hooks.workers import send
 from pymc_bart_tree.model import arguments
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import ForestRV, all_term_nodes, term_nodes
@@ -21,10 +22,11 @@ from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from pymc_bart_tree.step.density import Density
 from pymc_bart_tree.step.joint.moves import JointMoves
 from pymc_bart_tree.step.likelihood import Likelihood
+from pymc_bart_tree.step.observed import observed_through
 from pymc_bart_tree.step.prior_checks.links import warn_about_links
 from pymc_bart_tree.step.prior_checks.probe import Probe
 from pymc_bart_tree.step.prior_checks.scales import scale_conflicts
-from pymc_bart_tree.step.reports import DrawReport, Monitor
+from pymc_bart_tree.step.reports import DrawReport, receive
 from pymc_bart_tree.step.routes.base import RouteSettings
 from pymc_bart_tree.step.term_forest import TermForest
 from pymc_bart_tree.step.term_sampler import (
@@ -100,6 +102,7 @@ class TreeStep(StepMethod):
         compile_kwargs: Mapping[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
+        check_step_contract()
         self._model, self._compile_kwargs = pm.modelcontext(model), compile_kwargs
         self._moves = _check_moves(moves)
         self._sweeps = None if sweeps is None else arguments.whole_number(sweeps, "sweeps", 10**9)
@@ -112,7 +115,6 @@ class TreeStep(StepMethod):
             self.stats_dtypes_shapes |= zarr_layouts(node.op.term)
             self.stats_dtypes[0] |= statistic_types(node.op.term)
         self._read_model(initial_point)
-        self._channel = Channel(Monitor().receive)
         self.set_rng(rng)
 
     def _find_terms(self, chosen: Any) -> list[Any]:
@@ -155,6 +157,10 @@ class TreeStep(StepMethod):
                 check_training_rows(term, table)
             tables.append((table, digest))
             _check_one_set_of_rows(self._model, node, X)
+            term.check_outcomes(table, observed_through(self._model, node, len(X)))
+        for data in self._model.data_vars:
+            if isinstance(data, Record):
+                data.before_fitting(self._model)
         self._density = density = Density(self._model, self._compile_kwargs)
         if start is not None:
             density.check_start(start)
@@ -236,7 +242,7 @@ class TreeStep(StepMethod):
             if warning := scale_conflicts(self._probes, sds, point):
                 stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, warning, "warn")
         report = DrawReport(self._chain_name, {t.name: t.report for t in self._terms}, warning)
-        return point, [self._channel.send(stats, report)]
+        return point, [send(stats, receive, report)]
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

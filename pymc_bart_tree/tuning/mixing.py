@@ -20,6 +20,12 @@ def spread_rows(count: int, most: int) -> Array:
     return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
 
 
+def most_draws(lengths: list[int]) -> tuple[list[int], int]:
+    """Choose chains, and a common length to cut them to, that keep the most draws, as PyMC does."""
+    length = max(sorted(lengths), key=lambda n: n * sum(x >= n for x in lengths), default=0)
+    return [chain for chain, own in enumerate(lengths) if own >= length], length
+
+
 def autocorrelation_times(series: Array) -> Array:
     """Return the draws for each effective draw, in each column of (draw, column). A constant has 1.
 

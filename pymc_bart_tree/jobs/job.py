@@ -1,0 +1,101 @@
+"""One chain, as a job."""
+
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import cloudpickle
+import pymc as pm
+from joblib import parallel_config
+
+from pymc_bart_tree.forest.fit import group
+from pymc_bart_tree.jobs.stopping import Callback, Stopper
+
+# Sampling changes a process's log levels, warning filters and PyTensor flags, and puts them back.
+# Threads that did so at once would put back each other's, and silence warnings for good.
+ONE_CHAIN_AT_A_TIME = threading.RLock()
+
+
+class Result(NamedTuple):
+    """What a job returns."""
+
+    trace: Any = None
+    draws: int = 0  # After tuning.
+    warnings: tuple[tuple[str, type[Warning]], ...] = ()  # Those that the user has not seen.
+    interrupted: bool = True
+
+
+def is_model(source: Any) -> bool:
+    """Say whether it is a model. A frozen one is no `pm.Model`."""
+    return hasattr(source, "free_RVs")
+
+
+def arguments_from(source: Any | Callable[[], Any]) -> dict[str, Any]:
+    """Return the arguments of `pm.sample` that a model, or a function for one, stands for."""
+    made = source if is_model(source) else source()
+    arguments = dict(made) if isinstance(made, Mapping) else {"model": made}
+    if not is_model(arguments.get("model")):
+        raise TypeError(
+            "A function given as `model` must return a pm.Model, or a dict that has one as "
+            f"'model'; got {type(made).__name__}."
+        )
+    return arguments
+
+
+def run_chain(pickled: bytes, stopper: Stopper, chain: int, seed: int) -> Result:
+    """Sample one chain, to its end or until it is asked to stop."""
+    home, caught = stopper.arrive(), []
+    try:
+        with ExitStack() as stack:
+            stack.enter_context(ONE_CHAIN_AT_A_TIME)
+            # A model's function may fit an estimator, whose own jobs must not wait for this one.
+            stack.enter_context(parallel_config("sequential"))
+            if home:
+                stack.enter_context(home.busy)
+                home.threads.add(threading.get_ident())
+                stack.callback(home.threads.discard, threading.get_ident())
+            if stopper.is_requested:
+                return Result()
+            if not home:
+                caught = stack.enter_context(warnings.catch_warnings(record=True))
+                warnings.simplefilter("always", UserWarning)
+            result = _sample(pickled, stopper, chain, seed, home.callback if home else None)
+    except KeyboardInterrupt:
+        result = Result()
+    except Exception as error:  # PyMC raises this one if it is interrupted in tuning.
+        if not (stopper.is_requested or "Not enough samples" in str(error)):
+            raise
+        result = Result()
+    if result.interrupted:
+        stopper.request()
+    said = [(str(w.message), w.category) for w in caught if issubclass(w.category, UserWarning)]
+    return result._replace(warnings=tuple(said))
+
+
+def _sample(pickled: bytes, stopper: Stopper, chain: int, seed: int, own: Callback) -> Result:
+    """Call `pm.sample`. `own` is the user's callback itself, where a copy need not serve."""
+    source, options, starts = cloudpickle.loads(pickled)
+    usual = {"quiet": not options.get("progressbar"), "blas_cores": None, "initvals": starts[chain]}
+    options = usual | options | arguments_from(source)
+    callback, stopped, announced = own or options.get("callback"), False, False
+
+    def after_a_draw(trace: Any, draw: Any) -> None:
+        nonlocal stopped, announced
+        if stopper.keeps and not (draw.tuning or announced):
+            stopper.note_a_draw()
+            announced = True
+        stopped = True  # Unless it returns.
+        if callback:
+            callback(trace=trace, draw=draw._replace(chain=chain))
+        if stopper.is_requested:
+            raise KeyboardInterrupt
+        stopped = False
+
+    if options.get("nuts_sampler") in (None, "pymc"):  # The others take no callback.
+        options["callback"] = after_a_draw
+    options |= {"chains": 1, "cores": 1, "random_seed": seed, "compute_convergence_checks": False}
+    trace = pm.sample(**options)
+    draws = group(trace, "posterior").sizes.get("draw", 0)
+    return Result(trace, draws, (), stopped or draws < options["draws"])
