@@ -1,4 +1,4 @@
-"""Treatment effects: the choice of priors, the ACIC 2016 sets, and targeted selection."""
+"""Treatment effects: the choice of priors, the ACIC 2016 sets, targeted selection, small trials."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from benchmarks import studies
 from benchmarks.harness import Array, Run, coverage, rmse, timed
 from benchmarks.libraries import QUIET
 from benchmarks.studies import Study
+from pymc_bart_tree.model.graphs import INTERPRETED
 
 FIXED, ADAPTIVE = {"k": 2, "sparse": False}, {"k": "learn", "sparse": True}
 # The baseline's options, the effect's, and the ratio of their scales. The first are the usual ones.
@@ -83,11 +84,11 @@ def acic(method: str, number: int) -> dict[str, Any]:
     return scores(draws, study) | {"seconds": seconds, "ate_rhat": rhat}
 
 
-def targeted(plain: bool, first: int) -> dict[str, Any]:
+def replicates(design: str, plain: bool, first: int) -> dict[str, Any]:
     """Twenty of the 200 replicates, each with one short chain."""
-    data = [studies.targeted(seed) for seed in range(first, first + run.pick(20, 2))]
+    data = [getattr(studies, design)(seed) for seed in range(first, first + run.pick(20, 2))]
     sampling = {"chains": 1, "tree": {"sweeps": 10}, "draws": run.pick(500, 5)}
-    sampling["tune"] = run.pick(150, 5)
+    sampling |= {"tune": run.pick(150, 5), "compile_kwargs": {"mode": INTERPRETED}}
     found = pd.DataFrame([scores(ours(study, sampling, plain), study) for study in data])
     errors = found["ate_error"]
     return {
@@ -107,6 +108,7 @@ if __name__ == "__main__":
         for method in ("BCF", "plain", "stochtree", "stochtree long"):
             run.case(acic, method=method, number=number)
     for first in range(0, run.pick(200, 1), 20):
-        for plain in (False, True):
-            run.case(targeted, plain=plain, first=first)
-    run.show(("acic", "method", "mean"), ("targeted", "plain", "mean"))
+        for design in ("small_trial", "targeted"):
+            for plain in (False, True):
+                run.case(replicates, design=design, plain=plain, first=first)
+    run.show(("acic", "method", "mean"), ("replicates", ["design", "plain"], "mean"))

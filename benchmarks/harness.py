@@ -62,8 +62,8 @@ class Run:
         rows = {name: [r for r in self._done.values() if r["case"] == name] for name in names}
         return {name: pd.DataFrame(own).drop(columns="case") for name, own in rows.items()}
 
-    def show(self, *summaries: tuple[str, str, str]) -> None:
-        """Print them. A summary is a function's name, a column to group by, and a statistic."""
+    def show(self, *summaries: tuple[str, Any, str]) -> None:
+        """Print them. A summary is a function's name, columns to group by, and a statistic."""
         tables = self.tables()
         for name, column, statistic in summaries:
             if name in tables:

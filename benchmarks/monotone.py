@@ -22,25 +22,42 @@ def three_of_five(X: Array) -> Array:
     return 4 * X[:, 0] ** 2 + step - 2 * np.sqrt(X[:, 2]) * (1 + X[:, 3]) + np.sin(6 * X[:, 3])
 
 
-def simulated(rows: int, seed: int, sign: int = 1) -> tuple[Array, Array, Array, Array]:
+def product(X: Array) -> Array:
+    """Weaker effects, two of them as a product, with the same directions."""
+    return 3 * X[:, 0] * X[:, 1] - 2 * X[:, 2] ** 2 + np.sin(6 * X[:, 3])
+
+
+def simulated(
+    rows: int, seed: int, sign: int = 1, function: Any = three_of_five
+) -> tuple[Array, Array, Array, Array]:
     """Training X and y, and 500 new rows with their true values. The noise has sd 1."""
     rng = np.random.default_rng(seed)
     X = rng.uniform(size=(rows + 500, 5))
-    f = sign * three_of_five(X)
+    f = sign * function(X)
     return X[:rows], f[:rows] + rng.normal(size=rows), X[rows:], f[rows:]
 
 
 def forest(
-    constrained: bool, seed: int, rows: int = 300, sign: int = 1, **term: Any
+    constrained: bool,
+    seed: int,
+    rows: int = 300,
+    sign: int = 1,
+    function: Any = three_of_five,
+    **term: Any,
 ) -> dict[str, Any]:
     """Four chains at the default settings. With `sign=-1` the data oppose every constraint."""
-    X, y, new, truth = simulated(rows, seed, sign)
+    X, y, new, truth = simulated(rows, seed, sign, function)
     term |= {"monotone": DIRECTIONS if constrained else None}
     libraries.ours(X, y, 2, 2, **term)  # Compiling is not timed.
     predict, seconds = timed(libraries.ours, X, y, DRAWS, DRAWS, 4, seed=seed, **term)
     draws = predict(new)
     errors = {"rmse": rmse(draws.mean((0, 1)), truth), "coverage": coverage(draws, truth)}
     return errors | mixing(draws, seconds)
+
+
+def weak(constrained: bool, seed: int) -> dict[str, Any]:
+    """Where the noise that the free columns fit is a large part of the error."""
+    return forest(constrained, seed, function=product)
 
 
 def harder(constrained: bool, setting: str) -> dict[str, Any]:
@@ -97,5 +114,8 @@ if __name__ == "__main__":
             run.case(forest, constrained=flag, seed=seed)
             run.case(plateau, constrained=flag, seed=seed)
             run.case(boosting, tuned=flag, seed=seed)
-    means = [(name, "constrained", "mean") for name in ("forest", "plateau")]
+    for seed in range(run.pick(8, 1)):
+        for flag in (False, True):
+            run.case(weak, constrained=flag, seed=seed)
+    means = [(name, "constrained", "mean") for name in ("forest", "weak", "plateau")]
     run.show(*means, ("boosting", "tuned", "mean"))

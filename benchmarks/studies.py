@@ -70,6 +70,14 @@ def targeted(seed: int) -> Study:
     return Study(pd.DataFrame({"x1": x1, "x2": x2}), treated, y, np.full(250, -1.0), propensity)
 
 
+def small_trial(seed: int) -> Study:
+    """Thirty rows, of which half are treated at random, and a common effect of 4 noise sds."""
+    rng = np.random.default_rng(seed)
+    X, treated = rng.uniform(size=(30, 3)), rng.permutation(30) % 2
+    y = 2 * X[:, 0] + 4 * treated + rng.normal(size=30)
+    return Study(pd.DataFrame(X).add_prefix("x"), treated, y, np.full(30, 4.0))
+
+
 def acic(number: int) -> Study:
     """A set from the 2016 contest (Dorie, Hill, Shalit, Scott and Cervone 2019), from 1 to 10.
 

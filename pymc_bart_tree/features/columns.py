@@ -114,13 +114,13 @@ class Column:
         return numbers
 
     def count_beyond(self, numbers: Array) -> int:
-        """Count the values that lie well beyond those of training."""
+        """Count the values beyond those of training, if they go well beyond."""
         if self.levels is not None:  # Only a new interval has a position outside the levels'.
             return int(
                 ((numbers < 0) & (numbers != UNSEEN) | (numbers > len(self.levels) - 1)).sum()
             )
         extent = self.extent or Extent.from_cuts(self.cuts)
-        return extent.count_beyond(numbers) if extent else 0
+        return extent.count_beyond(numbers, self.cuts.size) if extent else 0
 
     @property
     def axis_cells(self) -> list[int]:

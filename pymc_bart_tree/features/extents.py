@@ -52,18 +52,19 @@ class Extent(NamedTuple):
         require(in_order and extent.rows >= 1, "a column's range is out of order")
         return extent
 
-    def count_beyond(self, values: Array) -> int:
-        """Count the finite values well beyond the range, or give 0 if chance explains them."""
+    def count_beyond(self, values: Array, cuts: int) -> int:
+        """Count the values beyond an end of the range, if some are well beyond and not by chance.
+
+        In a column of few values, and so few `cuts`, half of the step between them is still near.
+        """
         values = values[np.isfinite(values)] / 2  # Halves have finite differences.
         least, low, high, greatest = np.array(self[1:]) / 2
         span, count = greatest - least, 0
-        for distances, tail in (
-            (least - values, low - least),
-            (values - greatest, greatest - high),
-        ):
-            outside = np.sort(distances[distances > _MARGIN * span])[::-1]
-            if outside.size and self._is_rare(outside, max(tail, _TAIL * span), values.size):
-                count += outside.size
+        near = span * max(_MARGIN, 0.5 / max(cuts, 1))
+        for beyond, tail in ((least - values, low - least), (values - greatest, greatest - high)):
+            far = np.sort(beyond[beyond > near])[::-1]
+            if far.size and self._is_rare(far, max(tail, _TAIL * span), values.size):
+                count += int((beyond > 0).sum())
         return count
 
     def _is_rare(self, distances: Array, tail: float, new_rows: int) -> bool:

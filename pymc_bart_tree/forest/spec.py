@@ -77,7 +77,7 @@ class Spec:
         is_read = self.split_prior[position] or not column.axis_cells  # Or it was constant.
         if is_read and (count := column.count_beyond(numbers)):
             warn(
-                f"Column {column.name!r} is well beyond its training range in {count} of "
+                f"Column {column.name!r} is beyond its training range in {count} of "
                 f"{numbers.size} {what} ({100 * count / numbers.size:.3g}%). A forest is flat "
                 "there: it repeats its fit at the edge, and its intervals do not widen. To carry "
                 "a trend onward, put a linear term beside the forest.",
@@ -135,5 +135,6 @@ class Spec:
         require(labelled, "the labels do not match the outputs")
         if self.monotone is not None:
             allowed = [(0,) if x.kind == UNORDERED or self.soft else (-1, 0, 1) for x in columns]
-            pairs = zip(self.monotone, allowed, strict=True)
-            require(all(x in own for x, own in pairs), "the directions do not match the columns")
+            pairs = zip(self.monotone, allowed, strict=False)
+            suit = len(self.monotone) == len(allowed) and all(x in own for x, own in pairs)
+            require(suit, "the directions do not match the columns")

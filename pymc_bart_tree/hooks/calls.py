@@ -59,6 +59,11 @@ def optimiser_is_running() -> bool:
     return _call_of(*_ONLY_TREE_STEP_COULD) is not None
 
 
+def log_likelihood_is_wanted() -> bool:
+    """Say whether PyMC builds the log density only to take the observations' part of it."""
+    return _call_of("compute_log_likelihood") is not None
+
+
 def trace_is_being_made() -> bool:
     """Say whether PyMC is turning draws into a trace for ArviZ."""
     return _call_of("to_inference_data") is not None

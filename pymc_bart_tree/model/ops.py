@@ -29,7 +29,7 @@ from pytensor.tensor.rewriting.basic import (
 )
 
 from pymc_bart_tree._warn import warn
-from pymc_bart_tree.hooks.calls import running_prediction
+from pymc_bart_tree.hooks.calls import log_likelihood_is_wanted, running_prediction
 from pymc_bart_tree.hooks.extensions import register_log_density, register_starting_value
 from pymc_bart_tree.hooks.records import ONLY_TREE_STEP, refuse_optimisers
 from pymc_bart_tree.kernels.jit import Array
@@ -53,7 +53,10 @@ def new_forest() -> Any:
 @register_log_density(ForestRV)
 def _forest_logp(op: ForestRV, values: Sequence[Any], *_: Any, **__: Any) -> Any:
     refuse_optimisers()
-    if values[0].owner is None:  # A bare id, without the fit: this is not for a sampler.
+    for_a_sampler = (
+        values[0].owner is not None
+    )  # Its value variable has the fit, and not a bare id.
+    if not (for_a_sampler or log_likelihood_is_wanted()):
         warn(
             "The log prior of a BART term is given as 0, so `log_prior` leaves its trees out. "
             "az.psense then says nothing of the forest's prior, and may clear one that dominates. "

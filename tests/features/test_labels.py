@@ -70,7 +70,8 @@ def test_a_data_array_may_have_its_dims_in_either_order_or_only_count_its_column
     assert_array_equal(pbt.predict(idata, as_data_array(SWAPPED).T), idata.posterior["mu"])
     with pm.Model():
         assert pbt.BART("a", as_data_array(FRAME).T, dims="obs").type.shape == (40,)
-        assert pbt.BART("b", as_data_array(FRAME).T, as_data_array(FRAME)[:, 0]).type.shape == (40,)
+        y = xr.DataArray(Y, dims="obs")
+        assert pbt.BART("b", as_data_array(FRAME).T, y).type.shape == (40,)
     counted = as_data_array(FRAME).assign_coords(feature=range(3))
     assert_array_equal(pbt.predict(idata, counted), idata.posterior["mu"])
 
@@ -150,7 +151,7 @@ def test_an_expression_that_changes_values_keeps_no_names(change):
         pm.Normal("y", pbt.BART("mu", change(x), m=2), observed=Y)
         fit = sample(2, tune=2)
     with pytest.warns(UserWarning, match="read by position"):
-        pbt.predict(fit, FRAME)
+        pbt.predict(fit, change(FRAME))
 
 
 SORTED = FRAME.sort_values("a")
