@@ -12,7 +12,6 @@ from benchmarks import studies
 from benchmarks.harness import Array, Run, coverage, rmse, timed
 from benchmarks.libraries import QUIET
 from benchmarks.studies import Study
-from pymc_bart_tree.model.graphs import INTERPRETED
 
 FIXED, ADAPTIVE = {"k": 2, "sparse": False}, {"k": "learn", "sparse": True}
 # The baseline's options, the effect's, and the ratio of their scales. The first are the usual ones.
@@ -20,6 +19,7 @@ PRIORS: dict[str, tuple[dict[str, Any], dict[str, Any], float]] = {
     "usual": (FIXED, FIXED | {"k": 1, "alpha": 0.25, "beta": 3}, 1 / 2),
     "default": (ADAPTIVE, ADAPTIVE | {"alpha": 0.5, "beta": 2}, 1 / 2),
 }
+SWEEPS = {"small_trial": 2, "targeted": 10}
 
 
 def ours(study: Study, sampling: dict[str, Any], plain: bool = False, **options: Any) -> Array:
@@ -87,8 +87,8 @@ def acic(method: str, number: int) -> dict[str, Any]:
 def replicates(design: str, plain: bool, first: int) -> dict[str, Any]:
     """Twenty of the 200 replicates, each with one short chain."""
     data = [getattr(studies, design)(seed) for seed in range(first, first + run.pick(20, 2))]
-    sampling = {"chains": 1, "tree": {"sweeps": 10}, "draws": run.pick(500, 5)}
-    sampling |= {"tune": run.pick(150, 5), "compile_kwargs": {"mode": INTERPRETED}}
+    sampling = {"chains": 1, "tree": {"sweeps": SWEEPS[design]}, "draws": run.pick(500, 5)}
+    sampling["tune"] = run.pick(150, 5)
     found = pd.DataFrame([scores(ours(study, sampling, plain), study) for study in data])
     errors = found["ate_error"]
     return {
@@ -108,7 +108,7 @@ if __name__ == "__main__":
         for method in ("BCF", "plain", "stochtree", "stochtree long"):
             run.case(acic, method=method, number=number)
     for first in range(0, run.pick(200, 1), 20):
-        for design in ("small_trial", "targeted"):
+        for design in SWEEPS:
             for plain in (False, True):
                 run.case(replicates, design=design, plain=plain, first=first)
     run.show(("acic", "method", "mean"), ("replicates", ["design", "plain"], "mean"))
