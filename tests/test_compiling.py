@@ -1,13 +1,17 @@
 """What a first run says, and what later runs find in the cache."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
 
+import pymc_bart_tree
+from pymc_bart_tree.kernels import cache
 from pymc_bart_tree.kernels.cache import NamedFiles
 from pymc_bart_tree.kernels.jit import compiled
 
@@ -107,3 +111,64 @@ def test_a_cache_that_works_otherwise_is_left_out(tmp_path, monkeypatch):
     monkeypatch.delattr(numba.core.caching.IndexDataCacheFile, "_load_data")
     assert fresh()(np.array([1.5])) == 1.5
     assert not list(tmp_path.rglob("*.nbc"))
+
+
+def flip_a_bit(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+def replace_folder_by_a_file(path):
+    shutil.rmtree(path.parent)
+    path.parent.touch()
+
+
+DAMAGE = {
+    "empty": (lambda path: path.write_bytes(b""), True),
+    "truncated": (lambda path: path.write_bytes(path.read_bytes()[:999]), True),
+    "a flipped bit": (flip_a_bit, True),
+    "another pickle": (lambda path: path.write_bytes(b"K\x07."), True),
+    "a folder": (lambda path: (path.unlink(), path.mkdir()), False),
+    "no folder": (replace_folder_by_a_file, False),
+}
+
+
+@pytest.mark.parametrize("name", DAMAGE)
+def test_trouble_with_the_cache_costs_only_a_compilation(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    (damage, heals), functions = DAMAGE[name], [fresh() for _ in range(3)]
+    functions[0](np.array([1.5]))
+    (path,) = tmp_path.rglob("*.nbc")
+    assert len(path.name) <= 24
+    damage(path)
+    assert [function(np.array([1.5])) for function in functions[1:]] == [1.5, 1.5]
+    assert [function.stats.cache_hits.total() for function in functions] == [0, 0, heals]
+
+
+def test_code_without_bounds_checks_is_not_loaded_where_they_are_asked_for(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    fresh()(np.array([1.5]))
+    monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)
+    with pytest.raises(IndexError):
+        fresh()(np.zeros(0))
+
+
+@pytest.mark.parametrize(
+    ("file", "renews"),
+    [
+        *((x, True) for x in ("kernels/jit.py", "kernels/pipelines.py", "kernels/lanes.py")),
+        *((x, True) for x in ("features/axes.py", "_limits.py", "sampler/hard/residuals.py")),
+        ("plots/effects.py", False),
+    ],
+)
+def test_an_edit_to_anything_that_compiled_code_imports_renews_it(
+    file, renews, tmp_path, monkeypatch
+):
+    package = Path(pymc_bart_tree.__file__).parent
+    copy = shutil.copytree(package, tmp_path / "copy", ignore=shutil.ignore_patterns("__pycache__"))
+    monkeypatch.setattr(cache, "__file__", str(copy / "kernels" / "cache.py"))
+    digest = cache._digest_of_sources.__wrapped__
+    before = digest()
+    (copy / file).write_text((copy / file).read_text() + "# Edited.\n")
+    assert (digest() != before) == renews

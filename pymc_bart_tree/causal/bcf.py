@@ -106,7 +106,7 @@ def BCF(
     )
     for_effect.setdefault("split_prior", priors.only_on(moderators, len(table.sources)))
     columns = columns._replace(added=_name_of_added_column(table, propensity))
-    for_baseline = priors.baseline_prior(by_name(for_baseline, columns))
+    for_baseline = priors.baseline_prior(by_name(for_baseline, columns), Y, link, table, is_treated)
     categorical = [table.column_names[position] for position in unordered]
     _try_out(table, categorical, for_effect)
 
@@ -122,9 +122,8 @@ def BCF(
     with once_each():
         baseline = BART(f"{name}_baseline", baseline_X, Y, **shared, **for_baseline)
         effect = BART(f"{name}_effect", X, **shared, **for_effect)
-    terms = {key: node.op.term for key, node in term_nodes(model).items()}
-    terms[model.name_for(f"{name}_effect")].center_sd = common_sd
-    baseline_term = terms[model.name_for(f"{name}_baseline")]
+    baseline_term, effect_term = (term_nodes(model)[x.name].op.term for x in (baseline, effect))
+    effect_term.center_sd, effect_term.outcome_columns = common_sd, baseline_term.outcome_columns
     _check_directions(baseline_term.spec, given)
 
     with quietly():

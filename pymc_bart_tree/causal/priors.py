@@ -1,6 +1,7 @@
 """The arguments of a causal forest's two terms. docs/treatment-effects.md gives the reasons."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from pymc_bart_tree._warn import quietly, some
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.hyperpriors import BASE_K
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import read_response, real_number
-from pymc_bart_tree.model.calibration import leaf_prior
+from pymc_bart_tree.model.calibration import LINKS, center_and_reach, guess_link, leaf_prior
 
 _BASELINE = {"k": "learn", "sparse": True}
 _EFFECT = {"m": 50, "alpha": 0.5, "k": "learn", "sparse": True, "center": 0.0}
@@ -33,9 +35,21 @@ def check_options(options: Any, argument: str) -> dict[str, Any]:
     return {key: value for key, value in (options or {}).items() if value is not None}
 
 
-def baseline_prior(options: dict[str, Any]) -> dict[str, Any]:
-    """With the defaults."""
-    return _BASELINE | options
+def baseline_prior(
+    options: dict[str, Any], Y: Any, link: str | None, table: Table, treated: Array
+) -> dict[str, Any]:
+    """Return the options with their defaults.
+
+    The center is that of the untreated rows. That of all rows would hold half of a large effect.
+    """
+    options = _BASELINE | options
+    if Y is not None and "center" not in options and link in (None, *LINKS):
+        with quietly():
+            y = read_response(Y, table)[0]
+        with suppress(ValueError):  # Under a log link those rows may have only zeros.
+            if not np.isnan(y[~treated]).all():
+                options["center"] = center_and_reach(y[~treated], link or guess_link(y))[0]
+    return options
 
 
 def effect_prior(

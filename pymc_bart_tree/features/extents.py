@@ -55,15 +55,15 @@ class Extent(NamedTuple):
     def count_beyond(self, values: Array, cuts: int) -> int:
         """Count the values beyond an end of the range, if some are well beyond and not by chance.
 
-        In a column of few values, and so few `cuts`, half of the step between them is still near.
+        In a column of few values, and so few `cuts`, distances go by the step between the values.
         """
         values = values[np.isfinite(values)] / 2  # Halves have finite differences.
         least, low, high, greatest = np.array(self[1:]) / 2
         span, count = greatest - least, 0
-        near = span * max(_MARGIN, 0.5 / max(cuts, 1))
+        step = span / max(cuts, 1)
         for beyond, tail in ((least - values, low - least), (values - greatest, greatest - high)):
-            far = np.sort(beyond[beyond > near])[::-1]
-            if far.size and self._is_rare(far, max(tail, _TAIL * span), values.size):
+            far = np.sort(beyond[beyond > max(_MARGIN * span, step / 2)])[::-1]
+            if far.size and self._is_rare(far, max(tail, _TAIL * span, step), values.size):
                 count += int((beyond > 0).sum())
         return count
 

@@ -38,7 +38,7 @@ def leaf_prior(
             )
             y = None
         found = [
-            Calibration(row, link or _guess_link(row), link is not None)
+            Calibration(row, link or guess_link(row), link is not None)
             for row in ([None] * outputs if y is None else y)
         ]
         rules, sources = np.array([center_and_reach(x.y, x.link) for x in found]), [*found]
@@ -63,7 +63,8 @@ def leaf_prior(
     return center, scale, sources
 
 
-def _guess_link(y: Array | None) -> str:
+def guess_link(y: Array | None) -> str:
+    """Return the link for a response that was given none."""
     return "probit" if y is None or np.isin(y[~np.isnan(y)], (0, 1)).all() else "identity"
 
 

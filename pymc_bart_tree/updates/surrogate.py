@@ -92,7 +92,7 @@ def update(state: State, target: Target, settings: Settings) -> Info:
         chain.likelihood.set_gaussian(gradient, q.weight)
 
     copy_trees(chain.state.trees, chain.backup, block)
-    others = 0.0 if block.size == chain.prior.m else state.fit - chain.fit(block)
+    others = chain.center if block.size == chain.prior.m else state.fit - chain.fit(block)
     if polynomials is None:
         update_trees(chain, block, repeats, reversible=True)
         correction, kept = 0.0, block.size * repeats

@@ -66,6 +66,34 @@ def test_each_chain_gets_its_own_start_in_a_model_without_trees():
     np.testing.assert_allclose(idata.posterior["a"][:, -1], [-3, 3], atol=1e-4)
 
 
+@pytest.mark.parametrize("by_function", [False, True])
+def test_starts_may_be_keyed_by_their_variables(by_function):
+    def stuck():
+        with pm.Model() as model:
+            return {"model": model, "step": pm.Metropolis(pm.Normal("a"), scaling=1e-9, tune=False)}
+
+    own = stuck()
+    starts = [{own["model"]["a"]: value} for value in (-3.0, 3.0)]
+    idata = pbt.sample_chains(**SHORT, initvals=starts, **{"model": stuck} if by_function else own)
+    np.testing.assert_allclose(idata.posterior["a"][:, -1], [-3, 3], atol=1e-4)
+
+
+def test_a_callback_sees_each_draw_with_its_chain():
+    seen = []
+    pbt.sample_chains(**SHORT, model=declare, callback=lambda trace, draw: seen.append(draw.chain))
+    assert seen == [0] * 25 + [1] * 25
+
+
+@pytest.mark.filterwarnings("error:.*NOT converged")
+def test_quiet_silences_the_checks_and_a_progress_bar_can_be_asked_for(capsys):
+    with pm.Model():
+        pm.Normal("y", pbt.BART("mu", X, Y, m=5), 0.1, observed=Y)
+        pbt.sample_chains(100, tune=10, chains=1, random_seed=0, quiet=True)
+        assert not capsys.readouterr().out
+        pbt.sample_chains(**SHORT, progressbar=True)
+        assert capsys.readouterr().out
+
+
 def test_chains_that_disagree_are_reported():
     with pm.Model():
         pm.Normal("y", pbt.BART("mu", X, Y, m=5), 0.1, observed=Y)

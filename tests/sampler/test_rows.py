@@ -12,6 +12,7 @@ from pymc_bart_tree.forest.evaluation import evaluate
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.kernels import lanes
 from pymc_bart_tree.sampler.gibbs import sweep
+from pymc_bart_tree.sampler.hard.rows import DISMISSED, help_with_passes
 from pymc_bart_tree.sampler.moves import GROW, SHIFT
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from tests.helpers import friedman
@@ -109,4 +110,6 @@ def test_threads_change_nothing_and_do_not_outlive_a_call(monkeypatch):
         )
         assert chain.state.trees.nodes[-1, 0]["weight"] == y.size
     np.testing.assert_array_equal(*fits)
+    chain.state.rows.counters[DISMISSED] = 0
+    assert help_with_passes(chain.state.rows) == 0  # With no work, it returns to sleep.
     assert threading.active_count() == running

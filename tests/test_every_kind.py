@@ -1,0 +1,189 @@
+"""Every public name, with each kind of term, works or refuses clearly.
+
+The fits have been through a file. Where a result has a known value, it is checked.
+"""
+
+from functools import cache
+from types import SimpleNamespace
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import ParameterGrid
+
+import pymc_bart_tree as pbt
+from tests.helpers import predictive, sample
+from tests.kinds import OPTIONS, X, Y, build, mean_at, term_of
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+NEW = X[:9].assign(dose=X["dose"][:9] / 2 + 0.25)
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    @cache
+    def fit(kind):
+        model, path = build(kind), str(tmp_path_factory.mktemp(kind) / "fit.nc")
+        with model:
+            sample(6, tune=10, chains=2, tree={"sweeps": 2}).to_netcdf(path)
+        return SimpleNamespace(kind=kind, model=model, idata=az.from_netcdf(path))
+
+    return fit
+
+
+def analysis(function, *args, **options):
+    return lambda fit: function(fit.idata, *args, var_name=term_of(fit.kind), **options)
+
+
+def at(fit, rows):
+    return pbt.predict(fit.idata, rows, term_of(fit.kind))
+
+
+def declared(fit):
+    with fit.model:
+        prior = pm.sample_prior_predictive(2, random_seed=0).prior
+    assert prior["f"].shape[2:] == fit.idata.posterior["f"].shape[2:]
+
+
+def predicted(fit):
+    assert_allclose(mean_at(fit.kind, fit.idata, X), fit.idata.posterior["f"], atol=1e-9)
+
+
+def restored(fit):
+    with build(fit.kind, NEW[::-1], None) as model:
+        pbt.restore(fit.idata)
+        arm = {"drug": NEW["drug"]} if fit.kind == "causal" else {}
+        pm.set_data({"x": pbt.encode(model["x"], NEW), **arm})
+        assert_allclose(predictive(fit.idata, "f")["f"], mean_at(fit.kind, fit.idata, NEW))
+
+
+def vectorised(fit):
+    model, posterior = fit.model, fit.idata.posterior
+    pbt.restore(fit.idata, model)
+    draws = getattr(posterior, "dataset", posterior)
+    (found,) = pm.vectorize_over_posterior([model["f"]], draws, model.free_RVs)
+    assert_allclose(found.eval(), posterior["f"], atol=1e-9)
+
+
+def stepped(fit):
+    with fit.model:
+        assert set(pbt.TreeStep().routes.values()) == {"conjugate"}
+
+
+def in_jobs(fit):
+    idata = pbt.sample_chains(3, tune=3, chains=2, model=fit.model, random_seed=0)
+    assert_allclose(mean_at(fit.kind, idata, X), idata.posterior["f"], atol=1e-9)
+
+
+def with_noise(fit):
+    with build(fit.kind, X, None) as model:
+        sigma = pbt.NoisePrior("sigma", model["x"], Y)
+        pm.Potential("y", pm.logp(pm.Normal.dist(model["f"], sigma), Y))
+        assert (sample(2, tune=2).posterior["sigma"] > 0).all()
+
+
+def extrapolated(fit):
+    with pytest.warns(pbt.ExtrapolationWarning, match="'dose'"):
+        far = at(fit, NEW.assign(dose=9.0))
+    assert_allclose(far, at(fit, NEW.assign(dose=X["dose"].max())))
+
+
+def dependence(fit):
+    found = analysis(pbt.partial_dependence, X, "site")(fit)["site"].sel(site_grid="b")
+    if fit.kind != "causal":  # The baseline's holds the propensity fixed.
+        assert_allclose(found, at(fit, X.assign(site="b")).mean("row"))
+    assert_allclose(analysis(pbt.ice, X, "site")(fit)["site"].mean("row")[..., 1], found)
+
+
+def shapley(fit):
+    found = analysis(pbt.shap_values, NEW, X)(fit)
+    assert_allclose(found["shap"].sum("feature") + found["baseline"], at(fit, NEW), atol=1e-6)
+
+
+def effects(fit):
+    found = pbt.treatment_effects(fit.idata, X, "drug")
+    arms = [mean_at(fit.kind, fit.idata, X.assign(drug=arm)) for arm in (0, 1)]
+    assert_allclose(found["cate"], arms[1] - arms[0], atol=1e-9)
+    return found
+
+
+def inclusion(fit):
+    found = analysis(pbt.variable_inclusion, weight_by=X)(fit)
+    assert_allclose(found.sum("feature"), 1)
+    return found
+
+
+def trees(fit):
+    table, text = analysis(pbt.tree_table)(fit), analysis(pbt.tree_text)(fit)
+    assert len(text.splitlines()) == len(table) + (table["parent"] < 0).sum()
+
+
+def estimator(kind, y):
+    def check(fit):
+        options = {k: v for k, v in OPTIONS[fit.kind].items() if k != "shape"}
+        grid = ParameterGrid(pbt.cv_grid("probit"))[0] | {"m": 3}
+        model = kind(draws=3, tune=3, chains=1, sweeps=1, **grid, **options)
+        assert model.fit(X, y[fit.kind == "outputs"]).predict(NEW).shape == (9,)
+
+    return check
+
+
+def plotted(plot, make):
+    def check(fit):
+        assert np.ravel(plot(make(fit)))[0].has_data()
+        plt.close("all")
+
+    return check
+
+
+MAKERS = {
+    "partial_dependence": analysis(pbt.partial_dependence, X, ["dose", ("site", "age")], 4),
+    "ice": analysis(pbt.ice, NEW, "dose", 4),
+    "accumulated_local_effects": analysis(pbt.accumulated_local_effects, X, ["dose", "site"], 4),
+    "variable_inclusion": inclusion,
+    "interactions": analysis(pbt.interactions),
+    "variable_selection": analysis(pbt.variable_selection, X, Y, permutations=1, level=0.5),
+    "shap_values": analysis(pbt.shap_values, NEW, X),
+    "convergence_report": analysis(pbt.convergence_report),
+    "treatment_effects": effects,
+}
+# Each cell is under the public names that it calls.
+CELLS = {
+    "BART BCF Data": declared,
+    "predict": predicted,
+    "restore encode": restored,
+    "pm.vectorize_over_posterior": vectorised,
+    "TreeStep": stepped,
+    "sample_chains": in_jobs,
+    "NoisePrior": with_noise,
+    "ExtrapolationWarning": extrapolated,
+    "partial_dependence ice": dependence,
+    "shap_values": shapley,
+    "tree_table tree_text": trees,
+    "BARTRegressor": estimator(pbt.BARTRegressor, [Y, np.c_[Y, Y]]),
+    "BARTClassifier cv_grid": estimator(pbt.BARTClassifier, [Y > 1, np.digitize(Y, [1, 2])]),
+    "plot_overlap": plotted(pbt.plot_overlap, effects),
+    **{f"{x} plot_{x}": plotted(getattr(pbt, f"plot_{x}"), make) for x, make in MAKERS.items()},
+}
+REFUSALS = {
+    ("variable_selection plot_variable_selection", "outputs"): "pass those traces as `null`",
+    ("BARTRegressor", "outputs"): "y should be a 1d array",
+}
+
+
+def test_the_table_has_every_public_name():
+    assert set(pbt.__all__) <= {name for cell in CELLS for name in cell.split()}
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("kind", OPTIONS)
+def test_it_works_or_refuses_clearly(kind, cell, fitted):
+    if (cell, kind) in REFUSALS:
+        with pytest.raises(ValueError, match=REFUSALS[cell, kind]):
+            CELLS[cell](fitted(kind))
+    else:
+        CELLS[cell](fitted(kind))

@@ -1,0 +1,249 @@
+"""Ctrl-C stops each long call at once, keeps what it can, and leaves nothing behind."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+import warnings
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import joblib
+import numpy as np
+import psutil
+import pymc as pm
+import pytest
+from numpy.testing import assert_array_equal
+from rich.live import Live
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV
+
+import pymc_bart_tree as pbt
+from pymc_bart_tree.analysis import predict
+from pymc_bart_tree.forest.fit import open_fit
+from pymc_bart_tree.sampler import gibbs
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
+from tests.helpers import predictive, sample
+from tests.kinds import X, Y, build
+from tests.sampler.running import GRID_TERM, new_chain
+
+PACKAGE = str(Path(pbt.__file__).parent)
+QUICK = {"m": 3, "draws": 30, "tune": 10, "chains": 2, "sweeps": 1, "random_state": 0}
+CHAINS = {"tune": 10, "chains": 3, "random_seed": 0, "tree": {"sweeps": 1}}
+WORK = ("update_trees", "evaluate", "_cross", "add_shapley", "decode_all")
+
+
+@cache
+def fitted():
+    with build("plain"):
+        return sample(250, tune=10, tree={"sweeps": 1})
+
+
+def declare_bcf():
+    with pm.Model() as model:
+        try:
+            pbt.BCF("f", X, "drug", Y)
+        except KeyboardInterrupt:
+            assert not model.named_vars
+            raise
+
+
+CALLS = {
+    "sample_chains": lambda: pbt.sample_chains(30, model=build("plain"), **CHAINS),
+    "regressor": lambda: pbt.BARTRegressor(**QUICK).fit(X, Y),
+    "classifier": lambda: pbt.BARTClassifier(**QUICK).fit(X, Y > 1),
+    "cross-validation": lambda: GridSearchCV(pbt.BARTRegressor(**QUICK), {"k": [1]}, cv=2).fit(
+        X, Y
+    ),
+    "propensity": declare_bcf,
+    "predict": lambda: pbt.predict(fitted(), X),
+    "partial_dependence": lambda: pbt.partial_dependence(fitted(), X, ["dose", "age"], func=np.exp),
+    "ice": lambda: pbt.ice(fitted(), X, ["dose", "age"]),
+    "local effects": lambda: pbt.accumulated_local_effects(fitted(), X, ["dose", "age"]),
+    "shap_values": lambda: pbt.shap_values(fitted(), X),
+    "inclusion": lambda: pbt.variable_inclusion(fitted(), weight_by=X),
+    "interactions": lambda: pbt.interactions(fitted()),
+    "selection": lambda: pbt.variable_selection(fitted(), X, Y, permutations=2, level=0.5),
+    "treatment_effects": lambda: pbt.treatment_effects(fitted(), X, "drug"),
+    "convergence_report": lambda: pbt.convergence_report(fitted(), X),
+}
+
+
+def run(call, stop=None):
+    """Send a real SIGINT at the start of piece of work number `stop`. Count the pieces."""
+    count, result = 0, None
+
+    def tally(frame, event, argument):
+        nonlocal count
+        count += frame.f_code.co_name in WORK and frame.f_code.co_filename.startswith(PACKAGE)
+
+    def press(frame, event, argument):
+        if count == stop:
+            signal.raise_signal(signal.SIGINT)
+
+    sys.settrace(tally)
+    sys.setprofile(press if stop else None)
+    try:
+        result = call()
+    except KeyboardInterrupt as error:
+        result = error  # As in a notebook, its frames live on.
+    finally:
+        sys.setprofile(None)
+        sys.settrace(None)
+    return result, count
+
+
+def state():
+    own = threading.enumerate(), multiprocessing.active_children(), sys.stdout, sys.stderr
+    return *own, signal.getsignal(signal.SIGINT), list(warnings.filters)
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("name", CALLS)
+def test_each_long_call_stops_at_once_and_leaves_nothing(name, monkeypatch):
+    bars, start = [], Live.start
+    monkeypatch.setattr(Live, "start", lambda bar, *args, **kw: bars.append(bar) or start(bar))
+    monkeypatch.setattr(predict, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(predict, "_BRIEF_SECONDS", 0 if name != "selection" else 1)
+    monkeypatch.setattr("pymc_bart_tree.causal.propensity._DRAWS", 10)
+    fitted()
+    total = run(CALLS[name])[1]
+    before = state()
+    for stop in np.unique(np.linspace(1, 0.85 * total, 4).astype(int)):
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            result, count = run(CALLS[name], stop)
+        if not isinstance(result, KeyboardInterrupt):
+            assert name == "sample_chains" and result.posterior.attrs["interrupted"]
+            assert "Sampling was interrupted" in str(said[-1].message)
+        assert count <= stop + 2 * (name == "sample_chains")  # Its draws are read twice.
+        assert state() == before and not any(bar.is_started for bar in bars)
+
+
+def stop_at(chain, number):
+    def callback(trace, draw):
+        if (draw.chain, draw.draw_idx) == (chain, number):
+            raise KeyboardInterrupt
+
+    return callback
+
+
+@pytest.mark.parametrize(
+    ("chain", "number", "kept"),
+    [(0, 19, (1, 10)), (1, 3, (1, 30)), (1, 14, (1, 30)), (2, 34, (3, 25))],
+)
+def test_the_draws_that_are_kept_are_those_of_the_whole_run(chain, number, kept):
+    whole = whole_run()
+    with build("plain"):
+        with pytest.warns(UserWarning, match=f"has {kept[0]} of 3 chains, with {kept[1]} of 30"):
+            part = pbt.sample_chains(30, callback=stop_at(chain, number), **CHAINS)
+        assert_array_equal(part.posterior["f"], whole.posterior["f"][: kept[0], : kept[1]])
+        assert_array_equal(predictive(part, "f")["f"], pbt.predict(part, X))
+    assert "interrupted" not in whole.posterior.attrs
+
+
+@cache
+def whole_run():
+    return CALLS["sample_chains"]()
+
+
+@pytest.mark.parametrize("options", [{}, {"discard_tuned_samples": False}])
+def test_with_nothing_to_keep_it_raises(options):
+    with build("plain"), pytest.raises(KeyboardInterrupt):
+        pbt.sample_chains(30, callback=stop_at(0, 3), **CHAINS, **options)
+
+
+def test_chains_in_threads_stop_too():
+    seen = []
+
+    def press(trace, draw):
+        seen.append(draw)
+        if len(seen) == 30:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    with (
+        build("plain"),
+        joblib.parallel_config("threading"),
+        pytest.warns(UserWarning, match="1 of 3 chains"),
+    ):
+        idata = pbt.sample_chains(10**5, n_jobs=2, callback=press, **CHAINS)
+    assert idata.posterior.sizes["draw"] == len(seen) - 10 < 10**4
+
+
+def test_an_interrupted_estimator_is_as_it_was():
+    model = pbt.BARTClassifier(**QUICK)
+    assert isinstance(run(lambda: model.fit(X, Y > 1), 60)[0], KeyboardInterrupt)
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+    before = model.fit(X, Y > 1).predict(X)
+    run(lambda: model.fit(X[["dose"]], np.where(Y > 1, "a", "b")), 60)
+    with pytest.raises(ValueError, match="one class"):
+        model.fit(X[["dose"]], np.zeros(60))
+    assert_array_equal(model.predict(X), before)
+
+
+@pytest.mark.parametrize(("chain", "number", "count"), [(1, 145, 1), (1, 5, 1), (0, 130, 1)])
+def test_pm_sample_cut_short_still_warns_of_slow_mixing(chain, number, count):
+    with pm.Model(), pytest.warns(UserWarning, match="NOT converged") as said:
+        pm.Normal("y", pbt.BART("f", X, Y, m=5), 0.02, observed=Y)
+        options = {"compute_convergence_checks": True, "callback": stop_at(chain, number)}
+        sample(140, tune=10, chains=2, tree={"sweeps": 1}, **options)
+    assert sum("NOT converged" in str(w.message) for w in said) == count
+
+
+def test_compiled_work_is_cut_into_pieces_that_change_nothing(monkeypatch):
+    fits = []
+    for visits in (2**40, 1):
+        monkeypatch.setattr(gibbs, "_ROW_VISITS_AT_ONCE", visits)
+        chain = new_chain(DEFAULT_MOVES, m=3, **GRID_TERM)
+        chain.likelihood.set_gaussian(np.arange(6.0), np.ones(6))
+        gibbs.sweep(chain, 20)
+        fits.append(chain.fit())
+    assert_array_equal(*fits)
+    monkeypatch.setattr(predict, "_BRIEF_SECONDS", 0)  # Every block then seems slow.
+    fit = open_fit(fitted())
+    assert {x[1].center.size for x in predict.blocks(fit, fit.spec.bin_new(X), "")} == {1}
+
+
+IN_PROCESSES = """
+import multiprocessing, pathlib, sys
+import pymc_bart_tree as pbt
+from tests.kinds import X, Y, build
+
+def started(trace, draw):
+    if draw.draw_idx == 30:
+        pathlib.Path(sys.argv[1], str(draw.chain)).touch()
+
+def model():
+    return {"model": build("plain"), "compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+options = dict(tune=10, chains=3, n_jobs=2, callback=started, compute_convergence_checks=False)
+idata = pbt.sample_chains(10**5, model=model, var_names=["f_forest"], **options)
+print(pbt.predict(idata, X).sizes["chain"], len(multiprocessing.active_children()))
+"""
+
+
+@pytest.mark.once
+@pytest.mark.skipif(os.name != "posix", reason="It signals a process group.")
+@pytest.mark.parametrize("kill", ["kill", "killpg"], ids=["the caller", "a terminal"])
+def test_chains_in_processes_are_kept_and_their_workers_end(kill, tmp_path):
+    command = [sys.executable, "-c", IN_PROCESSES.replace("sys.argv[1]", repr(str(tmp_path))), ""]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, start_new_session=True, **pipes) as child:
+        try:
+            while len(list(tmp_path.iterdir())) < 2 and child.poll() is None:
+                time.sleep(0.05)
+            workers = psutil.Process(child.pid).children(recursive=True)
+            getattr(os, kill)(child.pid, signal.SIGINT)
+            out, errors = child.communicate(timeout=120)
+            assert out.split() in (["1", "0"], ["2", "0"]), errors
+            assert "Sampling was interrupted" in errors and "Traceback" not in errors
+            running = psutil.wait_procs(workers, 10)[1]
+            assert all(x.status() == psutil.STATUS_ZOMBIE for x in running)
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(child.pid, signal.SIGKILL)
