@@ -3,6 +3,8 @@
 The fits have been through a file. Where a result has a known value, it is checked.
 """
 
+import traceback
+import warnings
 from functools import cache
 from types import SimpleNamespace
 
@@ -15,6 +17,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import ParameterGrid
 
 import pymc_bart_tree as pbt
+from pymc_bart_tree import _lock
 from tests.helpers import predictive, sample
 from tests.kinds import OPTIONS, X, Y, build, mean_at, term_of
 
@@ -32,6 +35,23 @@ def fitted(tmp_path_factory):
         return SimpleNamespace(kind=kind, model=model, idata=az.from_netcdf(path))
 
     return fit
+
+
+@pytest.fixture
+def filters_change_under_the_lock(monkeypatch):
+    """A dependency that changed them without it could do so at once with another thread."""
+    enter, unguarded = warnings.catch_warnings.__enter__, []
+
+    def watched(self):
+        callers = [x.f_globals["__name__"].partition(".")[0] for x, _ in traceback.walk_stack(None)]
+        called = [x for x in callers if x in ("pymc", "pytensor", "pymc_bart_tree")][-1:]
+        if called == ["pymc_bart_tree"] and not _lock._LOCK._is_owned():
+            unguarded.append(traceback.format_stack())
+        return enter(self)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", watched)
+    yield
+    assert not unguarded, "".join(unguarded[0])
 
 
 def analysis(function, *args, **options):
@@ -124,7 +144,11 @@ def trees(fit):
 def estimator(kind, y):
     def check(fit):
         options = {k: v for k, v in OPTIONS[fit.kind].items() if k != "shape"}
-        grid = ParameterGrid(pbt.cv_grid("probit"))[0] | {"m": 3}
+        grid = (
+            ParameterGrid(pbt.cv_grid("probit"))[0]
+            | {"m": 3}
+            | ({"k": 2} if fit.kind == "outputs" else {})
+        )
         model = kind(draws=3, tune=3, chains=1, sweeps=1, **grid, **options)
         assert model.fit(X, y[fit.kind == "outputs"]).predict(NEW).shape == (9,)
 
@@ -181,7 +205,7 @@ def test_the_table_has_every_public_name():
 @pytest.mark.once
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("kind", OPTIONS)
-def test_it_works_or_refuses_clearly(kind, cell, fitted):
+def test_it_works_or_refuses_clearly(kind, cell, fitted, filters_change_under_the_lock):
     if (cell, kind) in REFUSALS:
         with pytest.raises(ValueError, match=REFUSALS[cell, kind]):
             CELLS[cell](fitted(kind))

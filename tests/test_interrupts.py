@@ -32,7 +32,7 @@ from tests.kinds import X, Y, build
 from tests.sampler.running import GRID_TERM, new_chain
 
 PACKAGE = str(Path(pbt.__file__).parent)
-QUICK = {"m": 3, "draws": 30, "tune": 10, "chains": 2, "sweeps": 1, "random_state": 0}
+QUICK = {"m": 3, "draws": 10, "tune": 5, "chains": 2, "sweeps": 1, "random_state": 0}
 CHAINS = {"tune": 10, "chains": 3, "random_seed": 0, "tree": {"sweeps": 1}}
 WORK = ("update_trees", "evaluate", "_cross", "add_shapley", "decode_all")
 
@@ -79,14 +79,12 @@ def run(call, stop=None):
 
     def tally(frame, event, argument):
         nonlocal count
-        count += frame.f_code.co_name in WORK and frame.f_code.co_filename.startswith(PACKAGE)
-
-    def press(frame, event, argument):
-        if count == stop:
-            signal.raise_signal(signal.SIGINT)
+        if frame.f_code.co_name in WORK and frame.f_code.co_filename.startswith(PACKAGE):
+            count += 1
+            if count == stop:  # An error here would end the counting.
+                sys.setprofile(lambda *_: signal.raise_signal(signal.SIGINT))
 
     sys.settrace(tally)
-    sys.setprofile(press if stop else None)
     try:
         result = call()
     except KeyboardInterrupt as error:
@@ -176,23 +174,23 @@ def test_chains_in_threads_stop_too():
 
 def test_an_interrupted_estimator_is_as_it_was():
     model = pbt.BARTClassifier(**QUICK)
-    assert isinstance(run(lambda: model.fit(X, Y > 1), 60)[0], KeyboardInterrupt)
+    assert isinstance(run(lambda: model.fit(X, Y > 1), 25)[0], KeyboardInterrupt)
     with pytest.raises(NotFittedError):
         model.predict(X)
     before = model.fit(X, Y > 1).predict(X)
-    run(lambda: model.fit(X[["dose"]], np.where(Y > 1, "a", "b")), 60)
+    run(lambda: model.fit(X[["dose"]], np.where(Y > 1, "a", "b")), 25)
     with pytest.raises(ValueError, match="one class"):
         model.fit(X[["dose"]], np.zeros(60))
     assert_array_equal(model.predict(X), before)
 
 
-@pytest.mark.parametrize(("chain", "number", "count"), [(1, 145, 1), (1, 5, 1), (0, 130, 1)])
-def test_pm_sample_cut_short_still_warns_of_slow_mixing(chain, number, count):
+@pytest.mark.parametrize(("chain", "number"), [(1, 145), (1, 5), (0, 130)])
+def test_pm_sample_cut_short_still_warns_of_slow_mixing(chain, number):
     with pm.Model(), pytest.warns(UserWarning, match="NOT converged") as said:
         pm.Normal("y", pbt.BART("f", X, Y, m=5), 0.02, observed=Y)
         options = {"compute_convergence_checks": True, "callback": stop_at(chain, number)}
         sample(140, tune=10, chains=2, tree={"sweeps": 1}, **options)
-    assert sum("NOT converged" in str(w.message) for w in said) == count
+    assert sum("NOT converged" in str(w.message) for w in said) == 1
 
 
 def test_compiled_work_is_cut_into_pieces_that_change_nothing(monkeypatch):
@@ -241,6 +239,7 @@ def test_chains_in_processes_are_kept_and_their_workers_end(kill, tmp_path):
             getattr(os, kill)(child.pid, signal.SIGINT)
             out, errors = child.communicate(timeout=120)
             assert out.split() in (["1", "0"], ["2", "0"]), errors
+            assert "`callback` ran in other processes" in errors
             assert "Sampling was interrupted" in errors and "Traceback" not in errors
             running = psutil.wait_procs(workers, 10)[1]
             assert all(x.status() == psutil.STATUS_ZOMBIE for x in running)

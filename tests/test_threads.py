@@ -3,6 +3,7 @@
 import logging
 import signal
 import sys
+import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -31,7 +32,7 @@ def idata():
 
 @pytest.fixture
 def switching():
-    """Threads take turns as often as they can, and progress bars show at once."""
+    """Threads take turns as often as they can."""
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)
     yield
@@ -71,6 +72,23 @@ def test_the_process_is_left_as_it_was(name, idata, switching, monkeypatch):
         for found in pool.map(CALLS[name], [idata] * (4 if name == "estimator" else 12)):
             assert_array_equal(found, expected)
     assert state() == before
+
+
+def test_a_call_need_not_wait_for_another_threads_chain(idata):
+    sampling, predicted = threading.Event(), threading.Event()
+
+    def until_predicted(trace, draw):
+        sampling.set()
+        if predicted.is_set():
+            raise KeyboardInterrupt
+
+    options = {"tune": 10**5, "chains": 1, "model": build("plain"), "callback": until_predicted}
+    with ThreadPoolExecutor(1) as pool:
+        chain = pool.submit(pbt.sample_chains, 1, **options)
+        assert sampling.wait(120), chain.exception(0)
+        pbt.predict(idata, X, "f_effect")
+        predicted.set()
+        assert isinstance(chain.exception(), KeyboardInterrupt)
 
 
 def test_one_threads_silence_does_not_reach_another(idata):

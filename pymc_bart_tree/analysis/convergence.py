@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.analysis.predict import predict_cells
 from pymc_bart_tree.forest.fit import group, open_fit, sampler_statistic
 from pymc_bart_tree.sampler.moves import MOVES
@@ -13,6 +14,7 @@ from pymc_bart_tree.tuning.mixing import judge, spread_rows
 _MOST_ROWS = 500
 
 
+@one_at_a_time()
 def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -> xr.Dataset:
     """Diagnose the fitted function itself, row by row.
 

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from pymc_bart_tree._lock import one_at_a_time, others_may_run
 from pymc_bart_tree._warn import warn
 from pymc_bart_tree.analysis.feature_grids import Grid, feature_groups, make_grid
 from pymc_bart_tree.analysis.kernels.choose import walks_over
@@ -76,6 +77,7 @@ def apply_func(func: Func, values: Array, fit: Fit) -> Array:
     return values
 
 
+@others_may_run()
 def _cross(
     forests: Forests, table: Tabled, crossing: tuple[Tabled, Array, int], rows: int
 ) -> Array:
@@ -84,6 +86,7 @@ def _cross(
     return out
 
 
+@one_at_a_time()
 def partial_dependence(
     idata: Any,
     X: Any,
@@ -138,6 +141,7 @@ def partial_dependence(
     return by_feature(results, fit.spec.name)
 
 
+@one_at_a_time()
 def ice(
     idata: Any,
     X: Any,
@@ -178,6 +182,7 @@ def _local_steps(values: Array, grid: Grid) -> tuple[Array, Array, Array]:
     return rows, steps, at_level.sum(axis=1)
 
 
+@one_at_a_time()
 def accumulated_local_effects(
     idata: Any,
     X: Any,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.analysis.feature_grids import feature_groups
 from pymc_bart_tree.analysis.kernels.choose import walks_over
 from pymc_bart_tree.analysis.kernels.walks import parents
@@ -42,6 +43,7 @@ def rule_shares(forests: Forests, axes: Axes, columns: int) -> Array:
     return _as_shares(_count_rules(forests, axes, columns, None))
 
 
+@one_at_a_time()
 def variable_inclusion(
     idata: Any, var_name: str | None = None, *, weight_by: Any = None
 ) -> xr.DataArray:
@@ -75,6 +77,7 @@ def variable_inclusion(
     return fit.label(_as_shares(counts), {"feature": schema.names}, "inclusion")
 
 
+@one_at_a_time()
 def interactions(idata: Any, var_name: str | None = None, *, features: Any = None) -> xr.DataArray:
     """Count how often a rule on one feature lies below a rule on another, in the same tree.
 

@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.forest.evaluation import Tabled, evaluate, tabulate
 from pymc_bart_tree.forest.fit import Fit, open_fit
 from pymc_bart_tree.forest.flat import Forests, take
@@ -85,6 +86,7 @@ def predict_cells(fit: Fit, codes: Array) -> Array:
     return out
 
 
+@one_at_a_time()
 def predict(idata: Any, X: Any, var_name: str | None = None) -> xr.DataArray:
     """Evaluate a BART term at new rows, draw for draw with the posterior. No model is needed.
 

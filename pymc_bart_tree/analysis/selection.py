@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.analysis.importance import rule_shares, variable_inclusion
 from pymc_bart_tree.analysis.predict import with_progress
 from pymc_bart_tree.features.labels import axis_labels, warn_about_order
@@ -63,6 +64,7 @@ def _fit_permutations(idata: Any, fit: Fit, X: Any, Y: Any, count: int, seed: An
     return np.array(shares)
 
 
+@one_at_a_time()
 def variable_selection(
     idata: Any,
     X: Any = None,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree._lock import one_at_a_time, others_may_run
 from pymc_bart_tree.analysis.kernels.choose import walks_over
 from pymc_bart_tree.analysis.kernels.walks import parents
 from pymc_bart_tree.analysis.predict import blocks
@@ -12,6 +13,7 @@ from pymc_bart_tree.forest.evaluation import evaluate, tabulate
 from pymc_bart_tree.forest.fit import open_fit
 
 
+@one_at_a_time()
 def shap_values(
     idata: Any, X: Any, background: Any = None, var_name: str | None = None
 ) -> xr.Dataset:
@@ -47,9 +49,10 @@ def shap_values(
     shap = np.zeros((fit.n_forests, rows, len(schema.columns)))
     for place, forests, chunk, table in blocks(fit, codes, "Shapley values"):
         values = np.zeros(shap[place, chunk].shape)
-        walks_over(table).add_shapley(
-            forests, parents(forests.axis), schema.axes.column, table, absent, values
-        )
+        with others_may_run():
+            walks_over(table).add_shapley(
+                forests, parents(forests.axis), schema.axes.column, table, absent, values
+            )
         shap[place, chunk] = values
     baseline = np.zeros(fit.n_forests)
     for place, forests, chunk, table in blocks(fit, reference, "Baseline"):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.analysis.feature_grids import Grid
 from pymc_bart_tree.analysis.kernels.walks import parents
 from pymc_bart_tree.features.raw import NUMBER, UNORDERED
@@ -62,6 +63,7 @@ def _describe_rule(forests: Forests, node: int, schema: Schema) -> dict[str, Any
     return fields | {"rule": rule}
 
 
+@one_at_a_time()
 def tree_table(
     idata: Any, chain: int = 0, draw: int = 0, var_name: str | None = None
 ) -> pd.DataFrame:
@@ -113,6 +115,7 @@ def tree_table(
     )
 
 
+@one_at_a_time()
 def tree_text(
     idata: Any, chain: int = 0, draw: int = 0, var_name: str | None = None, *, trees: Any = None
 ) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import once_each, quietly, some, warn
 from pymc_bart_tree.causal import inputs, priors
 from pymc_bart_tree.causal.options import Columns, by_name
@@ -29,6 +30,7 @@ from pymc_bart_tree.model.predictors import open_predictors
 from pymc_bart_tree.model.shapes import rows_first
 
 
+@one_at_a_time()
 def BCF(
     name: str,
     X: Any,

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import once_each
 from pymc_bart_tree.analysis.effects import Func, apply_func
 from pymc_bart_tree.causal import inputs, outcomes
@@ -18,6 +19,7 @@ from pymc_bart_tree.forest.fit import Fit
 from pymc_bart_tree.kernels.jit import Array
 
 
+@one_at_a_time()
 def treatment_effects(
     idata: Any,
     X: Any,

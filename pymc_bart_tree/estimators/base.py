@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_consistent_length, check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.analysis.predict import predict_cells
 from pymc_bart_tree.estimators.sampling import Declare, sampling_arguments
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
@@ -116,7 +117,8 @@ class BaseBART(BaseEstimator):
         """Leave the estimator as it was if a fit fails or is interrupted."""
         before = dict(vars(self))
         try:
-            yield
+            with one_at_a_time():
+                yield
         except BaseException:
             self.__dict__ = before
             raise
@@ -160,6 +162,7 @@ class BaseBART(BaseEstimator):
         options = {"draws": draws, "tune": tune}
         self.idata_ = run_chains(model, seeds, self.n_jobs, options, keeps=False)
 
+    @one_at_a_time()
     def _summarise(self, X: Any, summary: Callable[[Array], Array]) -> Array:
         """Apply a function of the draws, (draw, output, row), that returns one line a row."""
         check_is_fitted(self, "idata_")

@@ -10,6 +10,7 @@ from scipy.special import ndtr, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.estimators.base import BaseBART
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
 from pymc_bart_tree.kernels.jit import Array
@@ -88,6 +89,7 @@ class BARTClassifier(ClassifierMixin, BaseBART):
             self._sample(partial(_declare, X, codes, weight, self._term_arguments()))
         return self
 
+    @one_at_a_time()
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Accuracy, with labels and masks read as in `fit`."""
         return super().score(*self._scoring_data(X, y, sample_weight))

@@ -8,6 +8,7 @@ import pymc as pm
 from scipy.special import ndtr, ndtri
 from sklearn.base import RegressorMixin
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.estimators.base import BaseBART
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
 from pymc_bart_tree.hooks.extensions import StepMethod
@@ -127,6 +128,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
         """Return the posterior mean."""
         return self._summarise(X, lambda draws: draws[:, 0].mean(axis=0))
 
+    @one_at_a_time()
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R squared, with labels and masks read as in `fit`."""
         return super().score(*self._scoring_data(X, y, sample_weight))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_bart_tree._lock import others_may_run
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.forest.gates import TILE, Positions, position_table
@@ -19,6 +20,7 @@ def tabulate(codes: Array, axes: Axes) -> Tabled:
     return position_table(codes, axes) if axes.soft else row_sets(codes, axes)
 
 
+@others_may_run()
 def evaluate(forests: Forests, table: Tabled, out: Array) -> Array:
     """Write each forest's value at each row of the table to `out` (forest, row)."""
     if out.shape != (forests.center.size, table.n_rows):

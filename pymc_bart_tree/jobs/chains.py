@@ -1,23 +1,20 @@
 """Sample a model one chain a job, and join the traces."""
 
-import multiprocessing
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pymc as pm
 import xarray as xr
-from joblib import Parallel, delayed
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
+from pymc_bart_tree._lock import one_at_a_time, others_may_run
 from pymc_bart_tree._warn import once_each, quietly, some, warn
 from pymc_bart_tree.analysis.predict import predict_cells
 from pymc_bart_tree.forest.fit import group, open_fit, statistics
-from pymc_bart_tree.jobs.job import ONE_CHAIN_AT_A_TIME, Result, arguments_from, is_model, run_chain
-from pymc_bart_tree.jobs.stopping import stoppable
+from pymc_bart_tree.jobs.job import Copied, arguments_from, is_model
+from pymc_bart_tree.jobs.pool import run_jobs
 from pymc_bart_tree.model.arguments import whole_number
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import term_nodes
@@ -33,6 +30,7 @@ from pymc_bart_tree.tuning.mixing import (
 _SET_HERE = ("cores", "trace", "return_inferencedata")
 
 
+@one_at_a_time()
 def sample_chains(
     draws: int = 1000,
     *,
@@ -87,10 +85,9 @@ def sample_chains(
     if is_model(model):
         _hand_trees_to(model, idata)
     if compute_convergence_checks and not options.get("quiet"):
-        with ONE_CHAIN_AT_A_TIME:
-            with quietly():
-                checked = arguments_from(model)["model"]
-            _check(checked, idata)
+        with quietly():
+            checked = arguments_from(model)["model"]
+        _check(checked, idata)
     return idata
 
 
@@ -98,27 +95,18 @@ def run_chains(
     model: Any, seeds: list[int], n_jobs: int | None, options: dict[str, Any], keeps: bool
 ) -> Any:
     """Return the chains as one trace. Unless it `keeps` a part, Ctrl-C raises."""
-    options, start = dict(options), options.get("initvals")
-    options.pop("initvals", None)
+    options = dict(options)
+    start, callback = options.pop("initvals", None), options.pop("callback", None)
     starts = start if isinstance(start, Sequence) else [start] * len(seeds)
     starts = [_by_name(each) for each in _one_each(starts, len(seeds), "initvals")]
     # Each job gets a copy of its own. Steps are pickled with the model whose variables they name.
-    pickled, results = cloudpickle.dumps((model, options, starts)), list[Result]()
+    pickled = cloudpickle.dumps((model, options, starts, Copied.of(callback)))
     with once_each():
-        with suppress(KeyboardInterrupt), stoppable(keeps, options.get("callback")) as stopper:
-            jobs = map(delayed(partial(run_chain, pickled, stopper)), range(len(seeds)), seeds)
-            try:
-                for result in _parallel(n_jobs)(jobs):
-                    results.append(result)
-            except Exception:  # Ctrl-C in a terminal also kills the workers that are starting.
-                if not stopper.is_requested:
-                    raise
-        interrupted = len(results) < len(seeds) or any(x.interrupted for x in results)
-        if interrupted:
-            _end_workers(n_jobs)
+        with others_may_run():
+            results = run_jobs(pickled, seeds, n_jobs, keeps, callback)
         for message, category in (found for result in results for found in result.warnings):
             warn(message, category)
-    if not interrupted:
+    if not any(result.interrupted for result in results):
         return _join([result.trace for result in results], options["draws"])
     kept, length = most_draws([result.draws for result in results])
     if not (keeps and length):
@@ -137,24 +125,6 @@ def _by_name(start: Any) -> Any:
     if not isinstance(start, Mapping):
         return start
     return {getattr(key, "name", key): value for key, value in start.items()}
-
-
-def _parallel(n_jobs: int | None) -> Parallel:
-    """Have chains returned as they finish, where the backend can, so that they outlast Ctrl-C."""
-    with suppress(ValueError):
-        return Parallel(n_jobs=n_jobs, return_as="generator")
-    return Parallel(n_jobs=n_jobs)
-
-
-def _interrupt() -> None:
-    raise InterruptedError
-
-
-def _end_workers(n_jobs: int | None) -> None:
-    """End the workers that joblib keeps for reuse, as it does itself whenever a job fails."""
-    if multiprocessing.active_children():
-        with suppress(InterruptedError):
-            Parallel(n_jobs=n_jobs)([delayed(_interrupt)()])
 
 
 def _one_each(values: Any, chains: int, name: str) -> list[Any]:

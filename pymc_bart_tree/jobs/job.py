@@ -10,12 +10,13 @@ import cloudpickle
 import pymc as pm
 from joblib import parallel_config
 
+from pymc_bart_tree._lock import one_at_a_time
+from pymc_bart_tree._warn import warn
 from pymc_bart_tree.forest.fit import group
 from pymc_bart_tree.jobs.stopping import Callback, Stopper
 
-# Sampling changes a process's log levels, warning filters and PyTensor flags, and puts them back.
-# Threads that did so at once would put back each other's, and silence warnings for good.
-ONE_CHAIN_AT_A_TIME = threading.RLock()
+# PyMC changes the log levels for as long as a chain runs, so chains cannot take turns by the sweep.
+_ONE_CHAIN_AT_A_TIME = threading.RLock()
 
 
 class Result(NamedTuple):
@@ -25,6 +26,30 @@ class Result(NamedTuple):
     draws: int = 0  # After tuning.
     warnings: tuple[tuple[str, type[Warning]], ...] = ()  # Those that the user has not seen.
     interrupted: bool = True
+
+
+class Copied(NamedTuple):
+    """The user's callback, for jobs in other processes. The caller's own need no copy."""
+
+    pickled: bytes | None  # None if it cannot be pickled.
+
+    @classmethod
+    def of(cls, callback: Callback) -> "Copied | None":
+        """Copy a callback, if there is one."""
+        try:
+            return None if callback is None else cls(cloudpickle.dumps(callback))
+        except Exception:
+            return cls(None)
+
+    def load(self) -> Callback:
+        """Return the copy, with a warning that it is one."""
+        if self.pickled is None:
+            raise TypeError("`callback` cannot be pickled for other processes. Pass n_jobs=1.")
+        warn(
+            "`callback` ran in other processes, so what it stored in memory is lost. To keep "
+            "that, pass n_jobs=1."
+        )
+        return cloudpickle.loads(self.pickled)
 
 
 def is_model(source: Any) -> bool:
@@ -49,7 +74,8 @@ def run_chain(pickled: bytes, stopper: Stopper, chain: int, seed: int) -> Result
     home, caught = stopper.arrive(), []
     try:
         with ExitStack() as stack:
-            stack.enter_context(ONE_CHAIN_AT_A_TIME)
+            stack.enter_context(_ONE_CHAIN_AT_A_TIME)
+            stack.enter_context(one_at_a_time())
             # A model's function may fit an estimator, whose own jobs must not wait for this one.
             stack.enter_context(parallel_config("sequential"))
             if home:
@@ -76,10 +102,10 @@ def run_chain(pickled: bytes, stopper: Stopper, chain: int, seed: int) -> Result
 
 def _sample(pickled: bytes, stopper: Stopper, chain: int, seed: int, own: Callback) -> Result:
     """Call `pm.sample`. `own` is the user's callback itself, where a copy need not serve."""
-    source, options, starts = cloudpickle.loads(pickled)
+    source, options, starts, copied = cloudpickle.loads(pickled)
     usual = {"quiet": not options.get("progressbar"), "blas_cores": None, "initvals": starts[chain]}
     options = usual | options | arguments_from(source)
-    callback, stopped, announced = own or options.get("callback"), False, False
+    callback, stopped, announced = own or (copied.load() if copied else None), False, False
 
     def after_a_draw(trace: Any, draw: Any) -> None:
         nonlocal stopped, announced

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_bart_tree._limits import MAX_CUTS, MAX_TREES
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import warn
 from pymc_bart_tree.features.codes import Codes
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
@@ -25,6 +26,7 @@ from pymc_bart_tree.model.shapes import count_outputs, plain_labels, rows_first
 from pymc_bart_tree.model.term import Term
 
 
+@one_at_a_time()
 def BART(
     name: str,
     X: Any,

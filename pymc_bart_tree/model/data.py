@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.features.codes import Codes
 from pymc_bart_tree.features.tables import read_table
@@ -39,6 +40,7 @@ def matrix_digest(values: Any) -> bytes:
     return hashlib.sha256(repr(values.shape).encode() + values.tobytes()).digest()
 
 
+@one_at_a_time()
 def Data(
     name: str, X: Any, *, categorical: Any = None, dims: Sequence[str | None] | None = None
 ) -> Any:
@@ -63,6 +65,7 @@ def Data(
     return container
 
 
+@one_at_a_time()
 def encode(data: Any, X: Any) -> Array:
     """Turn new rows into the value that `pm.set_data` or `pm.do` needs for a `Data` container.
 

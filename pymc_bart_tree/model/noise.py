@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import floatX
 from scipy.special import chdtri
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.features.design import linear_design
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.kernels.jit import Array
@@ -16,6 +17,7 @@ from pymc_bart_tree.model.predictors import open_predictors
 from pymc_bart_tree.model.shapes import rows_first
 
 
+@one_at_a_time()
 def NoisePrior(
     name: str, X: Any, Y: Any, nu: float = 3, q: float = 0.9, sigma_hat: float | None = None
 ) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 import pymc as pm
 from pytensor.graph.basic import Constant
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import quietly, some, warn
 from pymc_bart_tree.features.tables import Table, match_columns
 from pymc_bart_tree.forest.fit import open_fit
@@ -18,6 +19,7 @@ from pymc_bart_tree.model.term import Term
 _BY_COLUMN = ("schema", "split_prior", "monotone")
 
 
+@one_at_a_time()
 def restore(idata: Any, model: Any = None) -> None:
     """Give a model the trees of a trace, for PyMC's predictive and log-likelihood tools.
 

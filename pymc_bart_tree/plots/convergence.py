@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.plots.common import expect, panels, plain
 
 
+@one_at_a_time()
 def plot_convergence_report(result: xr.Dataset, *, ax: Any = None) -> Any:
     """Draw `convergence_report` on four axes, and return them."""
     expect(result, xr.Dataset, ["row", "move"], "convergence_report")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._pymc_bart import explains_pymc_bart_calls
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.plots.common import by_output, expect, over_draws, panels, plain, summarise
@@ -88,6 +89,7 @@ def _effects(result: Any, prob: float, ax: Any, maker: str, title: str) -> tuple
     return axes, returned
 
 
+@one_at_a_time()
 def plot_partial_dependence(result: xr.Dataset, *, prob: float = 0.9, ax: Any = None) -> Any:
     """Draw `partial_dependence`: a panel a feature, and two a pair (mean and interval width).
 
@@ -107,12 +109,14 @@ def plot_partial_dependence(result: xr.Dataset, *, prob: float = 0.9, ax: Any = 
     return _effects(result, prob, ax, "partial_dependence", "partial dependence")[1]
 
 
+@one_at_a_time()
 def plot_accumulated_local_effects(result: xr.Dataset, *, prob: float = 0.9, ax: Any = None) -> Any:
     """Draw `accumulated_local_effects`. The arguments are as in `plot_partial_dependence`."""
     return _effects(result, prob, ax, "accumulated_local_effects", "accumulated local effect")[1]
 
 
 @explains_pymc_bart_calls
+@one_at_a_time()
 def plot_ice(result: xr.Dataset, *, prob: float = 0.9, ax: Any = None) -> Any:
     """Draw each row's posterior mean curve from `ice`, under their average and its interval."""
     axes, returned = _effects(result, prob, ax, "ice", "rows and their average")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._pymc_bart import explains_pymc_bart_calls
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.plots.common import by_output, expect, over_draws, panels, plain, summarise
@@ -35,6 +36,7 @@ def _ranking(
 
 
 @explains_pymc_bart_calls
+@one_at_a_time()
 def plot_variable_inclusion(
     result: xr.DataArray, *, prob: float = 0.9, top: int | None = 60, ax: Any = None
 ) -> Any:
@@ -55,6 +57,7 @@ def plot_variable_inclusion(
     return _ranking(result, "share of splitting rules", prob, top, ax)[0]
 
 
+@one_at_a_time()
 def plot_interactions(
     result: xr.DataArray, *, prob: float = 0.9, top: int | None = 20, ax: Any = None
 ) -> Any:
@@ -74,6 +77,7 @@ def plot_interactions(
     return _ranking(pairs, "nested rules", prob, top, ax)[0]
 
 
+@one_at_a_time()
 def plot_variable_selection(
     result: xr.Dataset, *, prob: float = 0.9, top: int | None = 60, ax: Any = None
 ) -> Any:
@@ -90,6 +94,7 @@ def plot_variable_selection(
     return ax
 
 
+@one_at_a_time()
 def plot_shap_values(
     result: xr.Dataset,
     *,

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import to_rgb
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.plots.common import by_output, panels, summarise
 
 _SIZE = (6.0, 3.6)
@@ -19,6 +20,7 @@ def _expect_effects(result: Any, plot: str) -> None:
         )
 
 
+@one_at_a_time()
 def plot_treatment_effects(result: xr.Dataset, *, prob: float = 0.9, ax: Any = None) -> Any:
     """Each row's effect, in the order of the posterior means. Unsupported rows are marked.
 
@@ -52,6 +54,7 @@ def plot_treatment_effects(result: xr.Dataset, *, prob: float = 0.9, ax: Any = N
     return returned
 
 
+@one_at_a_time()
 def plot_overlap(result: xr.Dataset, *, ax: Any = None) -> Any:
     """Histograms of the propensity: treated rows upward, and untreated ones downward.
 

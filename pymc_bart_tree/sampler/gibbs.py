@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri
 
+from pymc_bart_tree._lock import others_may_run
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.hyper import sweeps_until_due, update_hyperparameters
@@ -26,7 +27,7 @@ def update_trees(chain: Chain, order: Array, sweeps: int = 1, reversible: bool =
     overrelaxation = 0.0 if reversible else proposals.overrelaxation
     model = LeafModel(likelihood.precision, chain.leaf_variance, overrelaxation)
     at_once = max(_ROW_VISITS_AT_ONCE // (max(order.size, 1) * (chain.n_rows + 1000)), 1)
-    with chain.kind.helpers(chain.state.rows):
+    with others_may_run(), chain.kind.helpers(chain.state.rows):
         for done in range(0, max(sweeps, 1), at_once):
             run = min(at_once, sweeps - done)
             chain.kind.backfit(
@@ -40,7 +41,7 @@ def update_tree_by_tree(
     """Update trees reversibly, under exp(E) too. Return E's change, and the updates accepted."""
     model = LeafModel(chain.likelihood.precision, chain.leaf_variance, 0.0)
     run = Run(order, chain.proposals.reversible, model, polynomials, fit.copy())
-    with chain.kind.helpers(chain.state.rows):
+    with others_may_run(), chain.kind.helpers(chain.state.rows):
         return chain.kind.tree_by_tree(chain.state, run, chain.rng)
 
 

@@ -11,6 +11,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence
 from pymc.util import get_random_generator
 
+from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.hooks.extensions import StepMethod, check_step_contract
 from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.hooks.workers import send
@@ -90,6 +91,7 @@ class TreeStep(StepMethod):
     name = "tree"
     default_blocked = True
 
+    @one_at_a_time()
     def __init__(
         self,
         vars: Any = None,

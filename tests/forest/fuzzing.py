@@ -15,6 +15,7 @@ import time
 import warnings
 import zlib
 from collections import Counter
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -108,6 +109,12 @@ def places(node):
             yield from places(node[key])
 
 
+def is_floats(text):
+    with suppress(ValueError):
+        return floats_from_text(text).size > 0
+    return False
+
+
 def edit(fields, rng):
     found = list(places(fields))
     (node, key), (other, other_key) = (found[at] for at in rng.integers(len(found), size=2))
@@ -120,7 +127,7 @@ def edit(fields, rng):
         node |= {name: donor[name] for name in donor if rng.random() < 0.4}
     elif way == 2:
         node[key] = copy.deepcopy(other[other_key])
-    elif key in ("median_and_cuts", "ruler") and isinstance(value, str) and len(value) > 8:
+    elif key in ("median_and_cuts", "ruler") and isinstance(value, str) and is_floats(value):
         floats = np.resize(floats_from_text(value), pick([1, 2, 3, 10, 11, 300], rng))
         floats[rng.integers(floats.size)] = pick(FLOATS, rng)
         node[key] = floats_to_text(np.sort(floats) if way == 3 else floats)

@@ -98,7 +98,8 @@ def _misfit(probe: Probe, sds: dict[str, float]) -> str | None:
     """Return a written link for which the prior was not made."""
     source = probe.calibration
     for link, sd in sds.items():
-        if sd > _WIDEST_SD_UNDER_A_LINK:
+        by_choice = source and source.link_is_named and source.link == link == "probit"
+        if sd > _WIDEST_SD_UNDER_A_LINK and not by_choice:  # BART-cv tries k = 0.25.
             return link
         if source is None:
             continue
