@@ -31,6 +31,15 @@ from benchmarks.scaling import sweep
 os.sched_setaffinity(0, range(os.cpu_count()))
 print(sweep({n}, 10, 5)["ms_per_sweep"])
 """
+CROWDED = """
+import os, time
+os.environ["NUMBA_NUM_THREADS"] = "8"
+from benchmarks.scaling import sweep
+for cores in (2, 1, 8):  # The first compiles.
+    os.sched_getaffinity, start = lambda _: range(cores), time.process_time()
+    sweep({n}, 10, {sweeps})
+    print(time.process_time() - start)
+"""
 START = """
 import numpy as np, pymc as pm
 X = np.random.default_rng(0).normal(size=(1000, 10)); y = X[:, 0] + X[:, 1] ** 2
@@ -71,6 +80,12 @@ def threads(n: int) -> dict[str, Any]:
     return {"cores": os.cpu_count(), "ms_per_sweep": float(python(THREADS.format(n=n)))}
 
 
+def crowded(n: int, sweeps: int) -> dict[str, Any]:
+    """CPU time on one core that claims to be eight, over that when it is known to be one."""
+    _, alone, with_helpers = map(float, python(CROWDED.format(n=n, sweeps=sweeps)).split())
+    return {"seconds": alone, "ratio": with_helpers / alone}
+
+
 def large(n: int, **term: Any) -> dict[str, Any]:
     """Fit and predict by the recipe in docs/prediction.md, in a process of its own."""
     output, seconds = timed(python, LARGE.format(n=n, term=term))
@@ -97,6 +112,8 @@ if __name__ == "__main__":
     for n, p, sweeps in run.pick(sizes, [(500, 10, 50)]):
         run.case(sweep, n=n, p=p, sweeps=sweeps)
     run.case(threads, n=run.pick(1_000_000, 1000))
+    for sweeps in (1, 20):
+        run.case(crowded, n=run.pick(140_000, 1000), sweeps=sweeps)
     run.case(large, n=run.pick(1_000_000, 1000))
     for library in ("ours", "no trees"):
         run.case(start, library=library, repeats=run.pick(2, 1))

@@ -25,6 +25,7 @@ from sklearn.model_selection import GridSearchCV
 import pymc_bart_tree as pbt
 from pymc_bart_tree.analysis import predict
 from pymc_bart_tree.forest.fit import open_fit
+from pymc_bart_tree.jobs import chains
 from pymc_bart_tree.sampler import gibbs
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from tests.helpers import predictive, sample
@@ -153,6 +154,12 @@ def whole_run():
 def test_with_nothing_to_keep_it_raises(options):
     with build("plain"), pytest.raises(KeyboardInterrupt):
         pbt.sample_chains(30, callback=stop_at(0, 3), **CHAINS, **options)
+
+
+def test_a_finished_run_is_kept_if_its_checks_are_interrupted(monkeypatch):
+    monkeypatch.setattr(chains, "_check", lambda *_: signal.raise_signal(signal.SIGINT))
+    with pytest.warns(UserWarning, match="draws are kept, but unchecked"):
+        assert CALLS["sample_chains"]().posterior["f"].shape == (3, 30, 60)
 
 
 def test_chains_in_threads_stop_too():

@@ -124,6 +124,23 @@ def test_a_fit_in_format_5_opens_and_restores():
         assert_allclose(predictive(idata, "f")["f"], stored["f"][..., :7].values)
 
 
+def test_a_fit_in_format_6_opens_and_restores():
+    """It has its columns' extents, a sampled center, and a propensity with a column held."""
+    idata = az.from_netcdf(SAVED / "../format_6.nc")
+    rows, treated, stored = X[:60], np.arange(60) % 3 == 0, idata.posterior
+    assert idata.constant_data["f_study"][0] == 6
+    assert_allclose(pbt.treatment_effects(idata, rows, treated)["cate"], stored["f_effect"])
+    with pytest.warns(pbt.ExtrapolationWarning, match="'income'"):
+        pbt.predict(idata, rows.assign(income=1e9), "f_baseline")
+    with pm.Model():
+        baseline = {"m": 10, "sparse": False, "monotone": {"income": 1}}
+        pbt.BCF(
+            "f", rows[:7], treated[:7], None, baseline_options=baseline, effect_options={"m": 5}
+        )
+        pbt.restore(idata)
+        assert_allclose(predictive(idata, "f")["f"], stored["f"][..., :7].values)
+
+
 PERIODS = pd.DataFrame(
     {
         "income": TABLE["income"][:150],

@@ -19,7 +19,6 @@ from pytensor.graph.traversal import ancestors
 from pymc_bart_tree.kernels.jit import Array
 
 _PACKAGES = ("pymc", "pymc_extras", "nutpie")
-_ONLY_TREE_STEP_COULD = ("find_MAP", "_fit_MAP", "fit_laplace", "compile_pymc_model")
 
 
 def unknown_pymc(what: str) -> RuntimeError:
@@ -54,9 +53,16 @@ def _call_of(public: str, *names: str) -> FrameType | None:
     return None
 
 
-def optimiser_is_running() -> bool:
-    """Say whether the caller is an optimiser, or nutpie's compiler."""
-    return _call_of(*_ONLY_TREE_STEP_COULD) is not None
+def optimiser_is_running(over: str | None = None) -> bool:
+    """Say whether the caller is an optimiser, or nutpie's compiler.
+
+    With `over`, say False if its model is known and has no free variable of that name.
+    """
+    frame = _call_of("find_MAP", "_fit_MAP", "fit_laplace", "compile_pymc_model")
+    if frame is None:
+        return False
+    model = frame.f_locals.get("model") or pm.Model.get_context(error_if_none=False)
+    return over is None or model is None or any(x.name == over for x in model.free_RVs)
 
 
 def log_likelihood_is_wanted() -> bool:
@@ -69,12 +75,14 @@ def trace_is_being_made() -> bool:
     return _call_of("to_inference_data") is not None
 
 
-def sampling_is_asking() -> bool:
-    """Say whether the caller was reached from an `isinstance` in one of PyMC's samplers."""
+def prediction_is_asking() -> bool:
+    """Say whether the caller was reached from an `isinstance` in PyMC's forward sampling."""
     frame = sys._getframe(2)
     while frame.f_back is not None and _module(frame) == "abc":
         frame = frame.f_back
-    return _module(frame).startswith("pymc.sampling.")
+    if _module(frame) == "pymc.sampling.forward":
+        return True
+    return _module(frame).startswith("pymc.sampling.") and running_prediction() is not None
 
 
 class SampleCall(NamedTuple):

@@ -16,23 +16,8 @@ from pymc_bart_tree.hooks import calls
 from pymc_bart_tree.hooks.calls import PredictionCall
 from pymc_bart_tree.kernels.jit import Array
 
-ONLY_TREE_STEP = (
-    "Only TreeStep can sample a BART term. Let pm.sample() assign the steps, or give other step "
-    "methods only the other variables. nutpie, NumPyro, BlackJAX, SMC, variational inference and "
-    "optimisers, such as find_MAP or a Laplace fit, cannot move trees."
-)
 # Each is called with a record as PyMC puts it in a trace, which is the end of any run.
 WHEN_RECORDED: list[Callable[["Record"], None]] = []
-
-
-def refuse_optimisers() -> None:
-    """Raise if an optimiser is running.
-
-    Given only the other variables, one would never touch the forest, and would report its optimum
-    for trees that are all at their start. nutpie would hide the cause.
-    """
-    if calls.optimiser_is_running():
-        raise ValueError(ONLY_TREE_STEP)
 
 
 class Record(TensorConstant):
@@ -62,8 +47,7 @@ class Record(TensorConstant):
         """Check the model's present data, which a step is about to fit."""
 
     def __hash__(self) -> int:
-        """Guard every use of the term: no graph is walked, cached or not, without hashing it."""
-        refuse_optimisers()
+        """Check PyMC at the first prediction, which cannot walk the graph without hashing this."""
         if not self._prediction_is_checked and calls.running_prediction():
             _check_prediction()
             self._prediction_is_checked = True
@@ -97,7 +81,7 @@ class Record(TensorConstant):
     @property  # type: ignore[misc]
     def __class__(self) -> type:
         """`isinstance` accepts this as well as the object's own type."""
-        if calls.sampling_is_asking():
+        if calls.prediction_is_asking():
             call = calls.running_prediction()
             if call is None or not self.is_unchanged(call):
                 return SharedVariable

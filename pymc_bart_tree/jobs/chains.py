@@ -85,9 +85,12 @@ def sample_chains(
     if is_model(model):
         _hand_trees_to(model, idata)
     if compute_convergence_checks and not options.get("quiet"):
-        with quietly():
-            checked = arguments_from(model)["model"]
-        _check(checked, idata)
+        try:
+            with quietly():
+                checked = arguments_from(model)["model"]
+            _check(checked, idata)
+        except KeyboardInterrupt:
+            warn("The checks of convergence were interrupted. The draws are kept, but unchecked.")
     return idata
 
 

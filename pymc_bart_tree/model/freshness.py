@@ -21,7 +21,7 @@ from pymc_bart_tree.hooks.calls import PredictionCall
 from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import current_value
-from pymc_bart_tree.model.ops import all_term_nodes
+from pymc_bart_tree.model.ops import all_term_nodes, refuse_optimisers
 from pymc_bart_tree.model.term import Term
 
 
@@ -32,12 +32,19 @@ class StoredSpec(Record):
         self.term = term
         super().__init__(f"{term.spec.name}_spec")
 
+    def __hash__(self) -> int:
+        """Guard a density that a frozen model has cached, and so does not build again."""
+        if name := getattr(self, "name", None):  # Unpickling may hash it while it is still empty.
+            refuse_optimisers(name.removesuffix("spec") + "forest")
+        return super().__hash__()
+
     def own_data(self) -> Array:
         """Return the term's present spec, which `restore` may have replaced."""
         return self.term.spec.array
 
     def is_unchanged(self, call: PredictionCall) -> bool:
         """Say whether the model's rows are those of the trace."""
+        self.term.forget_rows()  # Each call then gives the warnings about its rows.
         return _holds_training_rows(self.term, call)
 
 

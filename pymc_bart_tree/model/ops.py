@@ -29,12 +29,31 @@ from pytensor.tensor.rewriting.basic import (
 )
 
 from pymc_bart_tree._warn import warn
-from pymc_bart_tree.hooks.calls import log_likelihood_is_wanted, running_prediction
+from pymc_bart_tree.hooks.calls import (
+    log_likelihood_is_wanted,
+    optimiser_is_running,
+    running_prediction,
+)
 from pymc_bart_tree.hooks.extensions import register_log_density, register_starting_value
-from pymc_bart_tree.hooks.records import ONLY_TREE_STEP, refuse_optimisers
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.backends import register_callbacks
 from pymc_bart_tree.model.term import HEADER, Term
+
+_ONLY_TREE_STEP = (
+    "Only TreeStep can sample a BART term. Let pm.sample() assign the steps, or give other step "
+    "methods only the other variables. nutpie, NumPyro, BlackJAX, SMC, variational inference and "
+    "optimisers, such as find_MAP or a Laplace fit, cannot move trees."
+)
+
+
+def refuse_optimisers(forest: str | None = None) -> None:
+    """Raise if an optimiser is running, unless `forest` is named and is fixed in its model.
+
+    Given only the other variables, one would never touch the forest, and would report its optimum
+    for trees that are all at their start. nutpie would hide the cause.
+    """
+    if optimiser_is_running(forest):
+        raise ValueError(_ONLY_TREE_STEP)
 
 
 class ForestRV(UniformRV):
@@ -73,7 +92,7 @@ def _forest_start(*_: Any) -> Any:
 class _TreeOp(Op):
     def pullback(self, inputs: Sequence[Any], *_: Any) -> list[Any]:
         # Undefined rather than zero, or PyMC would hand the forest to NUTS.
-        return [grad_undefined(self, i, x, ONLY_TREE_STEP) for i, x in enumerate(inputs)]
+        return [grad_undefined(self, i, x, _ONLY_TREE_STEP) for i, x in enumerate(inputs)]
 
     if not hasattr(Op, "pullback"):  # PyTensor 2, which PyMC 5 uses.
         L_op = pullback
@@ -203,10 +222,10 @@ class _FromTreeStep(CheckAndRaise):
     """
 
     def __init__(self) -> None:
-        super().__init__(AssertionError, ONLY_TREE_STEP)
+        super().__init__(AssertionError, _ONLY_TREE_STEP)
 
     def pullback(self, inputs: Sequence[Any], *_: Any) -> list[Any]:
-        return [grad_undefined(self, 0, inputs[0], ONLY_TREE_STEP), DisconnectedType()()]
+        return [grad_undefined(self, 0, inputs[0], _ONLY_TREE_STEP), DisconnectedType()()]
 
     if not hasattr(Op, "pullback"):
         L_op = pullback

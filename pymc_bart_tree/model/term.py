@@ -96,6 +96,10 @@ class Term:
         """A draw's hyperparameters, (output, hyper_size)."""
         return (self._draw(key)[0].hyper if key else self.initial_hyper()).astype(float)
 
+    def forget_rows(self) -> None:
+        """Read the rows afresh at the next evaluation."""
+        self._last_table = None
+
     def fit(self, key: float, X: Array) -> Array:
         """A draw's sums of trees, (output, row)."""
         if not key:

@@ -78,6 +78,15 @@ def test_every_path_names_the_column_and_the_share(path, idata):
     PATHS[path](idata, PAST[::5])
 
 
+def test_each_call_of_posterior_prediction_warns(idata):
+    with pm.Model():
+        pbt.BART("mu", FUTURE, m=10)
+        pbt.restore(idata)
+        for _ in range(2):
+            with pytest.warns(pbt.ExtrapolationWarning):
+                predictive(idata, "mu")
+
+
 def test_the_category_alone_can_be_filtered(idata):
     with warnings.catch_warnings(action="ignore", category=pbt.ExtrapolationWarning):
         pbt.predict(idata, FUTURE)

@@ -115,6 +115,16 @@ def test_an_optimiser_is_refused_if_it_is_renamed_and_moved(monkeypatch):
         pm.find_MAP(vars=[model["sigma"]], progressbar=False)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("name", ["mu", "mu_forest"])
+def test_an_optimiser_may_fit_the_rest_once_the_trees_are_fixed(name, idata):
+    model, fit = build(), idata.posterior["mu"].values[0, -1]
+    pbt.restore(idata, model)
+    with pm.do(model, {name: idata.posterior[name].values[0, -1]}, prune_vars=True):
+        found = pm.find_MAP(progressbar=False)["sigma"]
+    assert found == pytest.approx(np.sqrt(np.mean((Y - fit) ** 2)), rel=0.02)
+
+
 @pytest.mark.parametrize("name", ["find_MAP", "sample_posterior_predictive", "to_inference_data"])
 def test_a_pymc_without_a_guarded_function_is_refused(name, monkeypatch):
     monkeypatch.delattr(pm, name)

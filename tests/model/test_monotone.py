@@ -11,9 +11,12 @@ import pytest
 import xarray as xr
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import pymc_bart_tree as pbt
 from pymc_bart_tree.forest.score import read_spec
+from pymc_bart_tree.forest.stored import tree_ends
+from pymc_bart_tree.model.ops import term_nodes
 from tests.helpers import DRAWS, predictive, quick_fit, rmse, sample
 
 GRADES = pd.CategoricalDtype(["low", "middle", "high", "extreme"], ordered=True)
@@ -214,3 +217,17 @@ def test_the_analysis_functions_read_a_monotone_fit():
     curve = pbt.partial_dependence(idata, TABLE, "dose")
     assert curve["dose"].diff("dose_grid").min() >= 0
     assert pbt.variable_inclusion(idata)["feature"].values.tolist() == list(TABLE)
+
+
+def test_the_prior_gives_free_columns_as_many_trees_as_if_all_were_free():
+    """With more, they would fit as much noise as the constraint saves."""
+    X, counts = RNG.random((200, 5)), []
+    for monotone in (None, {0: 1, 1: 1, 2: -1}):
+        with pm.Model() as model:
+            pbt.BART("mu", X, monotone=monotone)
+        prior, rng = term_nodes(model)["mu"].op.term.prior, np.random.default_rng(0)
+        forests = [prior.draw(0.0, 1.0, rng)[0].axis for _ in range(100)]
+        trees = [np.split(axes, tree_ends(axes)[:-1]) for axes in forests]
+        counts.append([sum(x.size > 1 and (x >= 3).all() for x in forest) for forest in trees])
+    assert stats.ttest_ind(*counts).pvalue > 1e-4
+    assert np.mean(counts) > 30
