@@ -214,6 +214,44 @@ def test_compiled_work_is_cut_into_pieces_that_change_nothing(monkeypatch):
     assert {x[1].center.size for x in predict.blocks(fit, fit.spec.bin_new(X), "")} == {1}
 
 
+AT_ANY_MOMENT = """
+import os, signal, numpy as np
+from pymc_bart_tree.analysis.kernels.walks import parents
+from pymc_bart_tree.sampler.gibbs import plain_draws
+from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
+from tests.sampler.running import GRID_TERM, new_chain
+
+def work():
+    for draw in plain_draws(chain, np.arange(6.0), 0.0, 1.0, False, 2, 1):
+        parents(draw.freeze(0.0, 1.0).axis), chain.prior.draw(0.0, 1.0, chain.rng)
+
+chain = new_chain(DEFAULT_MOVES, m=1, **GRID_TERM)
+work()
+read, write = os.pipe()
+if not os.fork():
+    os.close(write)
+    while os.read(read, 1):
+        sum(range(np.random.randint(50_000)))
+        os.kill(os.getppid(), signal.SIGINT)
+    os._exit(0)
+for _ in range(400):
+    try:
+        os.write(write, b".")
+        for _ in range(5000):
+            work()
+    except KeyboardInterrupt:
+        pass
+assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="It forks.")
+def test_ctrl_c_at_any_moment_is_a_keyboard_interrupt_and_never_a_crash():
+    done = subprocess.run([sys.executable, "-c", AT_ANY_MOMENT], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-2000:]
+
+
 IN_PROCESSES = """
 import multiprocessing, pathlib, sys
 import pymc_bart_tree as pbt

@@ -8,9 +8,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 import numpy.typing as npt
 
 from pymc_bart_tree.kernels.cache import make_safe
+from pymc_bart_tree.kernels.interrupts import Uninterrupted
 
 Array = npt.NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -32,7 +34,9 @@ def compiled(function: F) -> F:
         make_safe(dispatcher._cache)
     except Exception:  # No writable directory, no sources, or a cache that we do not know.
         dispatcher = numba.njit(**options)(function)
-    return cast(F, dispatcher)
+    types = function.__annotations__
+    calls_python = np.random.Generator in types.values() or types.get("return") == Array
+    return cast(F, Uninterrupted(dispatcher) if calls_python else dispatcher)
 
 
 def _inner(function: F, kind: str, **options: Any) -> F:

@@ -85,13 +85,14 @@ def test_a_callback_sees_each_draw_with_its_chain():
 
 
 @pytest.mark.filterwarnings("error:.*NOT converged")
-def test_quiet_silences_the_checks_and_a_progress_bar_can_be_asked_for(capsys):
+def test_quiet_silences_the_checks_and_a_progress_bar_can_be_asked_for(monkeypatch):
+    quiet, sample = [], pm.sample
+    monkeypatch.setattr(pm, "sample", lambda **kw: quiet.append(kw["quiet"]) or sample(**kw))
     with pm.Model():
         pm.Normal("y", pbt.BART("mu", X, Y, m=5), 0.1, observed=Y)
         pbt.sample_chains(100, tune=10, chains=1, random_seed=0, quiet=True)
-        assert not capsys.readouterr().out
         pbt.sample_chains(**SHORT, progressbar=True)
-        assert capsys.readouterr().out
+    assert quiet == [True, False, False]
 
 
 def test_chains_that_disagree_are_reported():
