@@ -9,19 +9,21 @@ import os
 import signal
 import tempfile
 import threading
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 Callback = Callable[..., None] | None
+_IMPORT = uuid.uuid4().hex  # With the process id, this tells processes apart across machines.
 
 
 class _Home:
     """What the jobs in the caller's own process share with it."""
 
     def __init__(self, callback: Callback) -> None:
-        self.process, self.callback, self.busy = os.getpid(), callback, threading.Lock()
+        self.callback, self.busy = callback, threading.Lock()
         self.threads: set[int] = set()  # Those in which a job is running.
 
 
@@ -33,14 +35,13 @@ class Stopper:
 
     def __init__(self, folder: Path, keeps: bool) -> None:
         self.folder, self.keeps = folder, keeps  # `keeps`: whether part of a run is wanted.
-        self._process = os.getpid()
-        self._is_near = True
+        self._caller, self._is_near = (_IMPORT, os.getpid()), True
 
     def arrive(self) -> _Home | None:
         """Note whether this job can see the folder. Return the caller's side, if it is here."""
-        home = _HOMES.get(self.folder)
-        self._is_near = os.getpid() == self._process or self.folder.exists()
-        return home if home and home.process == os.getpid() else None
+        is_home = self._caller == (_IMPORT, os.getpid())
+        self._is_near = is_home or self.folder.exists()
+        return _HOMES.get(self.folder) if is_home else None
 
     def _mark(self, name: str) -> None:
         with suppress(OSError):  # The folder is on another machine, or the call has ended.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree._warn import quietly
-from pymc_bart_tree.features.outcome import warn_if_outcome
+from pymc_bart_tree.features.outcome import warn_of_outcomes
 from pymc_bart_tree.features.tables import Table, match_columns
 from pymc_bart_tree.forest.evaluation import Tabled, evaluate, tabulate
 from pymc_bart_tree.forest.flat import concatenate
@@ -68,10 +68,9 @@ class Term:
         schema = self.spec.schema.given
         with quietly():
             positions = match_columns(schema.names, schema.named, table)
-        for position, weight in zip(positions, self.spec.split_prior, strict=False):
-            is_due = weight and position not in self.outcome_columns
-            if is_due and warn_if_outcome(table, position, outcomes):
-                self.outcome_columns.add(position)
+        pairs = zip(positions, self.spec.split_prior, strict=False)
+        due = [at for at, weight in pairs if weight and at not in self.outcome_columns]
+        self.outcome_columns.update(warn_of_outcomes(table, due, outcomes))
 
     def _draw(self, key: float) -> tuple[Draw, Spec]:
         """A draw, with the spec under which it was made."""

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -9,6 +10,7 @@ import pymc as pm
 import pytest
 
 import pymc_bart_tree as pbt
+from pymc_bart_tree.jobs import stopping
 from tests.helpers import friedman, predictive
 
 X, _, Y = friedman(60, 5)
@@ -76,6 +78,12 @@ def test_starts_may_be_keyed_by_their_variables(by_function):
     starts = [{own["model"]["a"]: value} for value in (-3.0, 3.0)]
     idata = pbt.sample_chains(**SHORT, initvals=starts, **{"model": stuck} if by_function else own)
     np.testing.assert_allclose(idata.posterior["a"][:, -1], [-3, 3], atol=1e-4)
+
+
+def test_a_job_on_another_machine_runs_though_it_has_the_callers_process_id(monkeypatch):
+    job = stopping.Stopper(Path("no such folder"), keeps=True)
+    monkeypatch.setattr(stopping, "_IMPORT", "another machine's")
+    assert job.arrive() is None and not job.is_requested
 
 
 def test_a_callback_sees_each_draw_with_its_chain():
