@@ -65,6 +65,7 @@ class _Request:
         )
 
 
+@others_may_run()
 def apply_func(func: Func, values: Array, fit: Fit) -> Array:
     """Take (forest, ...) to the response scale, one draw at a time."""
     if func is not None:

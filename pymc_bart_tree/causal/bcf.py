@@ -1,26 +1,22 @@
 """The Bayesian causal forest of Hahn, Murray and Carvalho (2020), as two BART terms."""
 
-import numbers
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_bart_tree._lock import one_at_a_time
-from pymc_bart_tree._warn import once_each, quietly, some, warn
+from pymc_bart_tree._warn import once_each, quietly
 from pymc_bart_tree.causal import inputs, priors
+from pymc_bart_tree.causal.baseline import add_propensity, check_directions, name_of_added_column
 from pymc_bart_tree.causal.options import Columns, by_name
 from pymc_bart_tree.causal.overlap import check_overlap
-from pymc_bart_tree.causal.propensity import estimate_propensity
 from pymc_bart_tree.causal.study import Study
 from pymc_bart_tree.causal.treatment import StoredStudy, treatment_tensor
-from pymc_bart_tree.features.schema import Schema, Scored, find_column
+from pymc_bart_tree.features.schema import Schema, find_column
 from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import chosen_columns
 from pymc_bart_tree.model.bart import BART
@@ -107,13 +103,13 @@ def BCF(
         by_name(for_effect, columns), for_baseline.get("scale"), Y, link, table
     )
     for_effect.setdefault("split_prior", priors.only_on(moderators, len(table.sources)))
-    columns = columns._replace(added=_name_of_added_column(table, propensity))
+    columns = columns._replace(added=name_of_added_column(table, propensity))
     for_baseline = priors.baseline_prior(by_name(for_baseline, columns), Y, link, table, is_treated)
     categorical = [table.column_names[position] for position in unordered]
     _try_out(table, categorical, for_effect)
 
     X = X if is_data else table
-    baseline_X, probabilities, given = _add_propensity(
+    baseline_X, probabilities, given = add_propensity(
         X, table, is_treated, propensity, unordered, for_baseline
     )
     if Y is not None:
@@ -126,7 +122,7 @@ def BCF(
         effect = BART(f"{name}_effect", X, **shared, **for_effect)
     baseline_term, effect_term = (term_nodes(model)[x.name].op.term for x in (baseline, effect))
     effect_term.center_sd, effect_term.outcome_columns = common_sd, baseline_term.outcome_columns
-    _check_directions(baseline_term.spec, given)
+    check_directions(baseline_term.spec, given)
 
     with quietly():
         rows = Schema.learn(table, unordered).digest(table).hex()
@@ -182,58 +178,4 @@ def _check_not_in_table(treated: Array, table: Table) -> None:
             raise ValueError(
                 f"Column {name!r} of X is the treatment itself, so its effect cannot be told from "
                 f"the treatment's. Drop it from X, or pass its name as `treated`."
-            )
-
-
-def _name_of_added_column(table: Table, propensity: Any) -> str | None:
-    """Return the name that the baseline gives the propensity, unless it needs no column more."""
-    if isinstance(propensity, str | numbers.Real):  # X has it already, or it does not vary.
-        return None
-    if inputs.PROPENSITY in table.column_names:
-        raise ValueError(
-            "X has a column 'propensity' already. To use it, pass propensity='propensity', and "
-            "otherwise rename it."
-        )
-    return inputs.PROPENSITY if propensity is None or table.names else f"x{len(table.sources)}"
-
-
-def _add_propensity(
-    X: Any,
-    table: Table,
-    treated: Array,
-    propensity: Any,
-    unordered: set[int],
-    options: dict[str, Any],
-) -> tuple[Any, Array, float | str | list[float] | None]:
-    """Return the baseline's X, each row's propensity, and what `Study` keeps of it."""
-    if isinstance(propensity, str | numbers.Real):
-        given = propensity if isinstance(propensity, str) else float(propensity)
-        return X, inputs.read_propensity(table, propensity), given
-    if propensity is None:
-        score = estimate_propensity(table, treated, unordered, options.get("soft") in (True,))
-        # Through the propensity, the baseline could otherwise fall along a rising column.
-        monotone = options.get("monotone")
-        directed = set(monotone.index[monotone != 0]) if isinstance(monotone, pd.Series) else set()
-        held = [at for at, name in enumerate(table.column_names) if name in directed]
-        return Scored(X, replace(score, held=held)), score(table), None
-    if isinstance(X, Variable) or isinstance(propensity, Variable):
-        raise ValueError(
-            "A given `propensity` must change along with the rows of a data container. Make it a "
-            "column of X, and pass that column's name."
-        )
-    values = inputs.read_propensity(table, propensity)
-    return inputs.with_propensity(table, values), values, values.tolist()
-
-
-def _check_directions(baseline: Spec, propensity: float | str | list[float] | None) -> None:
-    """Warn if a monotone baseline reads a given propensity, which may follow the same columns."""
-    names = baseline.schema.names
-    if baseline.monotone and isinstance(propensity, str | list):
-        own = names.index(propensity) if isinstance(propensity, str) else len(names) - 1
-        directed = [x for at, x in enumerate(names) if baseline.monotone[at] and at != own]
-        if directed and baseline.split_prior[own]:
-            warn(
-                f"The baseline is monotone in {some(directed)} only while the given `propensity` "
-                "stays the same. Where that changes with them, the baseline can go either way. "
-                "Let BCF estimate the propensity, or give it a `split_prior` of 0."
             )

@@ -26,7 +26,8 @@ class Columns(NamedTuple):
     @property
     def own(self) -> list[str]:
         """The names of the forest's."""
-        return [x for x in self.given if x != self.treatment] + [self.added] * bool(self.added)  # type: ignore[list-item]
+        kept = [name for name in self.given if name != self.treatment]
+        return [*kept, self.added] if self.added else kept
 
     def name_of(self, key: Any, argument: str) -> str:
         """Return the name of a column that is given by its name, or by its position in X."""
@@ -78,5 +79,5 @@ def _names_for(count: int, columns: Columns) -> list[str] | None:
             f"The baseline's `split_prior` is read as one weight for each column of X, with "
             f"{columns.treatment!r} among them. To weight the propensity too, map names to weights."
         )
-    readings = given, given + added, columns.own, [x for x in given if x != columns.treatment]
+    readings = given, given + added, columns.own, columns._replace(added=None).own
     return next((names for names in readings if len(names) == count), None)

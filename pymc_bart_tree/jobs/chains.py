@@ -86,7 +86,7 @@ def sample_chains(
         _hand_trees_to(model, idata)
     if compute_convergence_checks and not options.get("quiet"):
         try:
-            with quietly():
+            with quietly(), others_may_run():  # The user's function may wait for threads.
                 checked = arguments_from(model)["model"]
             _check(checked, idata)
         except KeyboardInterrupt:
@@ -110,7 +110,7 @@ def run_chains(
         for message, category in (found for result in results for found in result.warnings):
             warn(message, category)
     if not any(result.interrupted for result in results):
-        return _join([result.trace for result in results], options["draws"])
+        return _join([result.trace for result in results], results[0].draws)
     kept, length = most_draws([result.draws for result in results])
     if not (keeps and length):
         raise KeyboardInterrupt
@@ -144,7 +144,7 @@ def _join(traces: list[Any], draws: int) -> Any:
         if "chain" in joined.dims:
             parts = [group(trace, name) for trace in traces]
             if not name.startswith("warmup"):
-                parts = [part.isel(draw=slice(draws)) for part in parts]
+                parts = [part.isel(draw=slice(draws), missing_dims="ignore") for part in parts]
             joined = xr.concat(parts, "chain", join="exact")
             groups[name] = joined = joined.assign_coords(chain=np.arange(len(traces)))
             if "sampling_time" in joined.attrs:

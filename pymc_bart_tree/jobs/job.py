@@ -105,7 +105,8 @@ def _sample(pickled: bytes, stopper: Stopper, chain: int, seed: int, own: Callba
     source, options, starts, copied = cloudpickle.loads(pickled)
     usual = {"quiet": not options.get("progressbar"), "blas_cores": None, "initvals": starts[chain]}
     options = usual | options | arguments_from(source)
-    callback, stopped, announced = own or (copied.load() if copied else None), False, False
+    callback = options.get("callback") or own or (copied.load() if copied else None)
+    stopped = announced = False
 
     def after_a_draw(trace: Any, draw: Any) -> None:
         nonlocal stopped, announced

@@ -92,6 +92,17 @@ def test_a_callback_sees_each_draw_with_its_chain():
     assert seen == [0] * 25 + [1] * 25
 
 
+def test_a_function_for_the_model_may_set_the_draws_and_the_callback():
+    def own():
+        return {"model": declare(), "draws": 20, "callback": lambda trace, draw: 1 / len(stop)}
+
+    stop = [1]
+    assert pbt.sample_chains(**SHORT, model=own).posterior.sizes["draw"] == 20
+    stop.clear()
+    with pytest.raises(ZeroDivisionError):
+        pbt.sample_chains(**SHORT, model=own)
+
+
 @pytest.mark.filterwarnings("error:.*NOT converged")
 def test_quiet_silences_the_checks_and_a_progress_bar_can_be_asked_for(monkeypatch):
     quiet, sample = [], pm.sample
