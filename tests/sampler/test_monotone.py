@@ -145,7 +145,7 @@ def test_center_and_scale_hold_on_average_over_the_rows(columns, constrained):
 
 def hyperprior_discrepancies():
     """With this thinning, the share of trees that is kept depends much on s."""
-    return hyperpriors.discrepancies(rounds=3, updates=10, m=6, monotone={0: 1})
+    return hyperpriors.discrepancies(rounds=3, updates=10, m=40, monotone={0: 1})
 
 
 def test_the_chain_keeps_both_hyperpriors():

@@ -98,6 +98,9 @@ def quantities(draws):
         ),
     ],
 )
+@pytest.mark.filterwarnings(
+    "ignore:The data put"
+)  # Of 40 draws from the prior, one may be far out.
 def test_ranks_are_uniform(declare, route, sweeps, default_backend, monkeypatch):
     monkeypatch.setattr("pymc_bart_tree.sampler.proposals.proposals_a_visit", lambda rows: 4)
     monkeypatch.setattr(
