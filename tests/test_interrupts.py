@@ -38,6 +38,14 @@ CHAINS = {"tune": 10, "chains": 3, "random_seed": 0, "tree": {"sweeps": 1}}
 WORK = ("update_trees", "evaluate", "_cross", "add_shapley", "decode_all")
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_raises():
+    """A job in a shell's background starts with it ignored, and so would its children."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @cache
 def fitted():
     with build("plain"):
@@ -175,7 +183,7 @@ def test_chains_in_threads_stop_too():
         joblib.parallel_config("threading"),
         pytest.warns(UserWarning, match="1 of 3 chains"),
     ):
-        idata = pbt.sample_chains(10**5, n_jobs=2, callback=press, **CHAINS)
+        idata = pbt.sample_chains(10**4, n_jobs=2, callback=press, **CHAINS)
     assert idata.posterior.sizes["draw"] == len(seen) - 10 < 10**4
 
 
