@@ -106,10 +106,11 @@ def _sample(pickled: bytes, stopper: Stopper, chain: int, seed: int, own: Callba
     usual = {"quiet": not options.get("progressbar"), "blas_cores": None, "initvals": starts[chain]}
     options = usual | options | arguments_from(source)
     callback = options.get("callback") or own or (copied.load() if copied else None)
-    stopped = announced = False
+    stopped = announced = filled = False
 
     def after_a_draw(trace: Any, draw: Any) -> None:
-        nonlocal stopped, announced
+        nonlocal stopped, announced, filled
+        filled = len(trace) == getattr(trace, "draws", None)  # A wrapper may ask for fewer draws.
         if stopper.keeps and not (draw.tuning or announced):
             stopper.note_a_draw()
             announced = True
@@ -125,4 +126,4 @@ def _sample(pickled: bytes, stopper: Stopper, chain: int, seed: int, own: Callba
     options |= {"chains": 1, "cores": 1, "random_seed": seed, "compute_convergence_checks": False}
     trace = pm.sample(**options)
     draws = group(trace, "posterior").sizes.get("draw", 0)
-    return Result(trace, draws, (), stopped or draws < options["draws"])
+    return Result(trace, draws, (), stopped or not (filled or draws >= options["draws"]))

@@ -92,6 +92,13 @@ def test_a_callback_sees_each_draw_with_its_chain():
     assert seen == [0] * 25 + [1] * 25
 
 
+def test_a_run_that_a_wrapper_of_pm_sample_shortens_is_not_taken_for_interrupted(monkeypatch):
+    sample = pm.sample
+    monkeypatch.setattr(pm, "sample", lambda **options: sample(**options | {"draws": 3}))
+    posterior = pbt.sample_chains(**SHORT, model=declare).posterior
+    assert posterior["mu"].shape[:2] == (2, 3) and "interrupted" not in posterior.attrs
+
+
 def test_a_function_for_the_model_may_set_the_draws_and_the_callback():
     def own():
         return {"model": declare(), "draws": 20, "callback": lambda trace, draw: 1 / len(stop)}
