@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.analysis.predict import predict_cells
-from pymc_bart_tree.forest.fit import group, open_fit, sampler_statistic
+from pymc_bart_tree.forest.fit import group, open_fit, sampler_statistic, statistics
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.tuning.mixing import judge, spread_rows
 
@@ -51,9 +51,10 @@ def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -
     )
     fitted = fit.label(values.reshape(-1, rows.size), {"row": rows}).to_dataset(name="f")
 
+    stats = statistics(idata).sel(chain=fit.samples["chain"], draw=fit.samples["draw"])
+
     def stat(suffix: str) -> xr.DataArray:
-        values = sampler_statistic(idata, f"{name}_{suffix}")
-        return values.sel(chain=fit.samples["chain"], draw=fit.samples["draw"])
+        return sampler_statistic(stats, f"{name}_{suffix}")
 
     kinds = (*MOVES, *["width"] * fit.spec.soft, "block")
     moves = [move for move in kinds if stat(f"accept_{move}").notnull().any()] or list(MOVES)

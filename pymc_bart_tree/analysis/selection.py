@@ -12,7 +12,7 @@ from pymc_bart_tree.analysis.importance import rule_shares, variable_inclusion
 from pymc_bart_tree.analysis.predict import with_progress
 from pymc_bart_tree.features.labels import axis_labels, warn_about_order
 from pymc_bart_tree.features.tables import read_table
-from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic
+from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic, statistics
 from pymc_bart_tree.forest.stored import decode
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain, Layout, lay_out
@@ -38,7 +38,7 @@ def _null_inclusion(
 
 def _fit_permutations(idata: Any, fit: Fit, X: Any, Y: Any, count: int, seed: Any) -> Array:
     spec = fit.spec
-    route = str(sampler_statistic(idata, f"{spec.name}_route").values.flat[0])
+    route = str(sampler_statistic(statistics(idata), f"{spec.name}_route").values.flat[0])
     # The effect of a BCF reaches only the treated rows, so no Y can stand for it alone.
     stem, _, suffix = spec.name.rpartition("_")
     is_effect = suffix == "effect" and f"{stem}_study" in group(idata, "constant_data")

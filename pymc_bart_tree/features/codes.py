@@ -1,6 +1,5 @@
 """A table as a matrix of numbers, which is all that a PyMC graph can hold, and back again."""
 
-import threading
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,8 +12,6 @@ from pymc_bart_tree.features.raw import MISSING, NUMBER, RawColumn, code_levels
 from pymc_bart_tree.features.schema import Schema, describe_columns
 from pymc_bart_tree.features.tables import Table, match_columns, read_table
 from pymc_bart_tree.kernels.jit import Array
-
-_ONE_AT_A_TIME = threading.Lock()  # Or two threads could give one code to two new labels.
 
 
 @dataclass(eq=False)
@@ -40,13 +37,11 @@ class ColumnCode:
         numbers = self.column.numbers(raw, from_array)  # It also warns of new levels.
         if self.column.levels is None:
             return np.where(np.isnan(numbers), MISSING, numbers)
-        raw = raw.as_labels()
+        raw, place = raw.as_labels(), {label: at for at, label in enumerate(self.labels)}
         positions = np.full(len(raw.labels or []) + 1, -1)
-        with _ONE_AT_A_TIME:
-            place = {label: at for at, label in enumerate(self.labels)}
-            for present in np.unique(raw.values[raw.values >= 0]):
-                positions[present] = place.setdefault((raw.labels or [])[present], len(place))
-            self.labels = list(place)
+        for present in np.unique(raw.values[raw.values >= 0]):
+            positions[present] = place.setdefault((raw.labels or [])[present], len(place))
+        self.labels = list(place)
         return code_levels(positions[raw.values])
 
     def unpack(self, raw: RawColumn) -> RawColumn:

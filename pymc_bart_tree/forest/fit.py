@@ -164,9 +164,8 @@ def _warn_unless_monotone(spec: Spec) -> None:
         )
 
 
-def sampler_statistic(idata: Any, name: str) -> xr.DataArray:
-    """Return one of the sampler's statistics, or say that the trace lacks it."""
-    stats = statistics(idata)
+def sampler_statistic(stats: xr.Dataset, name: str) -> xr.DataArray:
+    """Return one of the sampler's `statistics`, or say that the trace lacks it."""
     if name not in stats:
         raise ValueError(f"The trace lacks sample_stats['{name}'], which pm.sample put there.")
     return stats[name]

@@ -26,6 +26,7 @@ class Uninterrupted:
         update_wrapper(self, dispatcher.py_func)
 
     def __getattr__(self, name: str) -> Any:
+        """Pass for the dispatcher, also with compiled code that calls it."""
         return getattr(self._dispatcher, name)
 
     def __reduce__(self) -> str:

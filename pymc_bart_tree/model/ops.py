@@ -72,9 +72,7 @@ def new_forest() -> Any:
 @register_log_density(ForestRV)
 def _forest_logp(op: ForestRV, values: Sequence[Any], *_: Any, **__: Any) -> Any:
     refuse_optimisers()
-    for_a_sampler = (
-        values[0].owner is not None
-    )  # Its value variable has the fit, and not a bare id.
+    for_a_sampler = values[0].owner is not None  # Others take a bare id, without the fit.
     if not (for_a_sampler or log_likelihood_is_wanted()):
         warn(
             "The log prior of a BART term is given as 0, so `log_prior` leaves its trees out. "
