@@ -20,6 +20,7 @@ OPTIONS = {
     "plain": {},
     "soft": {"soft": True},
     "monotone": {"monotone": {"dose": 1}},
+    "wide": {"wide": True},
     "outputs": {"shape": (2, N)},
     "causal": {},
 }

@@ -6,10 +6,19 @@ import numpy as np
 import xarray as xr
 
 from pymc_bart_tree._lock import one_at_a_time
+from pymc_bart_tree._warn import quietly
 from pymc_bart_tree.analysis.predict import predict_cells
+from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.fit import group, open_fit, sampler_statistic, statistics
 from pymc_bart_tree.sampler.moves import MOVES
-from pymc_bart_tree.tuning.mixing import judge, spread_rows
+from pymc_bart_tree.tuning.mixing import (
+    LEAST_DRAWS_TO_JUDGE,
+    ROWS_TO_JUDGE,
+    Sampled,
+    judge,
+    slow_mixing,
+    spread_rows,
+)
 
 _MOST_ROWS = 500
 
@@ -70,14 +79,28 @@ def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -
                 "mean_depth": stat("mean_depth"),
             }
         )
-    converged, verdict = _judge(report, int(stat("sweeps").max()), fit.spec.m)
+    converged, verdict = _judge(
+        report, Sampled(int(stat("sweeps").max()), fit.spec.wide), fit.spec.m
+    )
     return report.assign_attrs(converged=int(converged), verdict=f"'{name}': {verdict}")
 
 
-def _judge(report: xr.Dataset, sweeps: int, m: int) -> tuple[bool, str]:
+def check_mixing(idata: Any, name: str, table: Table, **advice: str) -> str | None:
+    """Return the warning that `pm.sample` would give about a term that was fitted to a table."""
+    fit = open_fit(idata, name)
+    if fit.samples.sizes["draw"] < LEAST_DRAWS_TO_JUDGE:
+        return None
+    with quietly():
+        cells = fit.spec.schema.bin(table.take(spread_rows(table.n_rows, ROWS_TO_JUDGE)))
+    values = predict_cells(fit, cells).reshape(*fit.samples.shape, fit.spec.n_outputs, -1)
+    sweeps = int(statistics(idata)[f"{name}_sweeps"].max())
+    return slow_mixing(name, values, Sampled(sweeps, fit.spec.wide, **advice))
+
+
+def _judge(report: xr.Dataset, sampled: Sampled, m: int) -> tuple[bool, str]:
     if report.sizes["chain"] < 2 or report.sizes["draw"] < 4:
         return False, "convergence cannot be judged. Run at least 2 chains, better 4, for longer."
-    verdict = judge(report["r_hat"].values, report["ess_bulk"].values, sweeps)
+    verdict = judge(report["r_hat"].values, report["ess_bulk"].values, sampled)
     if verdict.converged:
         return verdict
     advice = [verdict.words]

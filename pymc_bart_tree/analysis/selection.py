@@ -15,8 +15,9 @@ from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic, statistics
 from pymc_bart_tree.forest.stored import decode
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.sampler.chain import Chain, Layout, lay_out
+from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.gibbs import plain_draws
+from pymc_bart_tree.sampler.layout import Layout, lay_out
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 
 _BURN_IN, _DRAWS, _SWEEPS = 50, 200, 5
@@ -57,7 +58,7 @@ def _fit_permutations(idata: Any, fit: Fit, X: Any, Y: Any, count: int, seed: An
         raise ValueError("`Y` must vary, with one finite, unmasked value for each row of X.")
     if route == "probit" and not np.isin(y, (0, 1)).all():
         raise ValueError("`Y` must be 0 or 1 for a probit term.")
-    layout, rng = lay_out(codes, spec.schema.axes), np.random.default_rng(seed)
+    layout, rng = lay_out(codes, spec.prior), np.random.default_rng(seed)
     shares = []
     for _ in with_progress(range(count), count, "Permutations"):
         shares.append(_null_inclusion(fit, layout, rng.permutation(y), route == "probit", rng))

@@ -19,7 +19,7 @@ _EFFECT_SCALE = 1 / 2  # Of the baseline's, both at k = 2.
 _COMMON_SCALE = 4  # The sd of the effect that all rows share, over the effect's scale at k = 2.
 _OWN = (
     *("m", "alpha", "beta", "k", "center", "scale"),
-    *("split_prior", "cuts", "sparse", "soft", "monotone"),
+    *("split_prior", "cuts", "sparse", "soft", "wide", "monotone"),
 )
 
 
@@ -35,6 +35,11 @@ def check_options(options: Any, argument: str) -> dict[str, Any]:
     return {key: value for key, value in (options or {}).items() if value is not None}
 
 
+def _with_defaults(options: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """A wide forest has its own trees and its own k."""
+    return defaults | ({"m": None, "k": None} if options.get("wide") in (True,) else {}) | options
+
+
 def baseline_prior(
     options: dict[str, Any], Y: Any, link: str | None, table: Table, treated: Array
 ) -> dict[str, Any]:
@@ -42,7 +47,7 @@ def baseline_prior(
 
     The center is that of the untreated rows. That of all rows would hold half of a large effect.
     """
-    options = _BASELINE | options
+    options = _with_defaults(options, _BASELINE)
     if Y is not None and "center" not in options and link in (None, *LINKS):
         with quietly():
             y = read_response(Y, table)[0]
@@ -59,13 +64,13 @@ def effect_prior(
 
     `baseline_scale` is the user's, or None. An effect's `scale` that is given is all of its prior.
     """
-    options = _EFFECT | options
+    options = _with_defaults(options, _EFFECT)
     if "scale" in options:
         return options, 0.0
     with quietly():  # The baseline reads Y too.
         y = None if Y is None else read_response(Y, table)
     scale = _EFFECT_SCALE * float(leaf_prior(y, link, BASE_K, 0.0, baseline_scale, 1)[1][0])
-    k = BASE_K if isinstance(options["k"], str) else real_number(options["k"], "k")
+    k = BASE_K if isinstance(options["k"], str | None) else real_number(options["k"], "k")
     return options | {"scale": scale * BASE_K / k}, _COMMON_SCALE * scale
 
 

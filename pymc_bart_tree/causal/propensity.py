@@ -18,8 +18,9 @@ from pymc_bart_tree.forest.score import MeanProbability
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import Draw, encode
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.sampler.chain import Chain, lay_out
+from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.gibbs import plain_draws
+from pymc_bart_tree.sampler.layout import lay_out
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 
 _TREES, _ALPHA, _BETA, _SCALE = 50, 0.95, 2.0, 1.5
@@ -38,7 +39,7 @@ def estimate_propensity(
     spec = Spec(
         PROPENSITY, schema, _TREES, _ALPHA, _BETA, weights, learn_k=True, sparse=bool(splits.any())
     )
-    chain = Chain(spec.prior, lay_out(codes, schema.axes), DEFAULT_MOVES, np.random.default_rng(0))
+    chain = Chain(spec.prior, lay_out(codes, spec.prior), DEFAULT_MOVES, np.random.default_rng(0))
     center = float(ndtri((treated.sum() + 0.5) / (treated.size + 1)))
     count, draws = _BURN_IN + _DRAWS, []
     run = plain_draws(chain, treated, center, _SCALE, True, count, _SWEEPS)

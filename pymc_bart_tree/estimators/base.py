@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_consistent_length, check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from pymc_bart_tree._lock import one_at_a_time
+from pymc_bart_tree._warn import warn
+from pymc_bart_tree.analysis.convergence import check_mixing
 from pymc_bart_tree.analysis.predict import predict_cells
 from pymc_bart_tree.estimators.sampling import Declare, sampling_arguments
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
@@ -35,6 +38,7 @@ _TERM_PARAMETERS = (
     "categorical",
     "cuts",
     "soft",
+    "wide",
     "monotone",
 )
 
@@ -81,8 +85,9 @@ def _rows_that_count(table: Table, y: Any, sample_weight: Any) -> tuple[Table, A
 class BaseBART(BaseEstimator):
     """Input checks, sampling, and prediction in bounded memory."""
 
-    cuts: int = DEFAULT_CUTS  # These three are for estimators that were saved without them.
+    cuts: int = DEFAULT_CUTS  # These four are for estimators that were saved without them.
     soft: bool = False
+    wide: bool = False
     monotone: Any = None
     categorical: Any
     draws: int
@@ -153,7 +158,7 @@ class BaseBART(BaseEstimator):
     def _term_arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _TERM_PARAMETERS}
 
-    def _sample(self, declare: Declare) -> None:
+    def _sample(self, declare: Declare, table: Table) -> None:
         chains = whole_number(self.chains, "chains", 10**6)
         draws = whole_number(self.draws, "draws", 10**9)
         tune = self.tune and whole_number(self.tune, "tune", 10**9)
@@ -161,6 +166,8 @@ class BaseBART(BaseEstimator):
         model = partial(sampling_arguments, declare, self.sweeps)
         options = {"draws": draws, "tune": tune}
         self.idata_ = run_chains(model, seeds, self.n_jobs, options, keeps=False)
+        if message := check_mixing(self.idata_, "mu", table, setting="sweeps={}"):
+            warn(message, ConvergenceWarning)
 
     @one_at_a_time()
     def _summarise(self, X: Any, summary: Callable[[Array], Array]) -> Array:

@@ -49,13 +49,14 @@ class BARTClassifier(ClassifierMixin, BaseBART):
 
     def __init__(
         self,
-        m: int = 200,
+        m: int | None = None,
         *,
         alpha: float = 0.95,
-        beta: float = 2.0,
-        k: float | str = 2.0,
-        sparse: bool = False,
+        beta: float | None = None,
+        k: float | str | None = None,
+        sparse: bool | None = None,
         soft: bool = False,
+        wide: bool = False,
         monotone: Any = None,
         split_prior: Any = None,
         categorical: Any = None,
@@ -71,7 +72,7 @@ class BARTClassifier(ClassifierMixin, BaseBART):
         self.sparse, self.split_prior, self.categorical = sparse, split_prior, categorical
         self.draws, self.tune, self.chains, self.sweeps = draws, tune, chains, sweeps
         self.cuts, self.soft, self.n_jobs, self.random_state = cuts, soft, n_jobs, random_state
-        self.monotone = monotone
+        self.monotone, self.wide = monotone, wide
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. A row of weight w counts as w rows."""
@@ -86,7 +87,7 @@ class BARTClassifier(ClassifierMixin, BaseBART):
                     f"`monotone` needs two classes, and y has {self.classes_.size}. A softmax of "
                     "monotone forests would not give monotone probabilities."
                 )
-            self._sample(partial(_declare, X, codes, weight, self._term_arguments()))
+            self._sample(partial(_declare, X, codes, weight, self._term_arguments()), X)
         return self
 
     @one_at_a_time()

@@ -64,7 +64,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
 
     Parameters
     ----------
-    m, alpha, beta, k, sparse, soft, monotone, split_prior, categorical, cuts
+    m, alpha, beta, k, sparse, soft, wide, monotone, split_prior, categorical, cuts
         As in `BART`.
     nu, q
         As in `NoisePrior`.
@@ -86,15 +86,16 @@ class BARTRegressor(RegressorMixin, BaseBART):
 
     def __init__(
         self,
-        m: int = 200,
+        m: int | None = None,
         *,
         alpha: float = 0.95,
-        beta: float = 2.0,
-        k: float | str = 2.0,
+        beta: float | None = None,
+        k: float | str | None = None,
         nu: float = 3,
         q: float = 0.9,
-        sparse: bool = False,
+        sparse: bool | None = None,
         soft: bool = False,
+        wide: bool = False,
         monotone: Any = None,
         split_prior: Any = None,
         categorical: Any = None,
@@ -110,7 +111,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
         self.sparse, self.split_prior, self.categorical = sparse, split_prior, categorical
         self.draws, self.tune, self.chains, self.sweeps = draws, tune, chains, sweeps
         self.cuts, self.soft, self.n_jobs, self.random_state = cuts, soft, n_jobs, random_state
-        self.monotone = monotone
+        self.monotone, self.wide = monotone, wide
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. A row of weight w counts as w rows."""
@@ -121,7 +122,9 @@ class BARTRegressor(RegressorMixin, BaseBART):
                 raise ValueError(
                     f"y is constant over {y.size} sample(s), so it cannot set the prior."
                 )
-            self._sample(partial(_declare, X, y, weight, self.nu, self.q, self._term_arguments()))
+            self._sample(
+                partial(_declare, X, y, weight, self.nu, self.q, self._term_arguments()), X
+            )
         return self
 
     def predict(self, X: Any) -> Array:

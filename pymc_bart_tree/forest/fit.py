@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from pymc_bart_tree._warn import some, warn
@@ -17,7 +16,7 @@ from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import decode, decode_all, forest_id
 from pymc_bart_tree.kernels.jit import Array
 
-_DRAWS_AT_ONCE = 200
+_TREES_AT_ONCE, _MOST_DRAWS_AT_ONCE = 80_000, 200
 
 
 def group(idata: Any, name: str) -> xr.Dataset:
@@ -55,7 +54,7 @@ class Fit:
     """A term's stored draws, laid out like the posterior."""
 
     spec: Spec
-    texts: Array  # str, of the shape of `samples`.
+    texts: Array  # str or bytes, of the shape of `samples`.
     samples: xr.DataArray  # Carries the posterior's dims and coords: usually chain and draw.
 
     @property
@@ -66,8 +65,9 @@ class Fit:
     def batches(self) -> Iterator[tuple[slice, Forests]]:
         """Yield all the forests, a few draws at a time, with their positions."""
         texts, outputs = self.texts.ravel(), self.spec.n_outputs
-        for start in range(0, texts.size, _DRAWS_AT_ONCE):
-            batch = texts[start : start + _DRAWS_AT_ONCE]
+        step = min(-(-_TREES_AT_ONCE // (self.spec.m * outputs)), _MOST_DRAWS_AT_ONCE)
+        for start in range(0, texts.size, step):
+            batch = texts[start : start + step]
             place = slice(start * outputs, (start + len(batch)) * outputs)
             yield place, decode_all(batch, self.spec).forests
 
@@ -107,13 +107,6 @@ def _choose_term(idata: Any, var_name: str | None) -> str:
     raise ValueError(f"The trace holds {problem}. Set `var_name` to one of {sorted(names)}.")
 
 
-def _texts(stored: xr.DataArray) -> Array:
-    texts = [
-        x.decode("latin-1") if isinstance(x, bytes) else x for x in stored.values.ravel().tolist()
-    ]
-    return np.array(texts, dtype=object).reshape(stored.shape)
-
-
 def open_fit(idata: Any, var_name: str | None = None) -> Fit:
     """Find the trees of each posterior draw of a term."""
     name = _choose_term(idata, var_name)
@@ -141,10 +134,12 @@ def _find_draws(
         if f"{name}_forest" not in posterior:
             labels = {dim: posterior[dim] for dim in stored.dims if dim in posterior.coords}
             samples = stored.sel(labels)
-            return _texts(samples), samples
+            return samples.values, samples
         samples = posterior[f"{name}_forest"]
-        by_id = {forest_id(text): text for text in _texts(stored).flat}
-        texts = np.array([by_id[key] for key in samples.values.flat], dtype=object)
+        texts = stored.values.ravel()
+        by_id = {forest_id(text): place for place, text in enumerate(texts)}
+        places = [by_id[key] for key in samples.values.flat]
+        texts = texts if places == list(range(texts.size)) else texts[places]  # It would be a copy.
         return texts.reshape(samples.shape), samples
     raise ValueError(
         f"Trees of some posterior draws are missing from sample_stats['{name}_trees']. The two "

@@ -12,9 +12,9 @@ from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.gates import LOSS_AT_A_GATE, MEAN_WIDTH
 from pymc_bart_tree.forest.monotone import Monotone, thinning
-from pymc_bart_tree.forest.prior import TreePrior, score_all, tree_prior
-from pymc_bart_tree.forest.prior_draws import draw_trees
-from pymc_bart_tree.forest.tree import Tree, new_trees
+from pymc_bart_tree.forest.prior import TreePrior, tree_prior
+from pymc_bart_tree.forest.prior_draws import draw_forest
+from pymc_bart_tree.forest.tree import Tree
 from pymc_bart_tree.kernels.jit import Array
 
 # With k="learn", k^2 ~ BASE_K^2 chi^2_K_DEGREES / K_DEGREES, and `scale` is the sd at BASE_K.
@@ -56,6 +56,7 @@ class ForestPrior:
     learn_k: bool = False
     sparse: bool = False
     direction: Array | None = None  # int8 (axis,): see `Monotone`.
+    least_k: float = 0.0  # Where the prior of a learned k is truncated. At most BASE_K.
 
     @property
     def n_splittable(self) -> int:
@@ -121,7 +122,9 @@ class ForestPrior:
         """Draw whichever hyperparameters have a prior."""
         hyper = self.initial_hyper()
         if self.learn_k:
-            hyper = hyper._replace(k=BASE_K * np.sqrt(rng.chisquare(K_DEGREES) / K_DEGREES))
+            while (k := BASE_K * np.sqrt(rng.chisquare(K_DEGREES) / K_DEGREES)) < self.least_k:
+                pass
+            hyper = hyper._replace(k=k)
         if self.sparse:
             share = rng.beta(CONCENTRATION_SHAPE, 1)
             concentration = self.n_splittable * share / (1 - share)
@@ -131,9 +134,7 @@ class ForestPrior:
 
     def draw_trees(self, prior: TreePrior, leaf_sd: float, rng: np.random.Generator) -> Tree:
         """Draw m trees given the hyperparameters."""
-        trees, spare = (new_trees(count, self.axes.subset_words) for count in (self.m, 2))
-        score_all(spare, prior)
-        draw_trees(trees, spare, prior, self.monotone, leaf_sd, rng)
+        trees = draw_forest(self.m, prior, self.monotone, leaf_sd, rng)
         if self.axes.soft:
             trees.nodes["width"][:, 0] = rng.exponential(MEAN_WIDTH, self.m)
         return trees

@@ -6,8 +6,16 @@ import numpy as np
 
 from pymc_bart_tree._limits import MAX_NODES
 from pymc_bart_tree.forest.monotone import Monotone, is_kept, put_in_order
-from pymc_bart_tree.forest.prior import TreePrior, draw_rule, is_open, score
-from pymc_bart_tree.forest.tree import Tree, copy_resized, copy_tree, size, tree_at
+from pymc_bart_tree.forest.prior import TreePrior, draw_rule, is_open, score, score_all
+from pymc_bart_tree.forest.tree import (
+    Tree,
+    copy_resized,
+    copy_tree,
+    new_trees,
+    size,
+    tree_at,
+    with_room,
+)
 from pymc_bart_tree.kernels.jit import compiled, kernel
 
 
@@ -47,17 +55,21 @@ def _draw_within_cap(tree: Tree, spare: Tree, prior: TreePrior, rng: np.random.G
 
 
 @compiled
-def draw_trees(
+def _draw_trees(
     trees: Tree,
+    first: int,
     spare: Tree,
     prior: TreePrior,
     monotone: Monotone | None,
     leaf_sd: float,
     rng: np.random.Generator,
-) -> None:
-    """Replace `trees` by prior draws. `spare` holds two trees, the first a scored single leaf."""
-    for index in range(trees.nodes.shape[0]):
-        tree = tree_at(trees, index)
+) -> int:
+    """Replace `trees[first:]` by prior draws, until one has too little room. Return its place.
+
+    That tree is then the last of the `spare` ones.
+    """
+    tree = tree_at(spare, 2)
+    for index in range(first, trees.nodes.shape[0]):
         _draw_within_cap(tree, spare, prior, rng)
         while monotone is not None and not is_kept(tree, monotone, rng):
             _draw_within_cap(tree, spare, prior, rng)
@@ -65,6 +77,31 @@ def draw_trees(
             tree.nodes[node].value = leaf_sd * rng.standard_normal()
         if monotone is not None:
             put_in_order(tree, monotone)
+        if size(tree) > trees.nodes.shape[1]:
+            return index
+        copy_tree(tree, tree_at(trees, index))
+    return trees.nodes.shape[0]
+
+
+def spare_trees(prior: TreePrior) -> Tree:
+    """Return room for drawing trees: a scored single leaf to start from, a draft and a result."""
+    spare = new_trees(3, prior.levels.size, MAX_NODES)
+    score_all(spare, prior)
+    return spare
+
+
+def draw_forest(
+    m: int, prior: TreePrior, monotone: Monotone | None, leaf_sd: float, rng: np.random.Generator
+) -> Tree:
+    """Draw m trees and their leaves."""
+    trees, spare, done = new_trees(m, prior.levels.size), spare_trees(prior), 0
+    while (done := _draw_trees(trees, done, spare, prior, monotone, leaf_sd, rng)) < m:
+        nodes = int(spare.nodes["end"][2, 0])
+        trees = with_room(trees, nodes)
+        for own, drawn in zip(trees, spare, strict=True):
+            own[done, :nodes] = drawn[2, :nodes]
+        done += 1
+    return trees
 
 
 @compiled
@@ -78,7 +115,7 @@ def draw_discarded(
 ) -> tuple[int, int]:
     """Draw trees until `wanted` are kept, or until the discarded ones fill `room`.
 
-    Returns how many it holds, and how many are still wanted.
+    Returns how many it holds, and how many are still wanted. Each needs room for the most nodes.
     """
     count = 0
     while wanted and count < room.nodes.shape[0]:

@@ -11,7 +11,8 @@ import numpy as np
 
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, vectorised
-from pymc_bart_tree.kernels.lanes import LANES, popcount
+from pymc_bart_tree.kernels.lanes import LANES
+from pymc_bart_tree.kernels.words import popcount
 
 
 class RowSets(NamedTuple):
@@ -32,13 +33,14 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.typing.DTypeLike) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def row_sets(codes: Array, axes: Axes) -> RowSets:
-    """Turn cell numbers, uint16 (axis, row), into row sets."""
+def row_sets(codes: Array, axes: Axes, group: int = 1) -> RowSets:
+    """Turn cell numbers, uint16 (axis, row), into row sets of whole groups of that many words."""
     lines = np.where(axes.unordered, axes.cells + 1, axes.cells)
     if codes.shape[0] != lines.size or (codes.max(axis=1, initial=0) >= lines).any():
         raise ValueError("The binned columns do not fit their axes.")
     first = 1 + np.cumsum(lines) - lines
-    bits = aligned_zeros((1 + int(lines.sum()), -(-codes.shape[1] // LANES)), np.uint64)
+    words = -(-codes.shape[1] // (LANES * group)) * group
+    bits = aligned_zeros((1 + int(lines.sum()), words), np.uint64)
     sets = RowSets(bits, first, axes.cells, axes.unordered, codes.shape[1])
     _fill(sets, np.ascontiguousarray(codes))
     return sets

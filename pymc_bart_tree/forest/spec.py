@@ -15,7 +15,7 @@ from pymc_bart_tree.features.fields import field, require
 from pymc_bart_tree.features.raw import UNORDERED
 from pymc_bart_tree.features.schema import Schema, Score
 from pymc_bart_tree.features.tables import read_table
-from pymc_bart_tree.forest.hyperpriors import ForestPrior
+from pymc_bart_tree.forest.hyperpriors import BASE_K, ForestPrior
 from pymc_bart_tree.forest.packing import pack
 from pymc_bart_tree.kernels.jit import Array
 
@@ -35,6 +35,8 @@ class Spec:
     learn_k: bool = False
     sparse: bool = False
     monotone: list[int] | None = None  # 1, -1 or 0 for each column. None if all are free.
+    wide: bool = False  # Whether it was declared so. The other fields hold what that set.
+    least_k: float = 0.0
 
     @property
     def soft(self) -> bool:
@@ -56,9 +58,8 @@ class Spec:
         """The prior of each output's forest."""
         axes, weights = self.schema.axes, np.array(self.split_prior, float)
         direction = self.schema.axis_directions(self.monotone) if self.monotone else None
-        return ForestPrior(
-            axes, self.m, self.alpha, self.beta, weights, self.learn_k, self.sparse, direction
-        )
+        options = self.learn_k, self.sparse, direction, self.least_k
+        return ForestPrior(axes, self.m, self.alpha, self.beta, weights, *options)
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -100,6 +101,8 @@ class Spec:
     def to_json(self) -> dict[str, Any]:
         """Return plain values."""
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        if not self.wide:  # A score's description is part of the fingerprint of older fits.
+            del fields["wide"], fields["least_k"]
         return fields | {"schema": self.schema.to_json()}
 
     @classmethod
@@ -118,6 +121,8 @@ class Spec:
             learn_k=field(fields, "learn_k", bool),
             sparse=field(fields, "sparse", bool),
             monotone=field(fields, "monotone", list, None, of=(int,)),
+            wide=bool(field(fields, "wide", bool, None)),
+            least_k=field(fields, "least_k", float, None) or 0.0,
         )
         spec._check()
         return spec
@@ -129,6 +134,7 @@ class Spec:
         )
         require(sizes, "a size is out of range")
         require(0 < self.alpha < 1 and 0 <= self.beta < np.inf, "its tree prior is out of range")
+        require(0 <= self.least_k <= BASE_K, "the bound on k is out of range")
         fits = weights.size == len(columns) and ((weights >= 0) & (weights <= 1)).all()
         require(fits, "the split probabilities do not match the columns")
         labelled = self.output_labels is None or len(self.output_labels) == self.outputs

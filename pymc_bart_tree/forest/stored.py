@@ -6,7 +6,9 @@ Reading checks everything that a compiled loop will later index with.
 import base64
 import hashlib
 import re
+import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,9 @@ from pymc_bart_tree.kernels.jit import Array
 _PREFIX = f"pbt{FORMAT_VERSION}:"
 _CHECKSUM = 9  # Bytes: a whole number of base64 characters, so an id is read without the rest.
 _LARGEST = 1e200  # Beyond any `center` or `scale` that BART takes, and too small to overflow a sum.
+_FIRST_DEFLATED = 7  # The format from which a draw is compressed.
+_MOST_INFLATION = 8  # A Huffman code gives each byte at least one bit.
+Text = str | bytes
 
 
 class Draw(NamedTuple):
@@ -41,8 +46,11 @@ def _checksum(payload: bytes) -> bytes:
     return hashlib.sha256(payload).digest()[:_CHECKSUM]
 
 
-def seal(payload: bytes) -> str:
-    """Wrap bytes in the version mark and a checksum."""
+def seal(head: bytes, parts: Iterable[bytes]) -> str:
+    """Compress each part with a code of its own, and add the version mark and a checksum."""
+    packer = zlib.compressobj(1, wbits=-9, strategy=zlib.Z_HUFFMAN_ONLY)
+    packed = [packer.compress(part) + packer.flush(zlib.Z_BLOCK) for part in parts]
+    payload = b"".join([head, *packed, packer.flush()])
     return _PREFIX + base64.b64encode(_checksum(payload) + payload).decode("ascii")
 
 
@@ -73,7 +81,7 @@ def encode(draw: Draw, spec: Spec, rows: bytes) -> str:
         forests.scale.astype("<f8"),
         draw.hyper.astype("<f4"),
         forests.axis.astype(_axis_type(spec)),
-        forests.value[leaf].astype("<f4"),
+        *forests.value[leaf].astype("<f4").view("u1").reshape(-1, 4).T,
         forests.cut[~leaf].astype(_cut_type(spec)),
     ]
     if spec.soft:
@@ -81,33 +89,37 @@ def encode(draw: Draw, spec: Spec, rows: bytes) -> str:
     if len(forests.subsets) > 1:
         subsets = forests.subsets[1:].astype("<u8").view(np.uint8)
         parts.append(subsets[_subset_bytes(forests.axis[~leaf], spec)])
-    return seal(spec.fingerprint + rows + b"".join(part.tobytes() for part in parts))
+    return seal(spec.fingerprint + rows, (part.tobytes() for part in parts))
 
 
 def _damaged(reason: str) -> ValueError:
     return ValueError(f"A stored forest is damaged: {reason}. Reload the fit from an intact file.")
 
 
-def _unwrap(text: str, characters: int | None = None) -> bytes:
-    mark = re.match(r"pbt(\d{1,6}):", text) if isinstance(text, str) else None
+def _unwrap(text: Text, characters: int | None = None) -> tuple[int, bytes]:
+    """Return a draw's format, and its bytes or the first of them."""
+    start = text[:12].decode("latin-1") if isinstance(text, bytes) else text
+    mark = re.match(r"pbt(\d{1,6}):", start) if isinstance(start, str) else None
     if mark is None:
         raise _damaged("it is empty, or does not start with the format's mark")
-    check_version(int(mark[1]))
+    check_version(version := int(mark[1]))
     try:
-        return base64.b64decode(text[mark.end() :][:characters], validate=True)
+        stop = None if characters is None else mark.end() + characters
+        return version, base64.b64decode(text[mark.end() : stop], validate=True)
     except ValueError:
         raise _damaged("it is truncated or is not base64") from None
 
 
-def forest_id(text: str) -> float:
+def forest_id(text: Text) -> float:
     """The number in (0, 1) that stands for a draw in the posterior."""
-    return (int.from_bytes(_unwrap(text, 12)[:6], "little") + 0.5) / 2**48
+    return (int.from_bytes(_unwrap(text, 12)[1][:6], "little") + 0.5) / 2**48
 
 
-def origin(text: str) -> Origin:
+def origin(text: Text) -> Origin:
     """Read the start of a draw."""
-    head = _unwrap(text, 36)[_CHECKSUM:]
-    return Origin(head[:8], None if text.startswith("pbt1:") else head[8:16])
+    version, raw = _unwrap(text, 36)
+    head = raw[_CHECKSUM:]
+    return Origin(head[:8], None if version == 1 else head[8:16])
 
 
 def tree_ends(axis: Array) -> Array:
@@ -119,29 +131,52 @@ def tree_ends(axis: Array) -> Array:
 class _Reader:
     """Reads the same field of many draws at once."""
 
-    def __init__(self, payloads: list[bytes]) -> None:
-        self._payloads = payloads
-        self._sizes = np.array([len(payload) for payload in payloads])
+    def __init__(self, texts: Iterable[Text], spec: Spec) -> None:
+        opened = [_payload(text, spec) for text in texts]
+        self._versions, self._payloads = [x for x, _ in opened], [x for _, x in opened]
+        self._sizes = np.array([len(payload) for payload in self._payloads])
         self._positions = np.zeros_like(self._sizes)
 
-    def take(self, dtype: str, counts: Array | int) -> Array:
-        """That many values from each draw, joined."""
-        starts = self._positions
-        self._positions = starts + np.dtype(dtype).itemsize * counts
+    def _pieces(self, sizes: Array | int) -> list[bytes]:
+        starts, self._positions = self._positions, self._positions + sizes
         if (self._positions > self._sizes).any():
             raise _damaged("it ends too early")
         pieces = zip(self._payloads, starts.tolist(), self._positions.tolist(), strict=True)
-        joined = b"".join(payload[start:stop] for payload, start, stop in pieces)
+        return [payload[start:stop] for payload, start, stop in pieces]
+
+    def take(self, dtype: str, counts: Array | int) -> Array:
+        """That many values from each draw, joined."""
+        joined = b"".join(self._pieces(np.dtype(dtype).itemsize * counts))
         return np.frombuffer(joined, dtype).astype(dtype.lstrip("<"))
+
+    def take_leaves(self, counts: Array) -> Array:
+        """The same for leaves, whose first bytes all come before their second ones, and so on."""
+        pairs = zip(self._versions, self._pieces(4 * counts), strict=True)
+        joined = b"".join(
+            np.frombuffer(own, "u1").reshape(4, -1).T.tobytes()
+            if version >= _FIRST_DEFLATED
+            else own
+            for version, own in pairs
+        )
+        return np.frombuffer(joined, "<f4")
 
     def finish(self) -> None:
         if (self._positions != self._sizes).any():
             raise _damaged("it has bytes left over")
 
 
-def _payload(text: str, spec: Spec) -> bytes:
-    """What follows a draw's origin."""
-    raw = _unwrap(text)
+def _inflate(packed: bytes) -> bytes:
+    unpacker = zlib.decompressobj(wbits=-15)
+    with suppress(zlib.error):
+        found = unpacker.decompress(packed, _MOST_INFLATION * len(packed) + 1)
+        if unpacker.eof and not unpacker.unused_data:
+            return found
+    raise _damaged("it cannot be decompressed")
+
+
+def _payload(text: Text, spec: Spec) -> tuple[int, bytes]:
+    """Return a draw's format, and what follows its origin."""
+    version, raw = _unwrap(text)
     if raw[:_CHECKSUM] != _checksum(raw[_CHECKSUM:]):
         raise _damaged("its checksum is wrong, so it was truncated or edited")
     if not raw.startswith(spec.fingerprint, _CHECKSUM):
@@ -149,18 +184,19 @@ def _payload(text: str, spec: Spec) -> bytes:
             f"The stored trees do not match the term '{spec.name}': they were fitted with other "
             "columns, cuts, outputs or number of trees."
         )
-    return raw[_CHECKSUM + (8 if text.startswith("pbt1:") else 16) :]
+    rest = raw[_CHECKSUM + (8 if version == 1 else 16) :]
+    return version, _inflate(rest) if version >= _FIRST_DEFLATED else rest
 
 
-def decode(text: str, spec: Spec) -> Draw:
+def decode(text: Text, spec: Spec) -> Draw:
     """Read a draw, or raise ValueError."""
     return decode_all([text], spec)
 
 
-def decode_all(texts: Iterable[str], spec: Spec) -> Draw:
+def decode_all(texts: Iterable[Text], spec: Spec) -> Draw:
     """The same for many draws, as one with all their forests."""
     axes, outputs, trees = spec.schema.axes, spec.n_outputs, spec.n_outputs * spec.m
-    reader = _Reader([_payload(text, spec) for text in texts])
+    reader = _Reader(texts, spec)
     sizes = reader.take("<u4", 1).astype(int)
     center, scale = reader.take("<f8", outputs), reader.take("<f8", outputs)
     hyper = reader.take("<f4", outputs * spec.hyper_size).reshape(center.size, spec.hyper_size)
@@ -179,7 +215,7 @@ def decode_all(texts: Iterable[str], spec: Spec) -> Draw:
         raise _damaged("a rule names a column that does not exist")
 
     value, cut = np.zeros(axis.size, np.float32), np.zeros(axis.size, np.uint16)
-    value[is_leaf] = reader.take("<f4", (sizes + trees) // 2)
+    value[is_leaf] = reader.take_leaves((sizes + trees) // 2)
     cut[rules] = reader.take(_cut_type(spec), (sizes - trees) // 2)
     if (cut[rules] >= axes.cells[rule_axes] - 1).any():
         raise _damaged("a rule names a cut that does not exist")

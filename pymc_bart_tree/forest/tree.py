@@ -4,10 +4,6 @@ The left child of node `i` is `i + 1`, its right child starts where the left one
 subtree is the slice `i : nodes[i].end`.
 """
 
-import math
-import mmap
-import sys
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +14,6 @@ from pymc_bart_tree.kernels.jit import Array, inline, view
 
 LEAF = 0xFFFF
 ROUNDER = 6144.0  # See `on_grid`.
-_NO_RESERVE = getattr(mmap, "MAP_NORESERVE", 0x4000)  # Python names it from 3.13 on.
 
 # Indices are unsigned, which spares Numba's check for negative ones.
 NODE = np.dtype(
@@ -47,30 +42,28 @@ NODE = np.dtype(
 class Tree(NamedTuple):
     """One tree, or with a leading dimension on both fields, several."""
 
-    nodes: Array  # NODE (MAX_NODES,)
-    subsets: Array  # uint64 (MAX_NODES, word): the levels that an unordered rule sends left.
+    nodes: Array  # NODE (room,)
+    subsets: Array  # uint64 (room, word): the levels that an unordered rule sends left.
 
 
-def _reserve(shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """Return zeros that take memory only as they are written, a small page at a time.
+def new_trees(count: int, subset_words: int, room: int = 1) -> Tree:
+    """Allocate `count` trees of one leaf, with room for that many nodes in each."""
+    nodes = np.zeros((count, room), NODE)
+    nodes["axis"][:, 0], nodes["end"][:, 0] = LEAF, 1
+    return Tree(nodes, np.zeros((count, room, subset_words), np.uint64))
 
-    NumPy would ask Linux for pages of 2 MB, each of which holds the unused room of many trees.
+
+def with_room(trees: Tree, nodes: int) -> Tree:
+    """Return the trees, or a copy of them, with room for that many nodes in each or for the most.
+
+    Compiled code never checks the room. Its caller must know how far a tree can grow.
     """
-    size = math.prod(shape) * dtype.itemsize
-    if sys.platform != "linux" or not size:
-        return np.zeros(shape, dtype)
-    memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | _NO_RESERVE)
-    with suppress(OSError):  # This Linux has no huge pages.
-        memory.madvise(mmap.MADV_NOHUGEPAGE)
-    return np.frombuffer(memory, dtype).reshape(shape)
-
-
-def new_trees(count: int, subset_words: int) -> Tree:
-    """Allocate `count` trees of one leaf, with addresses for as many nodes as they may have."""
-    nodes = _reserve((count, MAX_NODES), NODE)
-    nodes["axis"][:, 0] = LEAF
-    nodes["end"][:, 0] = 1
-    return Tree(nodes, _reserve((count, MAX_NODES, subset_words), np.dtype(np.uint64)))
+    count, room, words = trees.subsets.shape
+    if room >= min(nodes, MAX_NODES):
+        return trees
+    larger = new_trees(count, words, min(nodes + nodes // 4, MAX_NODES))
+    larger.nodes[:, :room], larger.subsets[:, :room] = trees
+    return larger
 
 
 @view

@@ -11,8 +11,8 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_bart_tree._lock import one_at_a_time, others_may_run
 from pymc_bart_tree._warn import once_each, quietly, some, warn
-from pymc_bart_tree.analysis.predict import predict_cells
-from pymc_bart_tree.forest.fit import group, open_fit, statistics
+from pymc_bart_tree.analysis.convergence import check_mixing
+from pymc_bart_tree.forest.fit import group, open_fit
 from pymc_bart_tree.jobs.job import Copied, arguments_from, is_model
 from pymc_bart_tree.jobs.pool import run_jobs
 from pymc_bart_tree.model.arguments import whole_number
@@ -20,11 +20,7 @@ from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.model.store import deliver
 from pymc_bart_tree.tuning.mixing import (
-    LEAST_DRAWS_TO_JUDGE,
-    ROWS_TO_JUDGE,
     most_draws,
-    slow_mixing,
-    spread_rows,
 )
 
 _SET_HERE = ("cores", "trace", "return_inferencedata")
@@ -169,11 +165,7 @@ def _check(model: Any, idata: Any) -> None:
     """Make PyMC's checks and ours, which no job could, since each had one chain."""
     log_warnings(run_convergence_checks(idata, model))
     for name, node in _fitted_terms(model).items():
-        fit = open_fit(idata, name)
-        if fit.samples.sizes["draw"] >= LEAST_DRAWS_TO_JUDGE:
-            with quietly():
-                table = node.op.term.predictors.read(current_value(node.inputs[1], "X"))
-                cells = fit.spec.schema.bin(table.take(spread_rows(table.n_rows, ROWS_TO_JUDGE)))
-            values = predict_cells(fit, cells).reshape(*fit.samples.shape, fit.spec.n_outputs, -1)
-            if message := slow_mixing(name, values, int(statistics(idata)[f"{name}_sweeps"].max())):
-                warn(message)
+        with quietly():
+            table = node.op.term.predictors.read(current_value(node.inputs[1], "X"))
+        if message := check_mixing(idata, name, table):
+            warn(message)

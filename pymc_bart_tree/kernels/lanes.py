@@ -131,7 +131,9 @@ def _look_up(builder: Any, table: Any, word: Any) -> Any:
     """The 64 bits at an address as numbers, eight at a time."""
     first, parts = builder.bitcast(word, _BYTE.as_pointer()), []
     for byte in range(LANES // 8):
-        index = builder.zext(builder.load(builder.gep(first, [_INT(byte)])), _INT)
+        # LLVM would merge plain loads into one, and then spend more on taking its bytes apart.
+        bits = builder.load_atomic(builder.gep(first, [_INT(byte)]), "unordered", 1)
+        index = builder.zext(bits, _INT)
         parts.append(builder.load(builder.gep(table, [index]), align=32))
     while len(parts) > 1:
         joined = range(2 * parts[0].type.count)
@@ -177,16 +179,6 @@ def total(_: Any, lanes: Any) -> Any:
         return builder.extract_element(vector, _INT(0))
 
     return lanes.dtype(lanes), build
-
-
-@intrinsic
-def popcount(_: Any, bits: Any) -> Any:
-    """Count the set bits of a word."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.ctpop(args[0])
-
-    return types.int64(types.uint64), build
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:

@@ -7,17 +7,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_bart_tree._limits import MAX_CUTS, MAX_TREES
+from pymc_bart_tree._limits import MAX_CUTS
 from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import warn
 from pymc_bart_tree.features.codes import Codes
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
 from pymc_bart_tree.features.labels import axis_labels, warn_about_order
 from pymc_bart_tree.features.schema import Schema, Scored
-from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.model import arguments
 from pymc_bart_tree.model.calibration import leaf_prior
+from pymc_bart_tree.model.defaults import check_kind, prior_options
 from pymc_bart_tree.model.freshness import StoredSpec
 from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, WithFit, new_forest
 from pymc_bart_tree.model.predictors import Predictors, open_predictors
@@ -31,19 +31,20 @@ def BART(
     name: str,
     X: Any,
     Y: Any = None,
-    m: int = 200,
+    m: int | None = None,
     alpha: float = 0.95,
-    beta: float = 2.0,
+    beta: float | None = None,
     *pymc_bart_arguments: Any,
-    k: float | str = 2.0,
+    k: float | str | None = None,
     link: str | None = None,
     center: Any = None,
     scale: Any = None,
     split_prior: Any = None,
     categorical: Any = None,
     cuts: int = DEFAULT_CUTS,
-    sparse: bool = False,
+    sparse: bool | None = None,
     soft: bool = False,
+    wide: bool = False,
     monotone: Any = None,
     shape: Any = None,
     dims: str | Sequence[str | None] | None = None,
@@ -61,12 +62,13 @@ def BART(
     Y
         The raw response. It only calibrates `center` and `scale`; the likelihood is yours.
     m
-        The number of trees.
+        The number of trees, by default 200.
     alpha, beta
-        A node at depth d splits with probability `alpha * (1 + d) ** -beta`.
+        A node at depth d splits with probability `alpha * (1 + d) ** -beta`. By default `beta`
+        is 2.
     k
-        How many prior standard deviations of the sum reach the edge of the range of `Y`.
-        "learn" puts a prior on it.
+        How many prior standard deviations of the sum reach the edge of the range of `Y`, by
+        default 2. "learn" puts a prior on it.
     link
         The scale on which the sum lives: "identity", "probit", "logit" or "log". By default
         probit for a 0/1 `Y`, and identity otherwise. You apply the inverse link yourself.
@@ -79,9 +81,15 @@ def BART(
     cuts
         The most cuts that an ordered column gets. They are spread by rank and by value.
     sparse
-        Learn the split probabilities, under the Dirichlet prior of Linero (2018).
+        Learn the split probabilities, under the Dirichlet prior of Linero (2018). By default
+        False.
     soft
         Use the soft trees of Linero and Yang (2018), whose fit is smooth in the ordered columns.
+    wide
+        Use the prior for tables of thousands of rows, where the default mixes slowly. It changes
+        four defaults: `m` is 25 times the root of the rows, to the nearest 100, `beta` is 1,
+        `sparse` is True, and `k` is learned but at least 2, so that `scale` can only shrink. Any
+        of them that you give is used as it is.
     monotone
         A mapping from names or positions of columns to 1 or -1. Every draw of the sum then never
         falls, or never rises, along that column, whatever the other columns hold.
@@ -94,25 +102,26 @@ def BART(
     -------
     TensorVariable
         The sum of trees at the rows of X, of shape (n,) or (k, n). It has dims if X has.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_bart_tree as pbt
+    >>> X = np.random.default_rng(0).uniform(size=(6400, 3))
+    >>> y = X[:, 0] * X[:, 1]
+    >>> with pm.Model():
+    ...     mu = pbt.BART("mu", X, y, wide=True)  # 2,000 trees
+    ...     _ = pm.Normal("y", mu, 0.1, observed=y)
     """
     model = pm.modelcontext(None)
     options, split_prior = name_arguments(pymc_bart_arguments, pymc_bart_options, split_prior)
-    m = arguments.whole_number(m, "m", MAX_TREES)
     cuts = arguments.whole_number(cuts, "cuts", MAX_CUTS)
-    alpha = arguments.real_number(alpha, "alpha", high=1)
-    beta = arguments.real_number(beta, "beta", zero=True)
-    arguments.check_tree_size(alpha, beta)
-    learn_k = isinstance(k, str)
-    if learn_k and k != "learn":
-        raise ValueError(f"`k` must be a positive number or 'learn'; got {k!r}.")
-    for title, flag in (("sparse", sparse), ("soft", soft)):
-        if not isinstance(flag, bool | np.bool_):
-            raise ValueError(f"`{title}` must be True or False; got {flag!r}.")
+    check_kind(wide, soft)
 
     dims = (dims,) if isinstance(dims, str) else None if dims is None else tuple(dims)
     X, score = X if isinstance(X, Scored) else (X, None)
     X, row_dim = rows_first(X, dims, Y)
     table, predictors = open_predictors(X, model)
+    prior = prior_options(table.n_rows, wide, alpha, m=m, beta=beta, k=k, sparse=sparse)
     names = table.column_names
     shape, unordered = translate(options, shape, table.n_rows, len(names))
     unordered |= arguments.chosen_columns(categorical, names, "categorical")
@@ -126,8 +135,7 @@ def BART(
         warn_about_order("the outputs in `dims`", labels, title, axis_labels(given)[0])
 
     y = None if Y is None else arguments.read_response(Y, table, outputs or 1, labels)
-    k = BASE_K if learn_k else arguments.real_number(k, "k")
-    center, scale, calibrations = leaf_prior(y, link, k, center, scale, outputs or 1)
+    center, scale, calibrations = leaf_prior(y, link, prior.k, center, scale, outputs or 1)
     if predictors is None:
         predictors = Predictors(Codes.learn(table, unordered))
         X = pt.constant(predictors.codes.pack(table))
@@ -139,17 +147,20 @@ def BART(
     spec = Spec(
         name=model.name_for(name),
         schema=schema,
-        m=m,
-        alpha=alpha,
-        beta=beta,
+        m=prior.m,
+        alpha=prior.alpha,
+        beta=prior.beta,
         split_prior=split_prior.tolist(),
         outputs=outputs,
         output_labels=plain_labels(labels),
-        learn_k=learn_k,
-        sparse=bool(sparse),
+        learn_k=prior.learn_k,
+        sparse=prior.sparse,
         monotone=arguments.directions(monotone, schema.columns, schema.soft),
+        wide=bool(wide),
+        least_k=prior.least_k,
     )
     term = Term(spec, center, scale, calibrations, predictors, schema.digest(table))
+    term.m_follows_rows = spec.wide and m is None
     if y is not None:
         term.check_outcomes(table, list(np.unique(y, axis=0)) if outputs else [y[0]])
     return _register(model, name, term, X, dims, as_dims_variable=row_dim is not None)

@@ -16,7 +16,7 @@ from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.evaluation import evaluate, tabulate
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import decode, origin
+from pymc_bart_tree.forest.stored import Text, decode, origin
 from pymc_bart_tree.hooks.calls import PredictionCall
 from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.kernels.jit import Array
@@ -80,7 +80,7 @@ def _fitted_at(table: Table, term: Term, call: PredictionCall) -> bool:
         return not any(getattr(x, "term", None) is term for x in call.behind_stored_values())
 
 
-def _trees_give(stored: Array, texts: list[str], spec: Spec, table: Table) -> bool:
+def _trees_give(stored: Array, texts: list[Text], spec: Spec, table: Table) -> bool:
     """Compare each stored fit with its trees', since format 1 does not record the rows."""
     rows = tabulate(spec.schema.bin(table), spec.schema.axes)
     out = np.empty((spec.n_outputs, table.n_rows))

@@ -16,7 +16,7 @@ from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.model.term import Term
 
-_BY_COLUMN = ("schema", "split_prior", "monotone")
+_FROM_THE_FIT = ("schema", "split_prior", "monotone", "m")
 
 
 @one_at_a_time()
@@ -24,7 +24,8 @@ def restore(idata: Any, model: Any = None) -> None:
     """Give a model the trees of a trace, for PyMC's predictive and log-likelihood tools.
 
     Each term also takes the trace's cuts and levels, and the `split_prior` that goes with them, so
-    its X may hold any rows: the training rows, or those to predict.
+    its X may hold any rows: the training rows, or those to predict. A wide term that was given no
+    `m` takes the trace's.
 
     Parameters
     ----------
@@ -32,7 +33,7 @@ def restore(idata: Any, model: Any = None) -> None:
         A trace from `pm.sample`, perhaps reloaded from a file.
     model
         By default the model in context. Its terms must have the trace's names, columns, `m`,
-        `shape`, `k="learn"`, `sparse`, `soft` and `monotone`.
+        `shape`, `k="learn"`, `sparse`, `soft` and `monotone`. `wide=True` stands for those it sets.
     """
     model = pm.modelcontext(model)
     nodes = list(term_nodes(model).values())
@@ -61,7 +62,7 @@ def restore(idata: Any, model: Any = None) -> None:
             pass
     for term, fit, positions in checked:
         if fit.spec.fingerprint != term.spec.fingerprint:
-            term.spec = replace(term.spec, **{name: getattr(fit.spec, name) for name in _BY_COLUMN})
+            term.spec = replace(term.spec, **{x: getattr(fit.spec, x) for x in _FROM_THE_FIT})
             term.declared_rows = b""
             term.store.specs[fit.spec.fingerprint] = fit.spec
         term.predictors.codes.expect_levels(fit.spec.schema.given, positions)
@@ -78,11 +79,15 @@ def _check_declaration(term: Term, fitted: Spec) -> None:
         "`sparse`": "sparse",
         "`soft`": "soft",
     }
+    if term.m_follows_rows and fitted.wide:
+        del settings["`m`"]
     differences = [
         f"{title} ({getattr(fitted, key)} against {getattr(declared, key)})"
         for title, key in settings.items()
         if getattr(fitted, key) != getattr(declared, key)
     ]
+    if differences and fitted.wide != declared.wide:
+        differences.insert(0, f"`wide` ({fitted.wide} against {declared.wide})")
     # With `sparse`, the model's coords fix the order of the split probabilities.
     in_order = declared.sparse and term.predictors.codes.named and fitted.schema.named
     reordered = in_order and names != fitted.schema.names

@@ -6,7 +6,7 @@ import weakref
 from typing import Any
 
 from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import forest_id
+from pymc_bart_tree.forest.stored import Text, forest_id
 
 _KEPT_BYTES = 2**30
 _STORES: "weakref.WeakSet[Store]" = weakref.WeakSet()
@@ -18,7 +18,7 @@ class Store:
 
     def __init__(self) -> None:
         self.address = uuid.uuid4().hex
-        self.texts: dict[float, str] = {}
+        self.texts: dict[float, Text] = {}
         self.specs: dict[bytes, Spec] = {}  # By fingerprint: `restore` may bring in other cuts.
         with _LISTING:
             _STORES.add(self)
@@ -36,7 +36,7 @@ class Store:
                 excess -= len(self.texts.pop(key))
 
 
-def deliver(address: str, text: str) -> None:
+def deliver(address: str, text: Text) -> None:
     """File a draw with the stores at an address."""
     with _LISTING:
         stores = list(_STORES)

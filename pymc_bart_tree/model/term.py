@@ -34,6 +34,7 @@ class Term:
     predictors: Predictors
     declared_rows: bytes  # `Schema.digest` of the rows that fixed the cuts.
     center_sd: float = 0.0  # If positive, the center is a parameter, with this prior sd.
+    m_follows_rows: bool = False  # If so, `restore` replaces it by that of the fit.
     outcome_columns: set[int] = field(default_factory=set)  # Those of which the user was warned.
     store: Store = field(default_factory=Store)
     _last_table: tuple[Array, bytes, Tabled] | None = None
@@ -61,7 +62,8 @@ class Term:
     def check_sparse(self) -> None:
         """Checked on use, since the X of a model that only predicts may be one row."""
         if self.spec.sparse and not self.prior.n_splittable:
-            raise ValueError("`sparse` needs a column that can split, and all of X is constant.")
+            argument = "`wide`" if self.spec.wide else "`sparse`"
+            raise ValueError(f"{argument} needs a column that can split, and all of X is constant.")
 
     def check_outcomes(self, table: Table, outcomes: Sequence[Array]) -> None:
         """Warn of each column that the trees may read and that is an outcome, but only once."""

@@ -1,33 +1,25 @@
 """The state of one forest's Markov chain, on the scale where its prior has mean 0 and sd 1."""
 
+import sys
 from collections.abc import Mapping
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree.features.axes import Axes
-from pymc_bart_tree.forest.evaluation import Tabled, tabulate
+from pymc_bart_tree._limits import MAX_NODES
 from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.gates import MEAN_WIDTH
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.forest.prior import score_single_leaves
-from pymc_bart_tree.forest.tree import Tree, new_trees
+from pymc_bart_tree.forest.tree import Tree, new_trees, with_room
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.sampler.edits import exchange_leaves, leaf_moments
-from pymc_bart_tree.sampler.hard.slide import SortedRows, sort_rows
+from pymc_bart_tree.sampler.edits import copy_trees, exchange_leaves, leaf_moments
 from pymc_bart_tree.sampler.kinds import HARD, SOFT
+from pymc_bart_tree.sampler.layout import Layout
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.sampler.proposals import TreeProposals
 from pymc_bart_tree.sampler.state import Backfit
 from pymc_bart_tree.sampler.working import WorkingLikelihood
-
-Layout = tuple[Tabled, SortedRows]
-
-
-def lay_out(codes: Array, axes: Axes) -> Layout:
-    """Arrange what `Schema.bin` gives. Chains that take turns can share the result."""
-    return tabulate(codes, axes), sort_rows(codes, axes)
 
 
 class LeafMoments(NamedTuple):
@@ -48,8 +40,8 @@ class Chain:
         moves: Mapping[str, float],
         rng: np.random.Generator,
     ) -> None:
-        table, by_cell = layout
-        self.prior, self.n_rows, self.rng = prior, table.n_rows, rng
+        table, by_cell = layout.table, layout.by_cell
+        self.prior, self.layout, self.n_rows, self.rng = prior, layout, table.n_rows, rng
         self.kind = SOFT if prior.axes.soft else HARD
         self.hyper, self.sweeps_made = prior.initial_hyper(), 0
         self.center = 0.0  # It is added to the trees. Only `updates.center` moves it.
@@ -58,7 +50,7 @@ class Chain:
         self.tallies = np.zeros((len(MOVES) + 2, 2), np.int64)
         self.state = Backfit(
             trees=new_trees(prior.m, prior.axes.subset_words),
-            draft=Tree(*(field[0] for field in new_trees(1, prior.axes.subset_words))),
+            draft=Tree(*(field[0] for field in new_trees(1, prior.axes.subset_words, MAX_NODES))),
             prior=prior.tree_prior(self.hyper),
             monotone=prior.monotone,
             table=table,
@@ -66,17 +58,31 @@ class Chain:
             rows=self.kind.new_rows(table),
             tally=self.tallies[:-1],
         )
+        self._backup = new_trees(prior.m, prior.axes.subset_words)
         self.widths[:] = MEAN_WIDTH
         score_single_leaves(self.state.trees, self.state.prior)
-        self.likelihood = WorkingLikelihood(self.state.rows, self.n_rows)
+        self.likelihood = WorkingLikelihood(self.state.rows, layout.order)
         can_slide = bool((by_cell.window > 1).any())
         self.proposals = TreeProposals(moves, self.n_rows, prior.axes.twin, can_slide)
         self.proposals.favour(np.exp(self.state.prior.log_axis))
 
-    @cached_property
-    def backup(self) -> Tree:
-        """Room for a copy of the trees, from which to undo a proposal."""
-        return new_trees(self.prior.m, self.prior.axes.subset_words)
+    def make_room(self, visits: int) -> int:
+        """Let each tree take that many visits. Return how many it could then take, if more."""
+        trees, growth = self.state.trees, 2 * self.proposals.tries
+        largest = int(trees.nodes["end"][:, 0].max())
+        if (larger := with_room(trees, largest + growth * visits)) is not trees:
+            self.state = self.state._replace(trees=larger)
+        room = larger.nodes.shape[1]
+        return sys.maxsize if room == MAX_NODES else (room - largest) // growth
+
+    def back_up(self, chosen: Array) -> None:
+        """Keep a copy of some trees, from which to undo a proposal."""
+        self._backup = with_room(self._backup, self.state.trees.nodes.shape[1])
+        copy_trees(self.state.trees, self._backup, chosen)
+
+    def undo(self, chosen: Array) -> None:
+        """Put back the trees that were backed up."""
+        copy_trees(self._backup, self.state.trees, chosen)
 
     @property
     def leaf_variance(self) -> float:
@@ -107,7 +113,7 @@ class Chain:
         state, center = self.state, self.center if chosen is None else 0.0
         chosen = self.all_trees if chosen is None else chosen
         self.kind.sum_trees(state.trees, chosen, state.table, state.rows)
-        return state.rows.fit[: self.n_rows] + center
+        return state.rows.fit[self.layout.places] + center
 
     def freeze(self, center: float, scale: float) -> Forests:
         """Return the forest as it stands, in the form that is stored."""

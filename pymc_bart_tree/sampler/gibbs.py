@@ -7,6 +7,7 @@ from scipy.special import chdtri
 
 from pymc_bart_tree._lock import others_may_run
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.hyper import sweeps_until_due, update_hyperparameters
 from pymc_bart_tree.sampler.polynomials import Polynomials, Run
@@ -14,10 +15,11 @@ from pymc_bart_tree.sampler.state import LeafModel
 
 _NU, _Q = 3, 0.9  # The default prior on sigma of Chipman, George and McCulloch (2010).
 _ROW_VISITS_AT_ONCE = 2**27  # Compiled code cannot see Ctrl-C, so it returns after this much work.
+_ROOM_FOR_SWEEPS = 2  # It also returns before any tree could outgrow its room, which is this much.
 
 
 def update_trees(chain: Chain, order: Array, sweeps: int = 1, reversible: bool = False) -> None:
-    """Update these trees in this order, at fixed hyperparameters.
+    """Update these trees, each named once, in this order and at fixed hyperparameters.
 
     An update that serves as a proposal must be `reversible`. It does without slides, which
     come last in a visit, and without overrelaxation, whose long jumps would be rejected.
@@ -28,11 +30,13 @@ def update_trees(chain: Chain, order: Array, sweeps: int = 1, reversible: bool =
     model = LeafModel(likelihood.precision, chain.leaf_variance, overrelaxation)
     at_once = max(_ROW_VISITS_AT_ONCE // (max(order.size, 1) * (chain.n_rows + 1000)), 1)
     with others_may_run(), chain.kind.helpers(chain.state.rows):
-        for done in range(0, max(sweeps, 1), at_once):
-            run = min(at_once, sweeps - done)
+        while True:
+            run = min(at_once, chain.make_room(min(sweeps, _ROOM_FOR_SWEEPS)), sweeps)
             chain.kind.backfit(
                 chain.state, order, run, proposal, model, likelihood.probit, chain.rng
             )
+            if not (sweeps := sweeps - run):
+                return
 
 
 def update_tree_by_tree(
@@ -40,7 +44,10 @@ def update_tree_by_tree(
 ) -> tuple[float, int]:
     """Update trees reversibly, under exp(E) too. Return E's change, and the updates accepted."""
     model = LeafModel(chain.likelihood.precision, chain.leaf_variance, 0.0)
-    run = Run(order, chain.proposals.reversible, model, polynomials, fit.copy())
+    chain.make_room(int(np.bincount(order).max()))
+    rows = chain.layout.order
+    polynomials = Polynomials(*(field.take(rows, axis=-1) for field in polynomials))
+    run = Run(order, chain.proposals.reversible, model, polynomials, fit[rows])
     with others_may_run(), chain.kind.helpers(chain.state.rows):
         return chain.kind.tree_by_tree(chain.state, run, chain.rng)
 
@@ -51,6 +58,8 @@ def sweep(chain: Chain, sweeps: int) -> None:
         run = min(sweeps, sweeps_until_due(chain))
         update_trees(chain, chain.all_trees, run)
         update_hyperparameters(chain, run)
+        if rescale.is_due(chain):
+            rescale.rescale(chain)
         sweeps -= run
 
 

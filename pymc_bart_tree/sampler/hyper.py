@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import gammaln
 
+from pymc_bart_tree._limits import MAX_NODES
 from pymc_bart_tree.forest.hyperpriors import (
     BASE_K,
     CONCENTRATION_SHAPE,
@@ -17,7 +18,7 @@ from pymc_bart_tree.forest.hyperpriors import (
     log_sum,
 )
 from pymc_bart_tree.forest.prior import TreePrior, is_open, score_all
-from pymc_bart_tree.forest.prior_draws import draw_discarded
+from pymc_bart_tree.forest.prior_draws import draw_discarded, spare_trees
 from pymc_bart_tree.forest.tree import Tree, is_leaf, new_trees, size, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled
 from pymc_bart_tree.sampler.chain import Chain
@@ -42,7 +43,11 @@ def update_hyperparameters(chain: Chain, sweeps: int = 1) -> None:
     chain.sweeps_made += sweeps
     if prior.learn_k:
         moments = chain.moments()
-        k = draw_k(moments.leaves, moments.squares / prior.base_variance, chain.rng)
+        squares = moments.squares / prior.base_variance
+        if prior.least_k:
+            k = draw_truncated_k(moments.leaves, squares, chain.hyper.k, prior.least_k, chain.rng)
+        else:
+            k = draw_k(moments.leaves, squares, chain.rng)
         chain.hyper = chain.hyper._replace(k=k)
     if prior.sparse and chain.sweeps_made % _SWEEPS_PER_SPARSE_UPDATE == 0:
         chain.hyper = draw_sparse(trees, tables, prior, chain.hyper, chain.rng)
@@ -56,6 +61,18 @@ def update_hyperparameters(chain: Chain, sweeps: int = 1) -> None:
 def draw_k(leaves: int, sum_of_squares: float, rng: np.random.Generator) -> float:
     """Draw k given the leaves, in units in which they are N(0, (BASE_K / k)^2)."""
     return BASE_K * math.sqrt(rng.chisquare(K_DEGREES + leaves) / (K_DEGREES + sum_of_squares))
+
+
+def draw_truncated_k(
+    leaves: int, sum_of_squares: float, k: float, least: float, rng: np.random.Generator
+) -> float:
+    """Move k by a slice step, where its prior starts at `least`, perhaps far in that one's tail."""
+    degrees, rate = K_DEGREES + leaves, (K_DEGREES + sum_of_squares) / BASE_K**2
+
+    def log_density(k: float) -> float:
+        return (degrees - 1) * math.log(k) - rate * k * k / 2 if k >= least else -math.inf
+
+    return slice_step(log_density, k, 2 / math.sqrt(rate), rng)
 
 
 @compiled
@@ -93,8 +110,7 @@ def _with_discarded(
     """
     yield trees
     if prior.monotone is not None:
-        room, spare = (new_trees(count, prior.axes.subset_words) for count in (_BATCH, 2))
-        score_all(spare, tables)
+        room, spare = new_trees(_BATCH, prior.axes.subset_words, MAX_NODES), spare_trees(tables)
         wanted = prior.m
         while wanted:
             count, wanted = draw_discarded(room, spare, tables, prior.monotone, wanted, rng)

@@ -13,7 +13,7 @@ from pymc_bart_tree.sampler.chain import Chain
 
 def _padded(chain: Chain, lines: Array) -> Array:
     padded = aligned_zeros((len(lines), chain.state.rows.residual.size), np.float64)
-    padded[:, : chain.n_rows] = lines
+    padded[:, : chain.n_rows] = lines[:, chain.layout.order]
     return padded
 
 
@@ -33,7 +33,7 @@ def imitate(chain: Chain, target: Array, weight: Array) -> tuple[Array, Array]:
     leaves, state = np.zeros(chain.leaves().size), chain.state
     lines = _padded(chain, np.array([weight, weight * target, 0 * target]))
     chain.kind.imitate(state.trees, state.table, state.rows, lines, 1 / chain.leaf_variance, leaves)
-    return leaves, lines[2, : chain.n_rows]
+    return leaves, lines[2, chain.layout.places]
 
 
 def in_order(chain: Chain, leaves: Array) -> bool:
@@ -42,9 +42,14 @@ def in_order(chain: Chain, leaves: Array) -> bool:
     return constraint is None or monotone.in_order(chain.state.trees, constraint, leaves)
 
 
-def free_leaves(chain: Chain) -> Array:
-    """Return whether each leaf belongs to a tree with no directed rule."""
-    trees, directed = chain.state.trees, np.zeros(chain.prior.m, bool)
+def free_trees(chain: Chain) -> Array:
+    """Return whether each tree has no directed rule."""
+    directed = np.zeros(chain.prior.m, bool)
     if chain.prior.monotone is not None:
-        monotone.mark_directed(trees, chain.prior.monotone, directed)
-    return np.repeat(~directed, (trees.nodes["end"][:, 0] + 1) // 2)
+        monotone.mark_directed(chain.state.trees, chain.prior.monotone, directed)
+    return ~directed
+
+
+def free_leaves(chain: Chain) -> Array:
+    """Return whether each leaf belongs to such a tree."""
+    return np.repeat(free_trees(chain), (chain.state.trees.nodes["end"][:, 0] + 1) // 2)

@@ -11,21 +11,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_bart_tree._warn import warn
+from pymc_bart_tree.forest.stored import Text
 from pymc_bart_tree.hooks.calls import SampleCall, running_sample
 from pymc_bart_tree.hooks.records import WHEN_RECORDED, Record
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.freshness import StoredSpec
 from pymc_bart_tree.model.store import deliver
-from pymc_bart_tree.tuning.mixing import LEAST_DRAWS_TO_JUDGE, most_draws, slow_mixing
+from pymc_bart_tree.tuning.mixing import LEAST_DRAWS_TO_JUDGE, Sampled, most_draws, slow_mixing
 
 
 class TermReport(NamedTuple):
     """One draw of one term."""
 
     store: str  # The address of the term's `Store`.
-    trees: str
+    trees: Text
     fit: Array  # (output, row), at some rows.
     sweeps: int
+    wide: bool
 
 
 class DrawReport(NamedTuple):
@@ -73,7 +75,8 @@ def _judge(name: str) -> None:
     kept, length = most_draws([len(draws) for draws in chains])
     if length >= LEAST_DRAWS_TO_JUDGE:
         fits = np.array([[draw.fit for draw in chains[at][:length]] for at in kept])
-        if message := slow_mixing(name, fits, max(draws[-1].sweeps for draws in chains)):
+        sampled = Sampled(max(draws[-1].sweeps for draws in chains), chains[0][0].wide)
+        if message := slow_mixing(name, fits, sampled):
             warn(message)
 
 

@@ -12,12 +12,14 @@ from pymc_bart_tree.features.columns import UNSEEN
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.hyperpriors import BASE_K
-from pymc_bart_tree.forest.stored import Draw, encode, forest_id
+from pymc_bart_tree.forest.stored import Draw, Text, encode, forest_id
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.store import deliver
 from pymc_bart_tree.model.term import HEADER, Term
-from pymc_bart_tree.sampler.chain import Chain, lay_out
+from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.gibbs import update_trees
 from pymc_bart_tree.sampler.hard.rows import in_parts
+from pymc_bart_tree.sampler.layout import lay_out
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from pymc_bart_tree.step.likelihood import Likelihood
@@ -101,7 +103,7 @@ class TermSampler:
     def _compile(self) -> None:
         """Load or compile the sweep before PyMC starts its workers, each of which would do so."""
         axes, one = self.term.spec.schema.axes, np.ones(1)
-        layout = lay_out(np.zeros((axes.cells.size, 1), np.uint16), axes)
+        layout = lay_out(np.zeros((axes.cells.size, 1), np.uint16), self.term.prior)
         chain = Chain(self.term.prior, layout, DEFAULT_MOVES, np.random.default_rng(0))
         if self.routes[0].name == "probit":
             chain.likelihood.set_probit(one, one)
@@ -114,7 +116,7 @@ class TermSampler:
     ) -> dict[TermForest, Chain]:
         """Begin new chains, from trees of one leaf."""
         schema, rows, self._rng = self.term.spec.schema, self._X.n_rows, rng
-        layout = lay_out(schema.bin(self._X), schema.axes)
+        layout = lay_out(schema.bin(self._X), self.term.prior)
         self.chains = [Chain(self.term.prior, layout, moves, rng) for _ in self.routes]
         for route, chain in zip(self.routes, self.chains, strict=True):
             route.start(chain)
@@ -145,11 +147,8 @@ class TermSampler:
             point = forest.with_fit(info.point, self._fits[index])
         self._sweeps = max(info.sweeps for info in self.infos.values())
         hyper = np.array([chain.prior.record(chain.hyper) for chain in self.chains])
-        text = ""
+        text = self._stored(hyper, tune)
         if not tune:
-            pairs = zip(self.forests, self.chains, strict=True)
-            forests = concatenate([chain.freeze(f.center, f.scale) for f, chain in pairs])
-            text = encode(Draw(forests, hyper), self.term.spec, self._rows_digest)
             deliver(self.term.store.address, text)  # A worker that writes a ZarrTrace reads it.
         self._text = text
         state = point[self.forests[0].state.name]
@@ -159,11 +158,23 @@ class TermSampler:
         stats = {"trees": np.array([text], object), "sweeps": self._sweeps, **self._statistics()}
         return point, {f"{self.name}_{key}": value for key, value in stats.items()}
 
+    def _stored(self, hyper: Array, tune: bool) -> Text:
+        """Return the forests as the trace keeps them. In tuning it keeps none."""
+        text, spec = "", self.term.spec
+        if not tune:
+            pairs = zip(self.forests, self.chains, strict=True)
+            forests = concatenate([chain.freeze(f.center, f.scale) for f, chain in pairs])
+            text = encode(Draw(forests, hyper), spec, self._rows_digest)
+        # A string comes back from netCDF at four bytes a character. But JSON cannot hold bytes.
+        return text.encode() if spec.wide else text
+
     @property
     def report(self) -> TermReport:
         """The last draw, as the user's process needs it."""
         fit = np.array([fit[self._watched] for fit in self._fits])
-        return TermReport(self.term.store.address, self._text, fit, self._sweeps)
+        return TermReport(
+            self.term.store.address, self._text, fit, self._sweeps, self.term.spec.wide
+        )
 
     def _statistics(self) -> dict[str, Any]:
         """Return averages over the outputs, since the last draw."""

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.linalg import orth
 
-from pymc_bart_tree.forest.evaluation import evaluate
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.tuning.adaptation import adapt
@@ -24,10 +23,10 @@ class CoupledTuning:
     """Probes the likelihood along recent tuning draws."""
 
     def __init__(self, chain: Chain) -> None:
-        fits = np.empty((min(_MOST_PROBES, chain.n_rows), 1, chain.n_rows))
-        for fit in fits:
-            evaluate(chain.prior.draw(0.0, _PRIOR_IN_PROBES, chain.rng)[0], chain.state.table, fit)
-        self._from_prior, self._probes = fits[:, 0], fits[:, 0].copy()
+        count = min(_MOST_PROBES, chain.n_rows)
+        forests = (chain.prior.draw(0.0, _PRIOR_IN_PROBES, chain.rng)[0] for _ in range(count))
+        self._from_prior = np.array([chain.layout.evaluate(forest) for forest in forests])
+        self._probes = self._from_prior.copy()
         self._size, self._acceptance, self._rng = BlockSize(chain.prior.m), 1.0, chain.rng
 
     def observe_fit(self, deviation: Array, draw: int) -> None:

@@ -48,8 +48,16 @@ class Verdict(NamedTuple):
     words: str
 
 
-def judge(r_hat: Array, ess: Array, sweeps: int, least_ess: float = ESS) -> Verdict:
-    """Judge convergence from each row's R-hat and bulk ESS, and the sweeps in a draw."""
+class Sampled(NamedTuple):
+    """What the advice depends on."""
+
+    sweeps: int  # In a draw.
+    wide: bool
+    setting: str = "pm.sample(tree={{'sweeps': {}}})"  # How the user asks for more sweeps.
+
+
+def judge(r_hat: Array, ess: Array, sampled: Sampled, least_ess: float = ESS) -> Verdict:
+    """Judge convergence from each row's R-hat and bulk ESS."""
     median, typical_ess = float(np.median(r_hat)), float(np.median(ess))
     high, worst = np.quantile(r_hat, [0.95, 1])
     figures = (
@@ -59,15 +67,17 @@ def judge(r_hat: Array, ess: Array, sweeps: int, least_ess: float = ESS) -> Verd
     if median <= _MEDIAN_RHAT and high <= _HIGH_RHAT and typical_ess >= least_ess:
         return Verdict(True, f"the chains agree on the fitted function. {figures}")
     factors = [(median - 1) / (_MEDIAN_RHAT - 1), least_ess / typical_ess, 2]
-    more = math.ceil(sweeps * min(np.nan_to_num(factors, posinf=20).max(), 20))
-    return Verdict(
-        False,
+    more = math.ceil(sampled.sweeps * min(np.nan_to_num(factors, posinf=20).max(), 20))
+    words = (
         f"the fitted function has NOT converged. {figures} Run longer: more draws and tuning, or "
-        f"pm.sample(tree={{'sweeps': {more}}}) in place of {sweeps}.",
+        f"{sampled.setting.format(more)} in place of {sampled.sweeps}."
     )
+    if not sampled.wide:
+        words += " With thousands of rows that seldom helps: use hard trees with wide=True."
+    return Verdict(False, words)
 
 
-def slow_mixing(name: str, values: Array, sweeps: int) -> str | None:
+def slow_mixing(name: str, values: Array, sampled: Sampled) -> str | None:
     """Return a warning about a term's draws, (chain, draw, output, row), if they need one.
 
     As in PyMC's own checks, a chain should be worth 100 draws. Outputs are judged one by one, and a
@@ -82,7 +92,7 @@ def slow_mixing(name: str, values: Array, sweeps: int) -> str | None:
         fitted = xr.Dataset({"f": (("chain", "draw", "row"), output)})
         with np.errstate(all="ignore"):
             r_hat, ess = az.rhat(fitted)["f"].values, az.ess(fitted)["f"].values
-        verdict = judge(r_hat, ess, sweeps, min(ESS, 100 * chains))
+        verdict = judge(r_hat, ess, sampled, min(ESS, 100 * chains))
         if not verdict.converged:
             return f"'{name}': {verdict.words} pymc_bart_tree.convergence_report has the details."
     return None

@@ -21,7 +21,6 @@ import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.sampler.edits import copy_trees
 from pymc_bart_tree.sampler.gibbs import update_trees
 from pymc_bart_tree.sampler.linear import free_leaves, leaf_sums
 from pymc_bart_tree.updates.surrogate import LogLikelihood, chance_of
@@ -81,11 +80,11 @@ class Info(NamedTuple):
 
 def update(state: Chain, target: LogLikelihood, settings: Settings) -> Info:
     """Propose new rules for some trees and new leaves for all, and accept or reject them."""
-    trees, rng, q = state.state.trees, state.rng, settings.q
+    rng, q = state.rng, settings.q
     nothing, counts, chances = np.zeros(state.n_rows), state.tallies.copy(), []
     current = _LeavesGivenRules(state, q).log_weight(state.fit(), target)
     for _ in range(settings.attempts):
-        copy_trees(trees, state.backup, state.all_trees)
+        state.back_up(state.all_trees)
         state.likelihood.set_gaussian(nothing, nothing)
         block = rng.permutation(state.all_trees)[: settings.trees]
         update_trees(state, block, _MOVES_A_TREE, reversible=True)
@@ -96,6 +95,6 @@ def update(state: Chain, target: LogLikelihood, settings: Settings) -> Info:
         if rng.random() < chances[-1]:
             current = proposed
         else:
-            copy_trees(state.backup, trees, state.all_trees)
+            state.undo(state.all_trees)
     state.tallies[:] = counts  # The statistics describe the sweeps.
     return Info(float(np.mean(chances)))

@@ -22,9 +22,9 @@ import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.sampler.edits import copy_trees
 from pymc_bart_tree.sampler.gibbs import update_tree_by_tree, update_trees
 from pymc_bart_tree.sampler.polynomials import Polynomials
+from pymc_bart_tree.sampler.rescale import rescale
 from pymc_bart_tree.updates.kinks import Kinks
 
 LogLikelihood = Callable[[Array], float]
@@ -40,6 +40,11 @@ class Surrogate(NamedTuple):
     def gradient_at(self, fit: Array) -> Array:
         """Return the gradient of log q."""
         return self.gradient - self.weight * (fit - self.around)
+
+    def change(self, fit: Array, new: Array) -> float:
+        """Return the change in log q from one fit to another."""
+        step = new - fit
+        return float((self.gradient_at(fit) - self.weight * step / 2) @ step)
 
     def tempered(self, power: float) -> "Surrogate":
         """Return q**power."""
@@ -80,10 +85,9 @@ def chance_of(log_ratio: float) -> float:
     return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0))
 
 
-def update(state: State, target: Target, settings: Settings) -> Info:
-    """Propose one block of trees, and accept or reject it."""
-    chain, (q, block, repeats, polynomials) = state.chain, settings
-    gradient = q.gradient_at(state.fit)
+def _set_likelihood(state: State, target: Target, q: Surrogate) -> None:
+    """Give the chain q and the kinks as its likelihood."""
+    chain, gradient = state.chain, q.gradient_at(state.fit)
     if target.kinks:
         pull = target.kinks.draw_weights(state.fit, chain.rng)
         toward_kinks = pull * (target.kinks.place - state.fit)
@@ -91,7 +95,21 @@ def update(state: State, target: Target, settings: Settings) -> Info:
     else:
         chain.likelihood.set_gaussian(gradient, q.weight)
 
-    copy_trees(chain.state.trees, chain.backup, block)
+
+def _decide(state: State, target: Target, fit: Array, change_in_q: float) -> tuple[float, bool]:
+    """Return the chance of accepting a proposed fit, and whether it was accepted."""
+    proposed = target.smooth_part(fit)
+    chance = chance_of(proposed - state.smooth_part - change_in_q) * math.isfinite(proposed)
+    if accepted := state.chain.rng.random() < chance:
+        state.fit, state.smooth_part = fit, proposed
+    return chance, accepted
+
+
+def update(state: State, target: Target, settings: Settings) -> Info:
+    """Propose one block of trees, and accept or reject it."""
+    chain, (q, block, repeats, polynomials) = state.chain, settings
+    _set_likelihood(state, target, q)
+    chain.back_up(block)
     others = chain.center if block.size == chain.prior.m else state.fit - chain.fit(block)
     if polynomials is None:
         update_trees(chain, block, repeats, reversible=True)
@@ -100,12 +118,18 @@ def update(state: State, target: Target, settings: Settings) -> Info:
         order = np.tile(block, repeats)
         correction, kept = update_tree_by_tree(chain, order, polynomials, state.fit)
     fit = others + chain.fit(block)
-
-    change, proposed = fit - state.fit, target.smooth_part(fit)
-    change_in_q = float((gradient - q.weight * change / 2) @ change) + correction
-    chance = chance_of(proposed - state.smooth_part - change_in_q) * math.isfinite(proposed)
-    if accepted := chain.rng.random() < chance:
-        state.fit, state.smooth_part = fit, proposed
-    else:
-        copy_trees(chain.backup, chain.state.trees, block)
+    chance, accepted = _decide(state, target, fit, q.change(state.fit, fit) + correction)
+    if not accepted:
+        chain.undo(block)
     return Info(chance, accepted, kept / (block.size * repeats))
+
+
+def update_scale(state: State, target: Target, q: Surrogate) -> None:
+    """Propose k and the leaves by `sampler.rescale`, and accept or reject them in the same way."""
+    chain, hyper, leaves = state.chain, state.chain.hyper, state.chain.leaves()
+    _set_likelihood(state, target, q)
+    rescale(chain)
+    fit = chain.fit()
+    if not _decide(state, target, fit, q.change(state.fit, fit))[1]:
+        chain.hyper = hyper
+        chain.set_leaves(leaves)

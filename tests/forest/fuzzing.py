@@ -9,6 +9,7 @@ compiled loops. For a long run, with every index checked and memory capped:
 
 import base64
 import copy
+import hashlib
 import json
 import sys
 import time
@@ -155,8 +156,20 @@ def flip(data, rng):
     return bytes(data)
 
 
-def payload(text):
-    return base64.b64decode(text[5:])[9:]
+def opened(text):
+    """A draw's origin, and then its fields."""
+    raw = base64.b64decode(text[5:])[9:]
+    return raw[:16] + zlib.decompress(raw[16:], -15)
+
+
+def sealed(payload):
+    return seal(payload[:16], [payload[16:]])
+
+
+def with_damaged_compression(text, rng):
+    raw = base64.b64decode(text[5:])[9:]
+    raw = raw[:16] + flip(raw[16:], rng)
+    return text[:5] + base64.b64encode(hashlib.sha256(raw).digest()[:9] + raw).decode()
 
 
 def damaged_description(rng):
@@ -172,7 +185,7 @@ def damaged_description(rng):
         array = pick([array[0], array[:0], array * 1.5, array.astype(str), array[None]], rng)
     try:
         fingerprint = read_spec(np.asarray(array)).fingerprint
-        texts = [seal(fingerprint + payload(text)[8:]) for text in texts]
+        texts = [sealed(fingerprint + opened(text)[8:]) for text in texts]
     except ValueError:
         pass
     return trace(array, texts, pack(study))
@@ -184,12 +197,14 @@ def damaged_draws(rng):
     own = score["draws"] if score and rng.random() < 0.5 else texts
     at = rng.integers(2)
     for _ in range(pick([1, 1, 1, 2, 4], rng)):
-        own[at] = seal(payload(own[at])[:16] + flip(payload(own[at])[16:], rng))
+        own[at] = sealed(opened(own[at])[:16] + flip(opened(own[at])[16:], rng))
+    if rng.random() < 0.1:
+        own[at] = with_damaged_compression(own[at], rng)
     if rng.random() < 0.05:
         own[at] = pick([flip(own[at].encode(), rng).decode("latin-1"), "", "pbt1:", "pbt0:A"], rng)
     if own is not texts:
         fingerprint = read_spec(pack(fields)).fingerprint
-        texts = [seal(fingerprint + payload(text)[8:]) for text in texts]
+        texts = [sealed(fingerprint + opened(text)[8:]) for text in texts]
     return trace(pack(fields), texts)
 
 

@@ -1,6 +1,5 @@
 """Prior draws, the stored format, and prediction, on generated tables."""
 
-import base64
 import contextlib
 import warnings
 from collections import Counter
@@ -21,8 +20,9 @@ from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.score import read_spec
 from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import Draw, decode, decode_all, encode, seal
+from pymc_bart_tree.forest.stored import Draw, decode, decode_all, encode
 from pymc_bart_tree.forest.tree import LEAF
+from tests.forest.fuzzing import opened, sealed
 from tests.helpers import PAPER
 from tests.sampler.running import GRID, GRID_TERM, new_chain, shapes
 from tests.soft_oracle import predictions
@@ -146,12 +146,12 @@ def test_damage_is_an_error_and_never_a_crash(case, data):
 
     # With the checksum made good, only the checks of the structure stand before the loops.
     for _ in range(3):
-        payload = bytearray(base64.b64decode(text[5:])[9:])
+        payload = bytearray(opened(text))
         payload[data.draw(st.integers(8, len(payload) - 1))] = data.draw(
             st.sampled_from([0, 1, 3, 200, 255])
         )
         with contextlib.suppress(ValueError):
-            idata = trace(spec, seal(bytes(payload)))
+            idata = trace(spec, sealed(bytes(payload)))
             assert pbt.predict(idata, frame).shape[-1] == len(frame)
             pbt.shap_values(idata, frame[:2])
 
@@ -212,6 +212,6 @@ def test_a_newer_format_asks_for_an_upgrade():
     idata = az.from_netcdf(FIXTURES / "format_1.nc")
     spec = read_spec(idata.constant_data["mu_spec"].values)
     text = str(idata.sample_stats["mu_trees"].values.flat[0])
-    for newer in (trace(spec, "pbt7" + text[4:]), trace(spec, text, np.r_[7, spec.array[1:]])):
-        with pytest.raises(ValueError, match=r"format 7.*upgrade"):
+    for newer in (trace(spec, "pbt8" + text[4:]), trace(spec, text, np.r_[8, spec.array[1:]])):
+        with pytest.raises(ValueError, match=r"format 8.*upgrade"):
             pbt.tree_table(newer)

@@ -31,7 +31,9 @@ def what_pymc_needs_with_zarr_2(monkeypatch):
 def build(**term):
     with pm.Model(coords={"obs": range(40)}) as model:
         x = pm.Data("x", X)
-        mu = pbt.BART("mu", x, Y, m=5, **term)
+        mu = pbt.BART(
+            "mu", x, Y, m=5, wide=True, **term
+        )  # Its trees are bytes, and the others text.
         noise = pbt.BART("noise", x, m=2, center=0, scale=0.1, soft=True)
         pm.Normal("y", mu + noise, pm.HalfNormal("sigma", 3), observed=Y, shape=mu.shape)
     return model
@@ -69,12 +71,12 @@ def test_a_zarr_trace_holds_what_a_trace_in_memory_does(tmp_path, cores):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_only_the_trees_and_the_trace_object_itself(tmp_path):
-    with build(sparse=True, k="learn", dims="obs"):
+    with build(dims="obs"):
         kept = ["mu_forest", "noise_forest", "sigma"]
         trace = sample(
             5, tune=5, var_names=kept, trace=ZarrTrace(str(tmp_path)), return_inferencedata=False
         )
-    with build(sparse=True, k="learn", dims="obs"):
+    with build(dims="obs"):
         memory = sample(5, tune=5)
     assert "mu" not in trace.posterior
     assert_array_equal(pbt.predict(trace, X, "mu"), memory.posterior["mu"])

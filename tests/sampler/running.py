@@ -5,7 +5,8 @@ import pymc as pm
 
 import pymc_bart_tree as pbt
 from pymc_bart_tree.forest.tree import LEAF
-from pymc_bart_tree.sampler.chain import Chain, lay_out
+from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.sampler.layout import lay_out
 from tests.oracle import Design
 
 # Two cuts on one column and one on the other, so nodes soon run out of rules.
@@ -19,7 +20,7 @@ def new_chain(moves, seed=0, proposals=None, **term):
     with pm.Model():
         mu = pbt.BART("mu", **PRIOR | term)
     term, X = mu.owner.inputs[0].owner.op.term, mu.owner.inputs[0].owner.inputs[1].data
-    layout = lay_out(term.spec.schema.bin(term.predictors.read(X)), term.prior.axes)
+    layout = lay_out(term.spec.schema.bin(term.predictors.read(X)), term.prior)
     chain = Chain(term.prior, layout, moves, np.random.default_rng(seed))
     if proposals:  # As many a visit as a large table gets.
         chain.proposals.tries = proposals

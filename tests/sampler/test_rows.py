@@ -8,7 +8,6 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_bart_tree.forest.evaluation import evaluate
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.kernels import lanes
 from pymc_bart_tree.sampler.gibbs import sweep
@@ -30,8 +29,7 @@ def test_the_running_residual_is_the_data_less_the_trees(n, weighted):
     sweep(chain, 50)
     fit = chain.fit()
     assert chain.likelihood.sum_of_squares() == pytest.approx(weight @ (y - fit) ** 2, rel=1e-3)
-    frozen = evaluate(chain.freeze(0.0, 1.0), chain.state.table, np.empty((1, n)))
-    np.testing.assert_array_equal(fit, frozen[0])
+    np.testing.assert_array_equal(fit, chain.layout.evaluate(chain.freeze(0.0, 1.0)))
     root = chain.state.trees.nodes[-1, 0]
     assert root["weight"] == pytest.approx(weight.sum() / weight.max(), rel=1e-5)
 
@@ -44,8 +42,7 @@ def test_a_tree_stops_at_the_cap_on_leaves():
     sweep(chain, 20_000)
     assert 500 < chain.moments().leaves <= 512
     assert np.std(chain.fit() - X.sum(axis=1)) < 1
-    frozen = evaluate(chain.freeze(0.0, 1.0), chain.state.table, np.empty((1, 3000)))
-    np.testing.assert_array_equal(chain.fit(), frozen[0])
+    np.testing.assert_array_equal(chain.fit(), chain.layout.evaluate(chain.freeze(0.0, 1.0)))
 
 
 @pytest.mark.parametrize("weighted", [False, True])

@@ -13,6 +13,7 @@ import pymc as pm
 import pytest
 
 import pymc_bart_tree as pbt
+from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.hard import slide
 from tests.helpers import FULL, assert_near_zero, sample
 
@@ -59,6 +60,10 @@ def quantile_with_a_linear_term():
     pm.AsymmetricLaplace("y", mu=mu, b=s, q=0.3, observed=observed(float))
 
 
+def heavy_tails(**options):
+    pm.StudentT("y", nu=4, mu=term(**options), sigma=0.6, observed=observed(float))
+
+
 def log_sd():
     pm.Normal("y", 0, pm.math.exp(1.5 * term()), observed=observed(float))
 
@@ -77,6 +82,15 @@ def quantities(draws):
         (linear, "conjugate", 20),
         (probit_with_learned_k, "probit", 4),
         (sparse, "conjugate", 8),
+        *(
+            pytest.param(partial(declare, wide=True, **more), route, sweeps, marks=FULL, id=name)
+            for name, declare, more, route, sweeps in [
+                ("wide-conjugate", linear, {}, "conjugate", 20),
+                ("wide-monotone", linear, {"monotone": {0: 1}}, "conjugate", 20),
+                ("wide-probit", probit_with_learned_k, {}, "probit", 8),
+                ("wide-general", heavy_tails, {}, "general", 4),
+            ]
+        ),
         pytest.param(poisson_with_random_effects, "general", 2, marks=FULL),
         pytest.param(quantile_with_a_linear_term, "general", 4, marks=FULL),
         pytest.param(log_sd, "general", 4, marks=FULL),
@@ -106,6 +120,9 @@ def test_ranks_are_uniform(declare, route, sweeps, default_backend, monkeypatch)
     monkeypatch.setattr(
         slide, "windows", lambda axes, _: np.where(axes.unordered | axes.soft, 1, 8)
     )
+    if getattr(declare, "keywords", {}).get("wide"):  # Four trees then get the move of thousands.
+        for name, value in {"_LEAST_TREES": 1, "_SWEEPS_BETWEEN": 1, "_WIDTH": 0.5}.items():
+            monkeypatch.setattr(rescale, name, value)
     with pm.Model():
         declare()
         prior = pm.sample_prior_predictive(1, random_seed=1)

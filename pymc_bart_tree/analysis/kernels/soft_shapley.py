@@ -14,7 +14,8 @@ from pymc_bart_tree.forest.gates import TILE, Positions, count_words, new_lines
 from pymc_bart_tree.forest.soft_sums import divide_at
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
-from pymc_bart_tree.kernels.lanes import LANES, load, popcount, store
+from pymc_bart_tree.kernels.lanes import LANES, load, store
+from pymc_bart_tree.kernels.words import popcount
 
 _MOST_COLUMNS = 16  # On one path.
 _LEFT, _RIGHT, _FIRST_FACTOR = 1, 2, 3  # Lines, after the one of ones.

@@ -30,3 +30,6 @@ def sum_trees(trees: Tree, chosen: Array, table: RowSets, rows: Rows) -> None:
         find_rows(tree, 0, table, rows)
         queue_tree(tree, 1.0, rows)
     shift_fit(rows)
+    offset, rows.state[0].offset = rows.state[0].offset, 0.0
+    for row in range(rows.fit.size):
+        rows.fit[row] += offset

@@ -39,7 +39,9 @@ def leaf_sums(trees: Tree, table: RowSets, rows: Rows, lines: Array, sums: Array
         for node in range(size(tree)):
             if is_leaf(tree, node):
                 for line in range(lines.shape[0]):
-                    sums[line, leaf] = _sum_in(rows.sets[tree.nodes[node].slot], lines[line])
+                    sums[line, leaf] = _sum_in(
+                        rows.sets.members[tree.nodes[node].slot], lines[line]
+                    )
                 leaf += 1
 
 
@@ -57,7 +59,7 @@ def imitate(
             find_all_rows(tree, table, rows)
             for node in range(size(tree)):
                 if is_leaf(tree, node):
-                    members = rows.sets[tree.nodes[node].slot]
+                    members = rows.sets.members[tree.nodes[node].slot]
                     if done == 0:
                         weights[leaf] = _sum_in(members, weight)
                         targets[leaf] = _sum_in(members, weighted_target)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pymc_bart_tree.forest.rowsets import RowSets, split_rows
+from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, is_leaf, right_child, size
 from pymc_bart_tree.kernels.jit import inline
+from pymc_bart_tree.sampler.hard.node_sets import divide
 from pymc_bart_tree.sampler.hard.rows import (
     Rows,
     has_room,
@@ -25,29 +26,24 @@ def find_rows(tree: Tree, top: int, table: RowSets, rows: Rows) -> None:
             state.next_slot += 2
             tree.nodes[node + 1].slot = slot
             tree.nodes[right_child(tree, node)].slot = slot + 1
-            split_rows(
-                table,
-                record.axis,
-                record.cut,
-                tree.subsets[node],
-                0,
-                rows.sets[record.slot],
-                rows.sets[slot],
-                rows.sets[slot + 1],
-            )
+            divide(rows.sets, record.slot, table, record.axis, record.cut, tree.subsets[node], slot)
 
 
 @inline
 def _queue_sums(tree: Tree, top: int, rows: Rows) -> None:
     """Ask for enough sums below `top` to give all the others.
 
-    Those are the left children's, since a right child's are its parent's less its sibling's. But
-    weights can differ by so many orders of magnitude that such a difference would be rounding
-    error. With weights they are the leaves', and a parent's are the sum of its children's.
+    Those are the shorter sibling's, since the other's are their parent's less these. But weights
+    can differ by so many orders of magnitude that such a difference would be rounding error.
+    With weights they are the leaves', and a parent's are the sum of its children's.
     """
     for node in range(top + 1, tree.nodes[top].end):
-        if is_leaf(tree, node) if rows.state[0].weighted else not is_leaf(tree, node - 1):
-            queue_sum(rows, tree.nodes[node].slot)
+        slot = tree.nodes[node].slot
+        if rows.state[0].weighted:
+            if is_leaf(tree, node):
+                queue_sum(rows, slot)
+        elif not is_leaf(tree, node - 1):
+            queue_sum(rows, rows.sets.shorter[slot])
 
 
 @inline
@@ -67,8 +63,10 @@ def collect_sums(tree: Tree, top: int, rows: Rows) -> None:
         for node in range(top, end):
             if not is_leaf(tree, node):
                 own, left, right = _slots(tree, node)
-                sums[right, 1] = sums[own, 1] - sums[left, 1]
-                sums[right, 0] = sums[own, 0] - sums[left, 0] if sums[right, 1] else 0.0
+                known = rows.sets.shorter[left]
+                other = left + right - known
+                sums[other, 1] = sums[own, 1] - sums[known, 1]
+                sums[other, 0] = sums[own, 0] - sums[known, 0] if sums[other, 1] else 0.0
     for node in range(size(tree)):
         record = tree.nodes[node]
         record.residual, record.weight = sums[record.slot, 0], sums[record.slot, 1]
@@ -84,16 +82,21 @@ def _slots(tree: Tree, node: int) -> tuple[int, int, int]:
 def queue_tree(tree: Tree, sign: float, rows: Rows) -> None:
     """Add `sign` times a tree to the residual.
 
-    A tree is its rightmost leaf everywhere, plus a step on each left child: the difference
-    between that child's rightmost leaf and its parent's. That is one set fewer than its leaves.
+    A node's level is its longer child's, and a leaf's is its value. A tree is its root's level
+    everywhere, plus a step on each shorter child. That is one set fewer than its leaves.
     """
-    nodes = tree.nodes
-    rows.shift_jobs[0].exact_shift += sign * nodes[size(tree) - 1].value
-    for node in range(size(tree)):
-        if not is_leaf(tree, node):
-            left, right = nodes[nodes[node + 1].end - 1], nodes[nodes[node].end - 1]
-            step = np.float64(left.value) - np.float64(right.value)
-            queue_shift(rows, nodes[node + 1].slot, sign * step)
+    levels = rows.levels
+    for node in range(size(tree) - 1, -1, -1):
+        if is_leaf(tree, node):
+            levels[node] = tree.nodes[node].value
+        else:
+            slot, both = tree.nodes[node + 1].slot, node + 1 + right_child(tree, node)
+            longer = right_child(tree, node) if rows.sets.shorter[slot] == slot else node + 1
+            levels[node] = levels[longer]
+            queue_shift(
+                rows, rows.sets.shorter[slot], sign * (levels[both - longer] - levels[node])
+            )
+    rows.state[0].offset += sign * levels[0]
 
 
 @inline
@@ -104,9 +107,10 @@ def find_all_rows(tree: Tree, table: RowSets, rows: Rows) -> None:
 
 
 @inline
-def _queue_all_sums(tree: Tree, table: RowSets, rows: Rows) -> None:
+def queue_all_sums(tree: Tree, table: RowSets, rows: Rows) -> None:
+    """Ask for the sums in all of a tree's nodes."""
     find_all_rows(tree, table, rows)
-    if is_leaf(tree, 0) or not rows.state[0].weighted:  # The sums below will not give the root's.
+    if is_leaf(tree, 0) and rows.state[0].weighted:
         queue_sum(rows, 0)
     _queue_sums(tree, 0, rows)
     rows.state[0].tree_is_queued = True
@@ -115,7 +119,7 @@ def _queue_all_sums(tree: Tree, table: RowSets, rows: Rows) -> None:
 @inline
 def add_back(tree: Tree, table: RowSets, rows: Rows) -> None:
     """Add a tree to the residual, which becomes R_j, and ask for the sums in its nodes."""
-    _queue_all_sums(tree, table, rows)
+    queue_all_sums(tree, table, rows)
     queue_tree(tree, 1.0, rows)
 
 
@@ -123,7 +127,7 @@ def add_back(tree: Tree, table: RowSets, rows: Rows) -> None:
 def make_room(tree: Tree, table: RowSets, rows: Rows) -> None:
     """Start again in fresh slots, if accepted proposals have left too few for another."""
     if not has_room(rows):
-        _queue_all_sums(tree, table, rows)
+        queue_all_sums(tree, table, rows)
 
 
 @inline
@@ -143,7 +147,7 @@ def forget_draft(rows: Rows) -> None:
 @inline
 def sum_in_nodes(tree: Tree, rows: Rows) -> None:
     """Make the sums that were asked for in one pass over the rows, and give the tree its own."""
-    if rows.state[0].sums:  # A prune needs none that are not known.
+    if rows.state[0].sums or rows.state[0].tree_is_queued:  # A prune needs no new sums.
         run_pass(rows)
     if rows.state[0].tree_is_queued:
         rows.state[0].tree_is_queued = False

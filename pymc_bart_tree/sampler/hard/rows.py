@@ -2,6 +2,9 @@
 
 The sampler queues shifts of the residual and sums over sets of rows, and one pass does them
 all: taking the last tree out, putting the next one back, and summing for it and its proposal.
+
+A pass reads only the words in which a set has rows. So a shift of every row is not made, but kept
+as an `offset`, and the sum over every row is kept up as a `total`. `settle` renews both.
 """
 
 from typing import Any, NamedTuple
@@ -9,15 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_bart_tree._limits import MAX_NODES
-from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros, count
+from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros
 from pymc_bart_tree.kernels.atomics import atomic_add, atomic_read, atomic_write
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
-from pymc_bart_tree.kernels.lanes import HAS_MASKS, LANES, add_where, load, splat, store, total
+from pymc_bart_tree.kernels.lanes import LANES, add_where, load, splat, store, total
+from pymc_bart_tree.kernels.words import lowest_bit, popcount
+from pymc_bart_tree.sampler.hard.node_sets import TILE, NodeSets, new_sets
 
-# Slot 0 holds every row. Then come two banks, so that the last tree's sets outlive its visit.
-# Each has room for a tree and a proposal.
+# After slot 0 come two banks, so that the last tree's sets outlive its visit. Each has room for a
+# tree and a proposal.
 BANK = 2 * MAX_NODES + 2
-_TILE = 32  # Words. 2,048 rows stay in the L1 cache, and bound the error of a float32 sum.
+_SHIFTED = 1 + 2 * BANK  # After the slots' sums, what a pass has added to the total.
+VISITS_UNSETTLED = 64  # Few enough that the offset stays small, and the total's rounding too.
+_ONE = np.uint64(1)
 
 # Many rows are passed over in parts, which threads can share. Parts depend on the rows alone and
 # their sums are added in order, so the result does not depend on who did which.
@@ -26,22 +33,25 @@ _CLAIMED, _FINISHED, DISMISSED = 0, 8, 16  # Counters, a cache line apart.
 _PATIENCE = 128  # A helper's looks for a new pass, for each word of rows: the time of a few passes.
 
 _JOB = np.dtype([("slot", "u4"), ("shift", "f4"), ("exact_shift", "f8")], align=True)
-_FIELDS = ("shifts", "sums", "bank", "next_slot", "draft_slot", "tree_is_queued", "weighted")
-_STATE = np.dtype([(name, "i8") for name in _FIELDS])
+_COUNTS = ("shifts", "sums", "bank", "next_slot", "draft_slot", "tree_is_queued", "weighted")
+_STATE = np.dtype(
+    [*((x, "i8") for x in _COUNTS), *((x, "f8") for x in ("offset", "total", "rows"))]
+)
 
 
 class Rows(NamedTuple):
     """The residual, and the work queued on it."""
 
-    residual: Array  # float32 (padded row,): times the row's weight, if weighted.
-    weight: Array  # float32 (padded row,): read only if weighted.
+    residual: Array  # float32 (padded row,): less the offset, and times the row's weight.
+    weight: Array  # float32 (padded row,): 0 in the padding.
     fit: Array  # float64 (padded row,): room for the sum of the trees, when it is asked for.
-    sets: Array  # uint64 (slot, word): the rows in the nodes being visited.
-    sums: Array  # float64 (slot, 2): of residuals and of weights.
-    shift_jobs: Array  # _JOB. The first is the shift of every row.
+    sets: NodeSets
+    sums: Array  # float64 (slot + 1, 2): of residuals and of weights.
+    shift_jobs: Array  # _JOB
     sum_jobs: Array  # uint32: slots.
+    levels: Array  # float64 (node,): room for `queue_tree`.
     state: Array  # _STATE (1,)
-    part_sums: Any  # float64 (part, slot, 2). None if the rows are few.
+    part_sums: Any  # float64 (part, slot + 1, 2). None if the rows are few.
     counters: Array  # int64
 
 
@@ -53,19 +63,19 @@ def in_parts(rows: int) -> bool:
 def new_rows(table: RowSets) -> Rows:
     """Allocate all that sweeps over this table will need."""
     words = table.bits.shape[1]
-    vectors = aligned_zeros((2, words * LANES), np.float32)
-    sets = aligned_zeros((1 + 2 * BANK, words), np.uint64)
-    sets[0] = table.bits[0]
+    vectors, state = aligned_zeros((2, words * LANES), np.float32), np.zeros(1, _STATE)
+    state["rows"] = table.n_rows
     return Rows(
         residual=vectors[0],
         weight=vectors[1],
         fit=aligned_zeros((words * LANES,), np.float64),
-        sets=sets,
-        sums=np.zeros((len(sets), 2)),
+        sets=new_sets(table, _SHIFTED),
+        sums=np.zeros((_SHIFTED + 1, 2)),
         shift_jobs=np.zeros(BANK, _JOB),
         sum_jobs=np.zeros(2 * BANK, np.uint32),
-        state=np.zeros(1, _STATE),
-        part_sums=np.zeros((_PARTS, len(sets), 2)) if in_parts(table.n_rows) else None,
+        levels=np.zeros(MAX_NODES),
+        state=state,
+        part_sums=np.zeros((_PARTS, _SHIFTED + 1, 2)) if in_parts(table.n_rows) else None,
         counters=np.full(24, _PARTS),
     )
 
@@ -88,7 +98,7 @@ def has_room(rows: Rows) -> bool:
 def queue_shift(rows: Rows, slot: int, shift: float) -> None:
     """Add `shift` to the residual of a set of rows, in the next pass."""
     state = rows.state[0]
-    job = rows.shift_jobs[state.shifts + 1]
+    job = rows.shift_jobs[state.shifts]
     job.slot, job.shift, job.exact_shift = slot, shift, shift
     state.shifts += 1
 
@@ -102,79 +112,60 @@ def queue_sum(rows: Rows, slot: int) -> None:
 
 
 @inline
-def _shift_tile(rows: Rows, start: int, stop: int) -> None:
-    jobs, weighted = rows.state[0].shifts, rows.state[0].weighted
-    everywhere = splat(np.float32(rows.shift_jobs[0].exact_shift))
-    for word in range(np.uint64(start), np.uint64(stop)):
-        shift = everywhere
-        for index in range(np.uint64(1), np.uint64(jobs + 1)):
-            job = rows.shift_jobs[index]
-            shift = add_where(shift, rows.sets[job.slot], word, splat(job.shift))
-        if weighted:
-            shift = shift * load(rows.weight, word)
-        store(rows.residual, word, load(rows.residual, word) + shift)
+def _shift(rows: Rows, slot: int, shift: np.float32, tile: int) -> int:
+    """Shift a set's rows within a tile. Return how many they are, unless they have weights."""
+    members, words, count = rows.sets.members[slot], rows.sets.occupied[slot, tile], 0
+    residual, lanes, first = rows.residual, splat(shift), tile * np.uint64(TILE)
+    if rows.state[0].weighted:
+        while words:
+            word, words = first + lowest_bit(words), words & (words - _ONE)
+            weighted = lanes * load(rows.weight, word)
+            store(residual, word, add_where(load(residual, word), members, word, weighted))
+    else:
+        while words:
+            word, words = first + lowest_bit(words), words & (words - _ONE)
+            count += popcount(members[word])
+            store(residual, word, add_where(load(residual, word), members, word, lanes))
+    return count
 
 
 @inline
-def _sum_weighted(rows: Rows, slot: int, start: int, stop: int, sums: Array) -> None:
-    members = rows.sets[slot]
-    residual = weight = splat(np.float32(0))
-    for word in range(np.uint64(start), np.uint64(stop)):
-        residual = add_where(residual, members, word, load(rows.residual, word))
-        weight = add_where(weight, members, word, load(rows.weight, word))
-    sums[slot, 0] += total(residual)
-    sums[slot, 1] += total(weight)
-
-
-@inline
-def _sum_pair(rows: Rows, one: int, other: int, start: int, stop: int, sums: Array) -> None:
-    """Sum over two sets at a time, since each addition to a sum waits for the last."""
-    first = second = splat(np.float32(0))
-    for word in range(np.uint64(start), np.uint64(stop)):
-        residual = load(rows.residual, word)
-        first = add_where(first, rows.sets[one], word, residual)
-        second = add_where(second, rows.sets[other], word, residual)
-    sums[one, 0] += total(first)
-    sums[other, 0] += total(second)
-
-
-@inline
-def _sum_one(rows: Rows, slot: int, start: int, stop: int, sums: Array) -> None:
-    members, found = rows.sets[slot], splat(np.float32(0))
-    for word in range(np.uint64(start), np.uint64(stop)):
-        found = add_where(found, members, word, load(rows.residual, word))
-    sums[slot, 0] += total(found)
+def _sum(sets: NodeSets, slot: int, values: Array, tile: int) -> tuple[float, int]:
+    """Return the sum of the values at a set's rows within a tile, and how many they are."""
+    members, words, count = sets.members[slot], sets.occupied[slot, tile], 0
+    found, first = splat(np.float32(0)), tile * np.uint64(TILE)
+    while words:
+        word, words = first + lowest_bit(words), words & (words - _ONE)
+        count += popcount(members[word])
+        found = add_where(found, members, word, load(values, word))
+    return total(found), count
 
 
 @inline
 def _pass_over(rows: Rows, first: int, last: int, sums: Array) -> None:
-    state, jobs = rows.state[0], rows.sum_jobs
+    """Do the queued work on some tiles."""
+    state, sets, shifted = rows.state[0], rows.sets, 0.0
     for index in range(state.sums):
-        sums[jobs[index], 0] = 0.0
-        sums[jobs[index], 1] = 0 if state.weighted else count(rows.sets[jobs[index]][first:last])
-    for start in range(first, last, _TILE):
-        stop = min(start + _TILE, last)
-        _shift_tile(rows, start, stop)
-        if state.weighted:
-            for index in range(state.sums):
-                _sum_weighted(rows, jobs[index], start, stop, sums)
-        else:
-            paired = 0
-            if HAS_MASKS:  # Other processors have too few registers for two sums.
-                while paired + 1 < state.sums:
-                    _sum_pair(rows, jobs[paired], jobs[paired + 1], start, stop, sums)
-                    paired += 2
-            for index in range(paired, state.sums):
-                _sum_one(rows, jobs[index], start, stop, sums)
+        sums[rows.sum_jobs[index], 0] = sums[rows.sum_jobs[index], 1] = 0.0
+    for tile in range(np.uint64(first), np.uint64(last)):
+        for index in range(np.uint64(state.shifts)):
+            job = rows.shift_jobs[index]
+            shifted += np.float64(job.shift) * _shift(rows, job.slot, job.shift, tile)
+        for index in range(np.uint64(state.sums)):
+            slot = rows.sum_jobs[index]
+            found, count = _sum(sets, slot, rows.residual, tile)
+            sums[slot, 0] += found
+            sums[slot, 1] += _sum(sets, slot, rows.weight, tile)[0] if state.weighted else count
+    sums[_SHIFTED, 0] = shifted
 
 
 @kernel
 def _take_parts(rows: Rows) -> None:
-    words = rows.sets.shape[1]
+    tiles = rows.sets.occupied.shape[1]
     while atomic_read(rows.counters, _CLAIMED) < _PARTS:
         part = atomic_add(rows.counters, _CLAIMED, 1)
         if part < _PARTS:
-            first, last = part * words // _PARTS, (part + 1) * words // _PARTS
+            first, last = part * tiles // _PARTS, (part + 1) * tiles // _PARTS
             _pass_over(rows, first, last, rows.part_sums[part])
             atomic_add(rows.counters, _FINISHED, 1)
 
@@ -182,8 +173,8 @@ def _take_parts(rows: Rows) -> None:
 @compiled
 def help_with_passes(rows: Rows) -> int:
     """Take parts of each pass as it opens, until none has for a while. Return how many it saw."""
-    passes, waited = 0, 0
-    while waited < _PATIENCE * rows.sets.shape[1] and not atomic_read(rows.counters, DISMISSED):
+    passes, waited, patience = 0, 0, _PATIENCE * rows.sets.members.shape[1]
+    while waited < patience and not atomic_read(rows.counters, DISMISSED):
         waited += 1
         if atomic_read(rows.counters, _CLAIMED) < _PARTS:
             _take_parts(rows)
@@ -198,8 +189,8 @@ def _pass_in_parts(rows: Rows) -> None:
     _take_parts(rows)
     while atomic_read(rows.counters, _FINISHED) < _PARTS:
         pass
-    for index in range(rows.state[0].sums):
-        slot = rows.sum_jobs[index]
+    for index in range(rows.state[0].sums + 1):
+        slot = rows.sum_jobs[index] if index < rows.state[0].sums else _SHIFTED
         for which in range(2):
             rows.sums[slot, which] = 0.0
             for part in range(_PARTS):
@@ -210,36 +201,50 @@ def _pass_in_parts(rows: Rows) -> None:
 def _pass(rows: Rows, part_sums: Array | None) -> None:
     """Pass over the rows. Numba compiles only the first branch if the argument is None."""
     if part_sums is None:
-        _pass_over(rows, 0, rows.sets.shape[1], rows.sums)
+        _pass_over(rows, 0, rows.sets.occupied.shape[1], rows.sums)
     else:
         _pass_in_parts(rows)
 
 
 @inline
-def run_shifts(rows: Rows) -> None:
-    """Make the queued shifts, when no sums are wanted."""
-    _shift_tile(rows, 0, rows.sets.shape[1])
-    rows.state[0].shifts = 0
-    rows.shift_jobs[0].exact_shift = 0
-
-
-@inline
 def run_pass(rows: Rows) -> None:
-    """Do the queued work, reading each row from memory once."""
+    """Do the queued work. Without weights, the sums of slot 0 come unasked."""
+    state, sums = rows.state[0], rows.sums
     _pass(rows, rows.part_sums)
-    rows.state[0].shifts = rows.state[0].sums = 0
-    rows.shift_jobs[0].exact_shift = 0
+    for index in range(state.sums):
+        sums[rows.sum_jobs[index], 0] += state.offset * sums[rows.sum_jobs[index], 1]
+    if not state.weighted:
+        state.total += sums[_SHIFTED, 0]
+        sums[0, 0], sums[0, 1] = state.total + state.offset * state.rows, state.rows
+    state.shifts = state.sums = 0
+
+
+@kernel
+def settle(rows: Rows) -> None:
+    """Make the queued shifts, add the offset to the rows, and sum them afresh."""
+    state, words = rows.state[0], rows.sets.members.shape[1]
+    offset, state.offset, state.total = splat(np.float32(state.offset)), 0.0, 0.0
+    for tile in range(np.uint64(rows.sets.occupied.shape[1])):
+        for index in range(np.uint64(state.shifts)):
+            _shift(rows, rows.shift_jobs[index].slot, rows.shift_jobs[index].shift, tile)
+        found, first = splat(np.float32(0)), np.int64(tile) * TILE
+        for word in range(first, min(first + TILE, words)):
+            moved = load(rows.residual, word) + offset * load(rows.weight, word)
+            store(rows.residual, word, moved)
+            found = found + moved
+        state.total += total(found)
+    state.shifts = 0
 
 
 @inline
 def shift_fit(rows: Rows) -> None:
-    """Add the queued shifts to the fit, instead of the residual."""
-    everywhere = splat(rows.shift_jobs[0].exact_shift)
-    for word in range(np.uint64(rows.sets.shape[1])):
-        fit = load(rows.fit, word) + everywhere
-        for index in range(np.uint64(1), np.uint64(rows.state[0].shifts + 1)):
-            job = rows.shift_jobs[index]
-            fit = add_where(fit, rows.sets[job.slot], word, splat(job.exact_shift))
-        store(rows.fit, word, fit)
+    """Add the queued shifts to the fit, instead of the residual. The offset stays."""
+    for tile in range(np.uint64(rows.sets.occupied.shape[1])):
+        for index in range(np.uint64(rows.state[0].shifts)):
+            job, first = rows.shift_jobs[index], tile * np.uint64(TILE)
+            members, words = rows.sets.members[job.slot], rows.sets.occupied[job.slot, tile]
+            lanes = splat(job.exact_shift)
+            while words:
+                word, words = first + lowest_bit(words), words & (words - _ONE)
+                store(rows.fit, word, add_where(load(rows.fit, word), members, word, lanes))
     rows.state[0].shifts = 0
-    rows.shift_jobs[0].exact_shift = 0

@@ -19,10 +19,12 @@ import numpy as np
 
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.prior import TreePrior, available_cuts, below
-from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros, split_rows
+from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros
 from pymc_bart_tree.forest.tree import Tree, is_leaf, right_child
 from pymc_bart_tree.kernels.jit import Array, inline, kernel
 from pymc_bart_tree.kernels.lanes import LANES
+from pymc_bart_tree.kernels.words import GROUP
+from pymc_bart_tree.sampler.hard.node_sets import gather_levels
 from pymc_bart_tree.sampler.hard.rows import Rows
 
 _AS_FLOAT = np.array([0, 1], np.float32)  # Reading this is faster than converting a bit.
@@ -36,7 +38,7 @@ class SortedRows(NamedTuple):
     ends: Array  # uint32 (axis, cut): how many rows the cut sends left.
     reached: Array  # uint32 (side, place in the band): a node.
     gains: Array  # float64 (place in the band + 1,): from sending the rows before it left.
-    sides: Array  # uint64 (side, word)
+    line: Array  # uint64 (word,): the rows on one side of an unordered rule.
     cuts: Array  # int64: those that reach the level.
 
 
@@ -60,7 +62,7 @@ def sort_rows(codes: Array, axes: Axes) -> SortedRows:
         ends,
         reached=np.zeros((2, rows), np.uint32),
         gains=np.zeros(rows + 1),
-        sides=aligned_zeros((2, -(-rows // LANES)), np.uint64),
+        line=aligned_zeros((-(-rows // (LANES * GROUP)) * GROUP,), np.uint64),
         cuts=np.zeros(window.max(initial=0), np.int64),
     )
 
@@ -71,31 +73,36 @@ def _is_in(members: Array, row: np.uint64) -> np.uint64:
 
 
 @kernel
-def _step_down(band: Array, reached: Array, node: int, second: int, goes_right: Array) -> None:
-    """Take the rows that have reached a node on to its children."""
+def _step_down(
+    band: Array, reached: Array, node: int, inside: int, outside: int, line: Array
+) -> None:
+    """Take the rows that have reached a node on to a child, by whether they are in a line."""
     for place in range(np.uint64(band.size)):
-        step = 1 + (second - node - 1) * np.int64(_is_in(goes_right, np.uint64(band[place])))
+        step = outside - node + (inside - outside) * np.int64(_is_in(line, np.uint64(band[place])))
         reached[place] += step * (reached[place] == node)
 
 
 @inline
 def _follow_down(tree: Tree, top: int, band: Array, table: RowSets, by_cell: SortedRows) -> None:
     """Find the leaf that each row of the band would reach on either side of `top`."""
-    second, sides = right_child(tree, top), by_cell.sides
+    second = right_child(tree, top)
     for place in range(np.uint64(band.size)):
         by_cell.reached[0, place], by_cell.reached[1, place] = top + 1, second
     for node in range(top + 1, tree.nodes[top].end):
         if not is_leaf(tree, node):
-            rule, subset = tree.nodes[node], tree.subsets[node]
-            split_rows(table, rule.axis, rule.cut, subset, 0, table.bits[0], sides[0], sides[1])
-            reached = by_cell.reached[np.uint64(node >= second)]
-            _step_down(band, reached, node, right_child(tree, node), sides[1])
+            rule, left, right = tree.nodes[node], node + 1, right_child(tree, node)
+            line = table.bits[table.first[rule.axis] + rule.cut]
+            if table.unordered[rule.axis]:
+                line = by_cell.line
+                if gather_levels(table, rule.axis, tree.subsets[node], line):
+                    left, right = right, left
+            _step_down(band, by_cell.reached[np.uint64(node >= second)], node, left, right, line)
 
 
 @inline
 def _gain(rows: Rows, members: Array, row: np.uint64, left: np.float32, right: np.float32) -> float:
     """Return a row's log likelihood at the left value less the right, over the precision."""
-    middle = (left + right) * np.float32(0.5)
+    middle = (left + right) * np.float32(0.5) - np.float32(rows.state[0].offset)
     gain = (left - right) * (rows.residual[row] - rows.weight[row] * middle)
     return float(gain * _AS_FLOAT[_is_in(members, row)])
 
@@ -105,7 +112,7 @@ def _add_up_gains(
     tree: Tree, node: int, band: Array, table: RowSets, by_cell: SortedRows, rows: Rows
 ) -> None:
     """Add up the gains along a band of rows. Those outside the node count for nothing."""
-    nodes, members, total = tree.nodes, rows.sets[tree.nodes[node].slot], 0.0
+    nodes, members, total = tree.nodes, rows.sets.members[tree.nodes[node].slot], 0.0
     gains = by_cell.gains[1:]
     if nodes[node].end - node == 3:
         left, right = nodes[node + 1].value, nodes[node + 2].value

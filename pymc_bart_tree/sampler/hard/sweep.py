@@ -10,7 +10,7 @@ from pymc_bart_tree.forest.tree import Tree, copy_tree, is_leaf, size, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
 from pymc_bart_tree.sampler.hard import leaf_updates, residuals
 from pymc_bart_tree.sampler.hard.leaves import leaf_marginal_loglik
-from pymc_bart_tree.sampler.hard.rows import run_shifts
+from pymc_bart_tree.sampler.hard.rows import VISITS_UNSETTLED, settle
 from pymc_bart_tree.sampler.hard.slide import slide
 from pymc_bart_tree.sampler.moves import IMPOSSIBLE, Proposal, accept, propose
 from pymc_bart_tree.sampler.probit import Probit, draw_latents
@@ -80,9 +80,11 @@ def _sweep(
     state: Backfit, order: Array, proposal: Proposal, model: LeafModel, rng: np.random.Generator
 ) -> None:
     """Update the trees listed in `order`."""
-    for index in order:
-        _update_tree(state, tree_at(state.trees, index), proposal, model, rng)
-    run_shifts(state.rows)
+    for place in range(order.size):
+        if place % VISITS_UNSETTLED == 0:
+            settle(state.rows)
+        _update_tree(state, tree_at(state.trees, order[place]), proposal, model, rng)
+    settle(state.rows)
 
 
 @compiled

@@ -7,6 +7,7 @@ show for the loss. So some sweeps end with one block under a tempered q**t.
 
 import numpy as np
 
+from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.hyper import update_hyperparameters
 from pymc_bart_tree.sampler.polynomials import Polynomials
@@ -49,4 +50,6 @@ def sweep_in_blocks(
             update(wider, Settings(q.tempered(power), block[: round(wider.trees)], 1))
             chain.tallies[:] = counts  # The statistics describe q itself.
         update_hyperparameters(chain)
+        if rescale.is_due(chain):
+            surrogate.update_scale(state, target, q)
         sweeps -= repeats
