@@ -28,7 +28,7 @@ from pymc_bart_tree.sampler.state import LeafModel
 _FIRST_RATE, _LAST_RATE = 0.1, 1.0
 _WIDTH = 0.05
 _LEAST_TREES = 500  # With fewer, the Gibbs draw of k is quick enough.
-_SWEEPS_BETWEEN = 4  # The move costs about as much as a sweep.
+_SWEEPS_BETWEEN = 8  # The move costs about as much as a sweep.
 
 
 def is_due(chain: Chain) -> bool:

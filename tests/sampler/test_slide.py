@@ -101,6 +101,8 @@ def test_the_gains_under_a_deep_tree_are_the_change_in_log_likelihood():
         if axis != LEAF and state.by_cell.window[axis] > 1:
             ends = state.by_cell.ends[axis]
             band = state.by_cell.order[axis, ends[10] : ends[90]]
+            members = state.rows.sets.members[nodes["slot"][node]].view(np.uint8)
+            band = band[np.unpackbits(members, bitorder="little")[band] == 1]
             add_up_gains(tree, node, band, state.table, state.by_cell, state.rows)
             found[node] = weight.max() * state.by_cell.gains[band.size]
     assert len(found) > 10 and {3, 4, 5} <= set(nodes["axis"])

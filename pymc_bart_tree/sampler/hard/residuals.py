@@ -107,6 +107,15 @@ def find_all_rows(tree: Tree, table: RowSets, rows: Rows) -> None:
 
 
 @inline
+def find_rows_again(tree: Tree, top: int, table: RowSets, rows: Rows) -> None:
+    """Find the rows below a rule that has changed, when no work is queued."""
+    if not has_room(rows):
+        switch_bank(rows)
+        top = 0
+    find_rows(tree, top, table, rows)
+
+
+@inline
 def queue_all_sums(tree: Tree, table: RowSets, rows: Rows) -> None:
     """Ask for the sums in all of a tree's nodes."""
     find_all_rows(tree, table, rows)

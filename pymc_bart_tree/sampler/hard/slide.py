@@ -27,8 +27,6 @@ from pymc_bart_tree.kernels.words import GROUP
 from pymc_bart_tree.sampler.hard.node_sets import gather_levels
 from pymc_bart_tree.sampler.hard.rows import Rows
 
-_AS_FLOAT = np.array([0, 1], np.float32)  # Reading this is faster than converting a bit.
-
 
 class SortedRows(NamedTuple):
     """The rows in order along each axis whose cuts slide, and room to work on a band of them."""
@@ -36,8 +34,10 @@ class SortedRows(NamedTuple):
     window: Array  # int64 (axis,): cuts in a window. 1 where they do not slide.
     order: Array  # uint32 (axis, row)
     ends: Array  # uint32 (axis, cut): how many rows the cut sends left.
-    reached: Array  # uint32 (side, place in the band): a node.
-    gains: Array  # float64 (place in the band + 1,): from sending the rows before it left.
+    inside: Array  # uint32: the band's rows that are in the node.
+    ranks: Array  # uint32 (place in the band + 1,): how many of those come before it.
+    reached: Array  # uint32 (side, row inside): a node.
+    gains: Array  # float64 (row inside + 1,): from sending the rows before it left.
     line: Array  # uint64 (word,): the rows on one side of an unordered rule.
     cuts: Array  # int64: those that reach the level.
 
@@ -60,6 +60,8 @@ def sort_rows(codes: Array, axes: Axes) -> SortedRows:
         window,
         order,
         ends,
+        inside=np.zeros(rows, np.uint32),
+        ranks=np.zeros(rows + 1, np.uint32),
         reached=np.zeros((2, rows), np.uint32),
         gains=np.zeros(rows + 1),
         line=aligned_zeros((-(-rows // (LANES * GROUP)) * GROUP,), np.uint64),
@@ -99,33 +101,51 @@ def _follow_down(tree: Tree, top: int, band: Array, table: RowSets, by_cell: Sor
             _step_down(band, by_cell.reached[np.uint64(node >= second)], node, left, right, line)
 
 
+@kernel
+def _keep_members(band: Array, members: Array, inside: Array, ranks: Array) -> int:
+    """List and count a band's rows that are in a set, and note how many there are so far."""
+    count = np.uint64(0)
+    for place in range(np.uint64(band.size)):
+        inside[count] = row = band[place]
+        count += _is_in(members, np.uint64(row))
+        ranks[place] = count
+    return np.int64(count)  # type: ignore[return-value]
+
+
 @inline
-def _gain(rows: Rows, members: Array, row: np.uint64, left: np.float32, right: np.float32) -> float:
+def _gain(
+    rows: Rows, row: np.uint32, left: np.float32, right: np.float32, offset: np.float32
+) -> float:
     """Return a row's log likelihood at the left value less the right, over the precision."""
-    middle = (left + right) * np.float32(0.5) - np.float32(rows.state[0].offset)
-    gain = (left - right) * (rows.residual[row] - rows.weight[row] * middle)
-    return float(gain * _AS_FLOAT[_is_in(members, row)])
+    middle = (left + right) * np.float32(0.5) - offset
+    return float((left - right) * (rows.residual[row] - rows.weight[row] * middle))
 
 
 @inline
 def _add_up_gains(
     tree: Tree, node: int, band: Array, table: RowSets, by_cell: SortedRows, rows: Rows
 ) -> None:
-    """Add up the gains along a band of rows. Those outside the node count for nothing."""
-    nodes, members, total = tree.nodes, rows.sets.members[tree.nodes[node].slot], 0.0
+    """Add up the gains along a band of a node's rows."""
+    nodes, offset, total = tree.nodes, np.float32(rows.state[0].offset), 0.0
     gains = by_cell.gains[1:]
     if nodes[node].end - node == 3:
         left, right = nodes[node + 1].value, nodes[node + 2].value
         for place in range(np.uint64(band.size)):
-            total += _gain(rows, members, np.uint64(band[place]), left, right)
+            total += _gain(rows, band[place], left, right, offset)
             gains[place] = total
     else:
         _follow_down(tree, node, band, table, by_cell)
+        on_left, on_right = by_cell.reached[0], by_cell.reached[1]
         for place in range(np.uint64(band.size)):
-            left = nodes[by_cell.reached[0, place]].value
-            right = nodes[by_cell.reached[1, place]].value
-            total += _gain(rows, members, np.uint64(band[place]), left, right)
+            left, right = nodes[on_left[place]].value, nodes[on_right[place]].value
+            total += _gain(rows, band[place], left, right, offset)
             gains[place] = total
+
+
+@inline
+def _gain_at(by_cell: SortedRows, node: int, place: int) -> float:
+    """Return the gain from sending left the band's rows before a place. A root has them all."""
+    return by_cell.gains[np.int64(by_cell.ranks[place]) if node else place]
 
 
 @inline
@@ -153,13 +173,20 @@ def slide(
 
     first = cut - below(rng, window)
     first, last = max(first, low + 1), min(first + window, high - 1) - 1
-    ends, gains = by_cell.ends[axis], by_cell.gains
-    _add_up_gains(tree, node, by_cell.order[axis][ends[first] : ends[last]], table, by_cell, rows)
+    ends, start = by_cell.ends[axis], np.int64(by_cell.ends[axis, first])
+    band = by_cell.order[axis][start : ends[last]]
+    if node:
+        members = rows.sets.members[record.slot]
+        band = by_cell.inside[: _keep_members(band, members, by_cell.inside, by_cell.ranks[1:])]
+    _add_up_gains(tree, node, band, table, by_cell, rows)
 
-    level, found = precision * gains[ends[cut] - ends[first]] - rng.standard_exponential(), 0
+    level = precision * _gain_at(by_cell, node, ends[cut] - start) - rng.standard_exponential()
+    found = 0
     for other in range(first, last + 1):
         by_cell.cuts[found] = other
-        found += (other != cut) & (precision * gains[ends[other] - ends[first]] >= level)
+        found += (other != cut) & (
+            precision * _gain_at(by_cell, node, ends[other] - start) >= level
+        )
     if found:
         record.cut = by_cell.cuts[below(rng, found)]
     return found > 0

@@ -56,7 +56,7 @@ def _slide_cuts(state: Backfit, tree: Tree, model: LeafModel, rng: np.random.Gen
         if not is_leaf(tree, node) and slide(
             tree, node, state.prior, table, state.by_cell, rows, model.precision, rng
         ):
-            residuals.find_all_rows(tree, table, rows)
+            residuals.find_rows_again(tree, node, table, rows)
 
 
 @inline
