@@ -9,7 +9,7 @@ from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import quietly
 from pymc_bart_tree.analysis.predict import predict_cells
 from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.forest.fit import group, open_fit, sampler_statistic, statistics
+from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic, statistics
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.tuning.mixing import (
     LEAST_DRAWS_TO_JUDGE,
@@ -21,6 +21,7 @@ from pymc_bart_tree.tuning.mixing import (
 )
 
 _MOST_ROWS = 500
+_LEARNED, _LEARNED_RHAT = {"k_r_hat": "k", "split_prob_r_hat": "the split probabilities"}, 1.05
 
 
 @one_at_a_time()
@@ -39,7 +40,8 @@ def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -
     -------
     Dataset
         `r_hat`, `ess_bulk` and `ess_tail` by row; `acceptance` (chain, draw, move);
-        `mean_leaves` and `mean_depth` (chain, draw). The attribute `verdict` says in words what
+        `mean_leaves` and `mean_depth` (chain, draw); and where they are learned, `k_r_hat` and
+        `split_prob_r_hat` (feature). The attribute `verdict` says in words what
         to change, and `converged` is 1 or 0.
     """
     import arviz as az  # Slow to import.
@@ -79,10 +81,30 @@ def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -
                 "mean_depth": stat("mean_depth"),
             }
         )
+        report = report.assign(_learned_r_hats(fit))
     converged, verdict = _judge(
         report, Sampled(int(stat("sweeps").max()), fit.spec.wide), fit.spec.m
     )
+    for key, words in _LEARNED.items():
+        if key in report and (worst := float(report[key].max())) > _LEARNED_RHAT:
+            verdict += f" Do not report {words} from this run: R-hat reaches {worst:.2f}."
     return report.assign_attrs(converged=int(converged), verdict=f"'{name}': {verdict}")
+
+
+def _learned_r_hats(fit: Fit) -> dict[str, xr.DataArray]:
+    """Return the R-hat of k and of the split probabilities, which can mix far slower than the fit."""
+    import arviz as az
+
+    spec, learned = fit.spec, {}
+    if not spec.hyper_size:
+        return {}
+    hyper = np.concatenate([draw.hyper for _, draw in fit.draws()])
+    if spec.learn_k:
+        learned["k_r_hat"] = fit.label(hyper[:, 0], {})
+    if spec.sparse:
+        names = spec.schema.names
+        learned["split_prob_r_hat"] = fit.label(hyper[:, -len(names) :], {"feature": names})
+    return dict(az.rhat(xr.Dataset(learned)).data_vars)
 
 
 def check_mixing(idata: Any, name: str, table: Table, **advice: str) -> str | None:

@@ -13,7 +13,7 @@ from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.forest.score import read_spec
 from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import decode, decode_all, forest_id
+from pymc_bart_tree.forest.stored import Draw, decode, decode_all, forest_id
 from pymc_bart_tree.kernels.jit import Array
 
 _TREES_AT_ONCE, _MOST_DRAWS_AT_ONCE = 80_000, 200
@@ -64,12 +64,16 @@ class Fit:
 
     def batches(self) -> Iterator[tuple[slice, Forests]]:
         """Yield all the forests, a few draws at a time, with their positions."""
+        return ((place, draw.forests) for place, draw in self.draws())
+
+    def draws(self) -> Iterator[tuple[slice, Draw]]:
+        """The same, with their hyperparameters."""
         texts, outputs = self.texts.ravel(), self.spec.n_outputs
         step = min(-(-_TREES_AT_ONCE // (self.spec.m * outputs)), _MOST_DRAWS_AT_ONCE)
         for start in range(0, texts.size, step):
             batch = texts[start : start + step]
             place = slice(start * outputs, (start + len(batch)) * outputs)
-            yield place, decode_all(batch, self.spec).forests
+            yield place, decode_all(batch, self.spec)
 
     def label(self, values: Array, dims: dict[str, Any], name: str | None = None) -> xr.DataArray:
         """Label an array whose first axis runs over the forests. `dims` has coords, or None."""

@@ -46,11 +46,11 @@ def _checksum(payload: bytes) -> bytes:
     return hashlib.sha256(payload).digest()[:_CHECKSUM]
 
 
-def seal(head: bytes, parts: Iterable[bytes]) -> str:
+def seal(head: bytes, parts: Iterable[bytes], tail: bytes) -> str:
     """Compress each part with a code of its own, and add the version mark and a checksum."""
     packer = zlib.compressobj(1, wbits=-9, strategy=zlib.Z_HUFFMAN_ONLY)
     packed = [packer.compress(part) + packer.flush(zlib.Z_BLOCK) for part in parts]
-    payload = b"".join([head, *packed, packer.flush()])
+    payload = b"".join([head, *packed, packer.flush(), tail])
     return _PREFIX + base64.b64encode(_checksum(payload) + payload).decode("ascii")
 
 
@@ -75,21 +75,22 @@ def encode(draw: Draw, spec: Spec, rows: bytes) -> str:
     """Write a draw. `rows` is `Schema.digest` of the training rows."""
     forests = draw.forests
     leaf = forests.axis == LEAF
-    parts = [
+    values = forests.value[leaf].astype("<f4").view("u1").reshape(-1, 4)
+    before = [
         np.array([leaf.size], "<u4"),
         forests.center.astype("<f8"),
         forests.scale.astype("<f8"),
         draw.hyper.astype("<f4"),
         forests.axis.astype(_axis_type(spec)),
-        *forests.value[leaf].astype("<f4").view("u1").reshape(-1, 4).T,
-        forests.cut[~leaf].astype(_cut_type(spec)),
     ]
+    after = [forests.cut[~leaf].astype(_cut_type(spec))]
     if spec.soft:
-        parts.append(forests.width[tree_ends(forests.axis) - 1].astype("<f4"))
+        after.append(forests.width[tree_ends(forests.axis) - 1].astype("<f4"))
     if len(forests.subsets) > 1:
         subsets = forests.subsets[1:].astype("<u8").view(np.uint8)
-        parts.append(subsets[_subset_bytes(forests.axis[~leaf], spec)])
-    return seal(spec.fingerprint + rows, (part.tobytes() for part in parts))
+        after.append(subsets[_subset_bytes(forests.axis[~leaf], spec)])
+    parts = (b"".join(x.tobytes() for x in part) for part in (before, [values[:, 3]], after))
+    return seal(spec.fingerprint + rows, parts, values[:, :3].T.tobytes())  # Those are noise.
 
 
 def _damaged(reason: str) -> ValueError:
@@ -133,7 +134,7 @@ class _Reader:
 
     def __init__(self, texts: Iterable[Text], spec: Spec) -> None:
         opened = [_payload(text, spec) for text in texts]
-        self._versions, self._payloads = [x for x, _ in opened], [x for _, x in opened]
+        self._payloads, self._tails = [x for x, _ in opened], [x for _, x in opened]
         self._sizes = np.array([len(payload) for payload in self._payloads])
         self._positions = np.zeros_like(self._sizes)
 
@@ -150,32 +151,33 @@ class _Reader:
         return np.frombuffer(joined, dtype).astype(dtype.lstrip("<"))
 
     def take_leaves(self, counts: Array) -> Array:
-        """The same for leaves, whose first bytes all come before their second ones, and so on."""
-        pairs = zip(self._versions, self._pieces(4 * counts), strict=True)
-        joined = b"".join(
-            np.frombuffer(own, "u1").reshape(4, -1).T.tobytes()
-            if version >= _FIRST_DEFLATED
-            else own
-            for version, own in pairs
-        )
-        return np.frombuffer(joined, "<f4")
+        """The same for leaves. Where a draw has a tail, their three low bytes are there."""
+        pieces = self._pieces(counts * [4 if tail is None else 1 for tail in self._tails])
+        for at, (high, tail) in enumerate(zip(pieces, self._tails, strict=True)):
+            if tail is not None:
+                if len(tail) != 3 * len(high):
+                    raise _damaged("its leaves do not match its nodes")
+                pieces[at] = np.column_stack(
+                    np.frombuffer(tail + high, "u1").reshape(4, -1)
+                ).tobytes()
+        return np.frombuffer(b"".join(pieces), "<f4")
 
     def finish(self) -> None:
         if (self._positions != self._sizes).any():
             raise _damaged("it has bytes left over")
 
 
-def _inflate(packed: bytes) -> bytes:
+def _inflate(packed: bytes) -> tuple[bytes, bytes]:
     unpacker = zlib.decompressobj(wbits=-15)
     with suppress(zlib.error):
         found = unpacker.decompress(packed, _MOST_INFLATION * len(packed) + 1)
-        if unpacker.eof and not unpacker.unused_data:
-            return found
+        if unpacker.eof:
+            return found, unpacker.unused_data
     raise _damaged("it cannot be decompressed")
 
 
-def _payload(text: Text, spec: Spec) -> tuple[int, bytes]:
-    """Return a draw's format, and what follows its origin."""
+def _payload(text: Text, spec: Spec) -> tuple[bytes, bytes | None]:
+    """Return the fields that follow a draw's origin, and its tail if the format has one."""
     version, raw = _unwrap(text)
     if raw[:_CHECKSUM] != _checksum(raw[_CHECKSUM:]):
         raise _damaged("its checksum is wrong, so it was truncated or edited")
@@ -185,7 +187,7 @@ def _payload(text: Text, spec: Spec) -> tuple[int, bytes]:
             "columns, cuts, outputs or number of trees."
         )
     rest = raw[_CHECKSUM + (8 if version == 1 else 16) :]
-    return version, _inflate(rest) if version >= _FIRST_DEFLATED else rest
+    return _inflate(rest) if version >= _FIRST_DEFLATED else (rest, None)
 
 
 def decode(text: Text, spec: Spec) -> Draw:

@@ -66,9 +66,9 @@ class Chain:
         self.proposals = TreeProposals(moves, self.n_rows, prior.axes.twin, can_slide)
         self.proposals.favour(np.exp(self.state.prior.log_axis))
 
-    def make_room(self, visits: int) -> int:
-        """Let each tree take that many visits. Return how many it could then take, if more."""
-        trees, growth = self.state.trees, 2 * self.proposals.tries
+    def make_room(self, visits: int, tries: int) -> int:
+        """Let each tree grow at every try of that many visits. Return how many visits now fit."""
+        trees, growth = self.state.trees, 2 * tries
         largest = int(trees.nodes["end"][:, 0].max())
         if (larger := with_room(trees, largest + growth * visits)) is not trees:
             self.state = self.state._replace(trees=larger)

@@ -15,7 +15,7 @@ from pymc_bart_tree.sampler.state import LeafModel
 
 _NU, _Q = 3, 0.9  # The default prior on sigma of Chipman, George and McCulloch (2010).
 _ROW_VISITS_AT_ONCE = 2**27  # Compiled code cannot see Ctrl-C, so it returns after this much work.
-_ROOM_FOR_SWEEPS = 2  # It also returns before any tree could outgrow its room, which is this much.
+_ROOM_FOR_SWEEPS = 6  # It also returns before any tree could outgrow its room, which is this much.
 
 
 def update_trees(chain: Chain, order: Array, sweeps: int = 1, reversible: bool = False) -> None:
@@ -31,7 +31,8 @@ def update_trees(chain: Chain, order: Array, sweeps: int = 1, reversible: bool =
     at_once = max(_ROW_VISITS_AT_ONCE // (max(order.size, 1) * (chain.n_rows + 1000)), 1)
     with others_may_run(), chain.kind.helpers(chain.state.rows):
         while True:
-            run = min(at_once, chain.make_room(min(sweeps, _ROOM_FOR_SWEEPS)), sweeps)
+            room = chain.make_room(min(sweeps, _ROOM_FOR_SWEEPS), proposal.tries)
+            run = min(at_once, room, sweeps)
             chain.kind.backfit(
                 chain.state, order, run, proposal, model, likelihood.probit, chain.rng
             )
@@ -44,7 +45,7 @@ def update_tree_by_tree(
 ) -> tuple[float, int]:
     """Update trees reversibly, under exp(E) too. Return E's change, and the updates accepted."""
     model = LeafModel(chain.likelihood.precision, chain.leaf_variance, 0.0)
-    chain.make_room(int(np.bincount(order).max()))
+    chain.make_room(int(np.bincount(order).max()), chain.proposals.reversible.tries)
     rows = chain.layout.order
     polynomials = Polynomials(*(field.take(rows, axis=-1) for field in polynomials))
     run = Run(order, chain.proposals.reversible, model, polynomials, fit[rows])

@@ -26,6 +26,12 @@ _WORK_OF_A_TREE, _WORK_OF_A_CALL = 400, 150e3  # A tree's own, and a step in Pyt
 _FREE_WORK = 0.7e6  # The rest of a draw costs about twice this, so less would save little.
 _MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 60e6, 48  # They keep a draw to tens of milliseconds.
 
+# Where the fit of a large table asks for well over the budget even without its margin, the chains
+# will disagree however long they run. A part of the budget then shows that as well as all of it.
+# With more trees than this, longer runs do help.
+_ROWS_TO_GIVE_UP, _TREES_TO_GIVE_UP, _BUDGETS_TO_GIVE_UP = 5000, 500, 1.5
+_SHARE_AFTER_GIVING_UP = 1 / 3
+
 _ROWS_THAT_PIN_SIGMA = 400  # For each this many, one more sweep passes between its draws.
 
 
@@ -42,7 +48,9 @@ class SweepSchedule:
 
     def __init__(self, prior: ForestPrior, rows: int, fixed: int | None = None) -> None:
         self._prior, self._rows, self._fixed = prior, rows, fixed
+        self._may_give_up = rows >= _ROWS_TO_GIVE_UP and prior.m <= _TREES_TO_GIVE_UP
         self._needed: float = _FIRST_SWEEPS
+        self._for_fit = 0.0
         self._draws, self._made, self._series = 0, list[int](), list[list[Array]]()
 
     def sweeps(self, tune: bool, calls: float = 0) -> int:
@@ -55,8 +63,10 @@ class SweepSchedule:
         in_python = calls + prior.learn_k + prior.sparse
         work = prior.m * (self._rows + _WORK_OF_A_TREE) + in_python * _WORK_OF_A_CALL
         wanted = max(self._needed, min(_FREE_WORK / work, _FIRST_SWEEPS))
-        allowed = min(wanted, _MOST_SWEEPS, _MOST_WORK / work, _MOST_CALLS / (calls or 1e-9))
-        return round(allowed * (_TUNING_SHARE if tune else 1)) or 1
+        budget = min(_MOST_SWEEPS, _MOST_WORK / work, _MOST_CALLS / (calls or 1e-9))
+        if self._may_give_up and self._for_fit > _BUDGETS_TO_GIVE_UP * budget:
+            budget *= _SHARE_AFTER_GIVING_UP
+        return round(min(wanted, budget) * (_TUNING_SHARE if tune else 1)) or 1
 
     def observe(self, sweeps: int, fit: Array, others: Sequence[Array]) -> None:
         """Take in a tuning draw of the fit, and of each of the model's other variables."""
@@ -75,6 +85,7 @@ class SweepSchedule:
             made = float(np.mean(self._made[-later:]))
             variables = zip(*self._series[-later:], strict=True)
             for_fit, *for_others = (made * _thinning(np.array(draws)) for draws in variables)
+            self._for_fit = for_fit
             margin = max(self._rows / _ROWS_WITHOUT_MARGIN, 1) ** 0.5
             self._needed = max(margin * for_fit, min(max(for_others, default=0), _MOST_FOR_OTHERS))
         self._made, self._series = [], []

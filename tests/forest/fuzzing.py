@@ -157,13 +157,15 @@ def flip(data, rng):
 
 
 def opened(text):
-    """A draw's origin, and then its fields."""
-    raw = base64.b64decode(text[5:])[9:]
-    return raw[:16] + zlib.decompress(raw[16:], -15)
+    """A draw's origin, its fields, its tail, and the length of that."""
+    raw, unpacker = base64.b64decode(text[5:])[9:], zlib.decompressobj(-15)
+    fields, tail = unpacker.decompress(raw[16:]), unpacker.unused_data
+    return raw[:16] + fields + tail + len(tail).to_bytes(2)
 
 
 def sealed(payload):
-    return seal(payload[:16], [payload[16:]])
+    split = max(len(payload) - 2 - int.from_bytes(payload[-2:]), 16)
+    return seal(payload[:16], [payload[16:split]], payload[split:-2])
 
 
 def with_damaged_compression(text, rng):

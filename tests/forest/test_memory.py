@@ -26,7 +26,7 @@ def test_the_room_grows_with_the_largest_tree_and_is_never_passed(proposals):
         sweep(chain, sweeps)
         nodes = chain.state.trees.nodes
         largest = max(largest, nodes["end"][:, 0].max())
-        assert largest <= nodes.shape[1] < 2 * largest + 8 * proposals
+        assert largest <= nodes.shape[1] < 2 * largest + 16 * proposals
         np.testing.assert_array_equal(chain.fit(), chain.layout.evaluate(chain.freeze(0.0, 1.0)))
     assert largest > 15
     chain.undo(chain.all_trees)  # From a copy that has less room.

@@ -25,9 +25,9 @@ def test_autocorrelation_times_are_those_of_an_autoregression():
     assert autocorrelation_times(np.full((50, 2), 0.1)).tolist() == [1, 1]
 
 
-def tuned(fit_time, other_time=1, rows=1000, tune=1000, calls=0):
+def tuned(fit_time, other_time=1, rows=1000, tune=1000, calls=0, m=200):
     """The sweeps chosen for a simulated chain with these autocorrelation times, in sweeps."""
-    schedule = SweepSchedule(new_chain(DEFAULT_MOVES, X=np.arange(9), m=200).prior, rows)
+    schedule = SweepSchedule(new_chain(DEFAULT_MOVES, X=np.arange(9), m=m).prior, rows)
     rng, times = np.random.default_rng(0), np.r_[other_time, np.full(100, fit_time)]
     state = rng.normal(size=times.size)
     for _ in range(tune):
@@ -61,7 +61,14 @@ def test_a_short_tuning_leaves_the_first_guess():
 def test_a_draw_stays_within_its_budget():
     assert tuned(1e5) == 64
     assert tuned(1e5, calls=24) == 2
-    assert tuned(1e5, rows=50_000, tune=200) == 6
+    assert tuned(15, rows=50_000) == 6
+
+
+def test_a_few_trees_give_up_on_a_large_table_where_the_budget_cannot_be_enough():
+    assert tuned(60, rows=10_000) == 29
+    assert tuned(1e5, rows=10_000) == 10
+    assert tuned(1e5, rows=10_000, m=2000) == 3
+    assert tuned(1e5, rows=4000) == 64
 
 
 LIKELIHOODS = {
@@ -102,7 +109,7 @@ def warnings_of(sd, **options):
 def test_pm_sample_warns_once_and_alike_from_workers():
     (one, in_turn), (other, at_once) = (warnings_of(0.5, chains=2, cores=n) for n in (1, 2))
     assert len(in_turn) == 1 and in_turn == at_once
-    assert "pm.sample(tree={'sweeps': " in in_turn[0]
+    assert "pm.sample(tree={'sweeps': " in in_turn[0] and "wide=True" in in_turn[0]
     assert not pbt.convergence_report(one).attrs["converged"]
     np.testing.assert_array_equal(one.posterior["f"], other.posterior["f"])
 

@@ -133,6 +133,8 @@ def _shift(rows: Rows, slot: int, shift: np.float32, tile: int) -> int:
 def _sum(sets: NodeSets, slot: int, values: Array, tile: int) -> tuple[float, int]:
     """Return the sum of the values at a set's rows within a tile, and how many they are."""
     members, words, count = sets.members[slot], sets.occupied[slot, tile], 0
+    if not words:
+        return 0.0, 0
     found, first = splat(np.float32(0)), tile * np.uint64(TILE)
     while words:
         word, words = first + lowest_bit(words), words & (words - _ONE)
