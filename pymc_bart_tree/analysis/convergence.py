@@ -92,7 +92,7 @@ def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -
 
 
 def _learned_r_hats(fit: Fit) -> dict[str, xr.DataArray]:
-    """Return the R-hat of k and of the split probabilities, which can mix far slower than the fit."""
+    """Return the R-hat of k and of the split probabilities, which can mix slower than the fit."""
     import arviz as az
 
     spec, learned = fit.spec, {}

@@ -157,9 +157,8 @@ class _Reader:
             if tail is not None:
                 if len(tail) != 3 * len(high):
                     raise _damaged("its leaves do not match its nodes")
-                pieces[at] = np.column_stack(
-                    np.frombuffer(tail + high, "u1").reshape(4, -1)
-                ).tobytes()
+                planes = np.frombuffer(tail + high, "u1").reshape(4, -1)
+                pieces[at] = np.column_stack(list(planes)).tobytes()
         return np.frombuffer(b"".join(pieces), "<f4")
 
     def finish(self) -> None:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pymc_bart_tree.forest.hard_sums import add_to_rows
 from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, is_leaf, size, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, kernel
 from pymc_bart_tree.kernels.lanes import add_where, load, splat, total
+from pymc_bart_tree.sampler.hard.node_sets import NodeSets, add_to_set, next_word
 from pymc_bart_tree.sampler.hard.residuals import find_all_rows
 from pymc_bart_tree.sampler.hard.rows import Rows
 
@@ -14,18 +14,17 @@ _BACKFITTING_PASSES = 4
 
 
 @kernel
-def _sum_in(members: Array, values: Array) -> float:
-    found = splat(np.float64(0))
-    for word in range(members.size):
-        found = add_where(found, members, word, load(values, word))
-    return total(found)
-
-
-@kernel
-def _sum_of_products_in(members: Array, first: Array, second: Array) -> float:
-    found = splat(np.float64(0))
-    for word in range(members.size):
-        found = add_where(found, members, word, load(first, word) * load(second, word))
+def _sum_in(sets: NodeSets, slot: int, values: Array, factors: Array | None) -> float:
+    """Return the sum over a set's rows of some values, times the factors if there are any."""
+    members, found = sets.members[slot], splat(np.float64(0))
+    for tile in range(np.uint64(sets.occupied.shape[1])):
+        words = sets.occupied[slot, tile]
+        while words:
+            word, words = next_word(tile, words)
+            term = load(values, word)
+            if factors is not None:
+                term = term * load(factors, word)
+            found = add_where(found, members, word, term)
     return total(found)
 
 
@@ -39,9 +38,7 @@ def leaf_sums(trees: Tree, table: RowSets, rows: Rows, lines: Array, sums: Array
         for node in range(size(tree)):
             if is_leaf(tree, node):
                 for line in range(lines.shape[0]):
-                    sums[line, leaf] = _sum_in(
-                        rows.sets.members[tree.nodes[node].slot], lines[line]
-                    )
+                    sums[line, leaf] = _sum_in(rows.sets, tree.nodes[node].slot, lines[line], None)
                 leaf += 1
 
 
@@ -59,12 +56,13 @@ def imitate(
             find_all_rows(tree, table, rows)
             for node in range(size(tree)):
                 if is_leaf(tree, node):
-                    members = rows.sets.members[tree.nodes[node].slot]
+                    sets, slot = rows.sets, tree.nodes[node].slot
                     if done == 0:
-                        weights[leaf] = _sum_in(members, weight)
-                        targets[leaf] = _sum_in(members, weighted_target)
-                    pull = targets[leaf] - _sum_of_products_in(members, weight, fit)
+                        weights[leaf] = _sum_in(sets, slot, weight, None)
+                        targets[leaf] = _sum_in(sets, slot, weighted_target, None)
+                    pull = targets[leaf] - _sum_in(sets, slot, weight, fit)
                     step = (pull - ridge * leaves[leaf]) / (weights[leaf] + ridge)
                     leaves[leaf] += step
-                    add_to_rows(fit, members, step)
+                    for tile in range(np.uint64(sets.occupied.shape[1])):
+                        add_to_set(sets, slot, tile, step, fit)
                     leaf += 1

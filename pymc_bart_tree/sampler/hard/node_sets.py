@@ -1,11 +1,12 @@
 """The rows in the nodes that are being visited, and which of their words hold any."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros, count
 from pymc_bart_tree.kernels.jit import Array, inline, kernel
+from pymc_bart_tree.kernels.lanes import add_where, load, splat, store
 from pymc_bart_tree.kernels.words import GROUP, divide_group, lowest_bit, popcount, unite_group
 
 TILE = 64  # Words. Their 4,096 rows stay in the L1 cache, and bound the error of a float32 sum.
@@ -32,6 +33,24 @@ def new_sets(table: RowSets, slots: int) -> NodeSets:
     marks = np.packbits(everyone != 0, bitorder="little")
     sets.occupied[0].view(np.uint8)[: marks.size] = marks
     return sets
+
+
+@inline
+def next_word(tile: int, words: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """Return the first of the words that are marked in a tile, and the marks of the others."""
+    return np.uint64(tile) * np.uint64(TILE) + lowest_bit(words), words & (words - np.uint64(1))
+
+
+@inline
+def add_to_set(sets: NodeSets, slot: int, tile: int, addend: Any, values: Array) -> int:
+    """Add a number of the values' type at a set's rows within a tile. Return how many they are."""
+    members, words, rows = sets.members[slot], sets.occupied[slot, tile], 0
+    lanes = splat(addend)
+    while words:
+        word, words = next_word(tile, words)
+        rows += popcount(members[word])
+        store(values, word, add_where(load(values, word), members, word, lanes))
+    return rows
 
 
 @kernel

@@ -16,15 +16,14 @@ from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros
 from pymc_bart_tree.kernels.atomics import atomic_add, atomic_read, atomic_write
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
 from pymc_bart_tree.kernels.lanes import LANES, add_where, load, splat, store, total
-from pymc_bart_tree.kernels.words import lowest_bit, popcount
-from pymc_bart_tree.sampler.hard.node_sets import TILE, NodeSets, new_sets
+from pymc_bart_tree.kernels.words import popcount
+from pymc_bart_tree.sampler.hard.node_sets import TILE, NodeSets, add_to_set, new_sets, next_word
 
 # After slot 0 come two banks, so that the last tree's sets outlive its visit. Each has room for a
 # tree and a proposal.
 BANK = 2 * MAX_NODES + 2
 _SHIFTED = 1 + 2 * BANK  # After the slots' sums, what a pass has added to the total.
 VISITS_UNSETTLED = 64  # Few enough that the offset stays small, and the total's rounding too.
-_ONE = np.uint64(1)
 
 # Many rows are passed over in parts, which threads can share. Parts depend on the rows alone and
 # their sums are added in order, so the result does not depend on who did which.
@@ -114,19 +113,18 @@ def queue_sum(rows: Rows, slot: int) -> None:
 @inline
 def _shift(rows: Rows, slot: int, shift: np.float32, tile: int) -> int:
     """Shift a set's rows within a tile. Return how many they are, unless they have weights."""
-    members, words, count = rows.sets.members[slot], rows.sets.occupied[slot, tile], 0
-    residual, lanes, first = rows.residual, splat(shift), tile * np.uint64(TILE)
-    if rows.state[0].weighted:
-        while words:
-            word, words = first + lowest_bit(words), words & (words - _ONE)
-            weighted = lanes * load(rows.weight, word)
-            store(residual, word, add_where(load(residual, word), members, word, weighted))
-    else:
-        while words:
-            word, words = first + lowest_bit(words), words & (words - _ONE)
-            count += popcount(members[word])
-            store(residual, word, add_where(load(residual, word), members, word, lanes))
-    return count
+    if not rows.state[0].weighted:
+        return add_to_set(rows.sets, slot, tile, shift, rows.residual)
+    members, words, residual = (
+        rows.sets.members[slot],
+        rows.sets.occupied[slot, tile],
+        rows.residual,
+    )
+    while words:
+        word, words = next_word(tile, words)
+        weighted = splat(shift) * load(rows.weight, word)
+        store(residual, word, add_where(load(residual, word), members, word, weighted))
+    return 0
 
 
 @inline
@@ -135,9 +133,9 @@ def _sum(sets: NodeSets, slot: int, values: Array, tile: int) -> tuple[float, in
     members, words, count = sets.members[slot], sets.occupied[slot, tile], 0
     if not words:
         return 0.0, 0
-    found, first = splat(np.float32(0)), tile * np.uint64(TILE)
+    found = splat(np.float32(0))
     while words:
-        word, words = first + lowest_bit(words), words & (words - _ONE)
+        word, words = next_word(tile, words)
         count += popcount(members[word])
         found = add_where(found, members, word, load(values, word))
     return total(found), count
@@ -243,10 +241,6 @@ def shift_fit(rows: Rows) -> None:
     """Add the queued shifts to the fit, instead of the residual. The offset stays."""
     for tile in range(np.uint64(rows.sets.occupied.shape[1])):
         for index in range(np.uint64(rows.state[0].shifts)):
-            job, first = rows.shift_jobs[index], tile * np.uint64(TILE)
-            members, words = rows.sets.members[job.slot], rows.sets.occupied[job.slot, tile]
-            lanes = splat(job.exact_shift)
-            while words:
-                word, words = first + lowest_bit(words), words & (words - _ONE)
-                store(rows.fit, word, add_where(load(rows.fit, word), members, word, lanes))
+            job = rows.shift_jobs[index]
+            add_to_set(rows.sets, job.slot, tile, job.exact_shift, rows.fit)
     rows.state[0].shifts = 0
