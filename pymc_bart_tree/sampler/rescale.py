@@ -19,22 +19,21 @@ import numpy as np
 
 from pymc_bart_tree.forest.hyperpriors import BASE_K, K_DEGREES
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.sampler.hard.boosting import boost
+from pymc_bart_tree.sampler.hard.boosting import MANY_TREES, boost
 from pymc_bart_tree.sampler.linear import free_leaves, free_trees
 from pymc_bart_tree.sampler.slice import slice_step
 from pymc_bart_tree.sampler.state import LeafModel
 
 # t can go far if b is both small and close. So the first trees share the large effects among them.
-_FIRST_RATE, _LAST_RATE = 0.1, 1.0
+_FIRST_RATE = 0.1
 _WIDTH = 0.05
-_LEAST_TREES = 500  # With fewer, the Gibbs draw of k is quick enough.
 _SWEEPS_BETWEEN = 8  # The move costs about as much as a sweep.
 
 
 def is_due(chain: Chain) -> bool:
     """Say whether the move is to follow the sweep that was last made."""
     prior = chain.prior
-    is_wanted = prior.learn_k and prior.m >= _LEAST_TREES and not prior.axes.soft
+    is_wanted = prior.learn_k and prior.m >= MANY_TREES and not prior.axes.soft
     return is_wanted and chain.sweeps_made % _SWEEPS_BETWEEN == 0
 
 
@@ -44,7 +43,7 @@ def rescale(chain: Chain) -> None:
     chosen, leaves = np.flatnonzero(free_trees(chain)), chain.leaves()
     fit = chain.fit(chosen)
     with likelihood.moved_by(-fit):
-        rates = np.geomspace(_FIRST_RATE, _LAST_RATE, chosen.size)
+        rates = np.geomspace(_FIRST_RATE, 1, chosen.size)
         model = LeafModel(likelihood.precision, variance, 0.0)
         boost(state.trees, chosen, rates, state.table, state.rows, model)
     boosted, away = chain.leaves(), fit - chain.fit(chosen)

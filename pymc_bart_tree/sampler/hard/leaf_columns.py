@@ -6,11 +6,12 @@ from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, is_leaf, size, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, kernel
 from pymc_bart_tree.kernels.lanes import add_where, load, splat, total
+from pymc_bart_tree.sampler.hard.boosting import MANY_TREES
 from pymc_bart_tree.sampler.hard.node_sets import NodeSets, add_to_set, next_word
 from pymc_bart_tree.sampler.hard.residuals import find_all_rows
 from pymc_bart_tree.sampler.hard.rows import Rows
 
-_BACKFITTING_PASSES = 4
+_PASSES, _FIRST_RATE = 4, 0.01
 
 
 @kernel
@@ -42,14 +43,25 @@ def leaf_sums(trees: Tree, table: RowSets, rows: Rows, lines: Array, sums: Array
                 leaf += 1
 
 
-@compiled
 def imitate(
     trees: Tree, table: RowSets, rows: Rows, lines: Array, ridge: float, leaves: Array
 ) -> None:
-    """Backfit `leaves` from 0. The lines are the weights, the weighted target, and the fit."""
+    """Backfit `leaves` from 0. The lines are the weights, the weighted target, and the fit.
+
+    Many trees need only one pass. It starts with short steps, so that they share the target.
+    """
+    m = len(trees.nodes)
+    rates = np.geomspace([_FIRST_RATE], [1], m).T if m >= MANY_TREES else np.ones((_PASSES, m))
+    _backfit(trees, table, rows, lines, ridge, rates, leaves)
+
+
+@compiled
+def _backfit(
+    trees: Tree, table: RowSets, rows: Rows, lines: Array, ridge: float, rates: Array, leaves: Array
+) -> None:
     weight, weighted_target, fit = lines[0], lines[1], lines[2]
     weights, targets = np.empty(leaves.size), np.empty(leaves.size)
-    for done in range(_BACKFITTING_PASSES):
+    for done in range(len(rates)):
         leaf = 0
         for index in range(trees.nodes.shape[0]):
             tree = tree_at(trees, index)
@@ -62,6 +74,7 @@ def imitate(
                         targets[leaf] = _sum_in(sets, slot, weighted_target, None)
                     pull = targets[leaf] - _sum_in(sets, slot, weight, fit)
                     step = (pull - ridge * leaves[leaf]) / (weights[leaf] + ridge)
+                    step *= rates[done, index]
                     leaves[leaf] += step
                     for tile in range(np.uint64(sets.occupied.shape[1])):
                         add_to_set(sets, slot, tile, step, fit)
