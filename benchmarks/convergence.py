@@ -9,9 +9,10 @@ import pymc as pm
 
 import pymc_bart_tree as pbt
 from benchmarks import models
-from benchmarks.data import LARGE, friedman, real, split
+from benchmarks.data import friedman, real, split
 from benchmarks.harness import Array, Run, mixing, rmse, timed
 from benchmarks.libraries import LIBRARIES, QUIET, our_trace
+from benchmarks.processes import elsewhere
 
 EASY = ["AER/CPS1985", "AER/HousePrices", "ISLR/College"]
 
@@ -42,6 +43,9 @@ def friedman_fit(library: str, n: int, seed: int, draws: int) -> dict[str, Any]:
     """
     (X, _, y), (new, f_new, _) = friedman(n, seed=seed), friedman(200, seed=100 + seed)
     options = {"draws": draws, "tune": draws, "chains": 4, "seed": seed}
+    if library == "ours, AVX2":
+        settings = {"library": "ours", "n": n, "seed": seed, "draws": draws}
+        return elsewhere(friedman_fit, settings, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="")
     if library == "ours":
         return default_run(X, y, new, f_new, **options)
     if library == "pymc-bart":
@@ -79,10 +83,10 @@ if __name__ == "__main__":
     draws, n = run.pick((1000, 1000), (10, 200))
     warm_up()
     for seed in range(run.pick(3, 1)):
-        for library in ("ours", "pymc-bart", "bartz"):
+        for library in ("ours", "ours, AVX2", "pymc-bart", "bartz"):
             run.case(friedman_fit, library=library, n=n, seed=seed, draws=draws)
     run.case(friedman_fit, library="ours", n=10 * n, seed=0, draws=draws)
-    for name in run.pick([*EASY, *LARGE], ["ISLR/Auto"]):
+    for name in run.pick([*EASY, "AER/CPS1988"], ["ISLR/Auto"]):
         run.case(real_fit, name=name, draws=draws)
     for zero_sum in (True, False):
         for seed in range(run.pick(2, 1)):

@@ -58,6 +58,10 @@ def _total_alone(self: Any, likelihood: Any, build: Any = GeneralRoute.__init__)
     self._by_row = None
 
 
+def _as_given(codes: Any, *_: Any) -> Any:
+    return np.arange(codes.shape[1])
+
+
 def _fit_alone(
     self: Any, sweeps: int, fit: Any, _: Any, observe: Any = SweepSchedule.observe
 ) -> None:
@@ -118,6 +122,9 @@ WITH_CHOSEN_SWEEPS = {
     "margin for many rows": Switch(
         "3,000 rows", "f", {"tuning.schedule._ROWS_WITHOUT_MARGIN": math.inf}),
     "cheap sweeps": Switch("logit", "f", {"tuning.schedule._FREE_WORK": 0}),
+    "giving up": Switch("houses", "f", {"tuning.schedule._ROWS_TO_GIVE_UP": math.inf}),
+    "k with the leaves": Switch("wide", "f_k", {"sampler.rescale.MANY_TREES": math.inf}),
+    "order of the rows": Switch("3,000 rows", "f", {"sampler.layout.order_rows": _as_given}),
 }
 # fmt: on
 SWITCHES = GENERAL | JOINT | WITH_CHOSEN_SWEEPS
@@ -135,7 +142,7 @@ def fit(model: str, without: str, draws: int, sweeps: int | None, seed: int) -> 
         idata = pm.sample(draws, tune=draws // 2 if sweeps else draws, chains=2, **options)
     posterior, seconds = idata.posterior, idata.posterior.attrs["sampling_time"]
     found = {"seconds": seconds, "made": float(idata.sample_stats["f_sweeps"].mean())}
-    for name in {"f", "a", "b", "sd", "sigma"} & set(posterior):
+    for name in {"f", "f_k", "a", "b", "sd", "sigma"} & set(posterior):
         values = posterior[name].values.reshape(2, draws, -1)
         mixed = mixing(values[..., :: values.shape[2] // 50 + 1], seconds)
         found |= {name: mixed["ess_per_second"], f"{name}_rhat": mixed["rhat"]}

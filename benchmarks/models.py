@@ -102,9 +102,9 @@ def regression(seed: int, rows: int) -> None:
     pm.Normal("y", pbt.BART("f", X, y), pbt.NoisePrior("sigma", X, y), observed=y)
 
 
-def table(seed: int, name: str) -> None:
+def table(seed: int, name: str, wide: bool = False) -> None:
     X, y = real(name)
-    pm.Normal("y", pbt.BART("f", X, y), pbt.NoisePrior("sigma", X, y), observed=y)
+    pm.Normal("y", pbt.BART("f", X, y, wide=wide), pbt.NoisePrior("sigma", X, y), observed=y)
 
 
 def intercept(seed: int) -> None:
@@ -195,6 +195,8 @@ MODELS: dict[str, Callable[[int], None]] = {
     "100 rows": partial(regression, rows=100),
     "1,000 rows": partial(regression, rows=1000),
     "3,000 rows": partial(regression, rows=3000),
+    "wide": partial(table, name="ISLR/Wage", wide=True),
+    "houses": partial(table, name="ggplot2/txhousing"),
     "wages": partial(table, name="AER/CPS1985"),
     "intercept": intercept,
     "outside a link": outside_a_link,

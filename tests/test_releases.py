@@ -59,6 +59,7 @@ def test_a_saved_estimator_loads_predicts_prints_and_clones(kind, method):
     assert "m=10" in repr(estimator)
     assert estimator.get_params()["soft"] is False
     assert estimator.get_params()["monotone"] is None
+    assert estimator.get_params()["wide"] is False
     assert clone(estimator).get_params() == estimator.get_params()
 
 
@@ -139,6 +140,21 @@ def test_a_fit_in_format_6_opens_and_restores():
         )
         pbt.restore(idata)
         assert_allclose(predictive(idata, "f")["f"], stored["f"][..., :7].values)
+
+
+def test_a_fit_in_format_7_opens_and_restores():
+    """Its draws are compressed. A wide term has them as bytes, and a soft one as text."""
+    idata = az.from_netcdf(SAVED / "../format_7.nc")
+    assert idata.constant_data["wide_spec"][0] == 7
+    with pm.Model():
+        terms = pbt.BART("wide", X[:7], wide=True) + pbt.BART("soft", X[:7], m=5, soft=True)
+        pm.Deterministic("total", terms)
+        pbt.restore(idata)
+        found = predictive(idata, "total")["total"]
+    stored = [idata.posterior[name].values for name in ("wide", "soft")]
+    assert_allclose(found, sum(stored)[..., :7])
+    for name, fit in zip(("wide", "soft"), stored, strict=True):
+        assert_allclose(pbt.predict(idata, X[:100], name), fit, rtol=0, atol=1e-9)
 
 
 PERIODS = pd.DataFrame(

@@ -1,10 +1,12 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 from scipy import special
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -132,3 +134,15 @@ def test_warnings_about_columns_come_once_and_not_from_workers():
     with pytest.warns(UserWarning, match="looks like dates") as caught:
         pbt.BARTRegressor(**TINY | {"chains": 2}).fit(frame, np.arange(20.0))
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(("noise", "count"), [(0.01, 1), (30, 0)])
+def test_a_fit_that_has_not_converged_warns(noise, count):
+    X, f, y = friedman(200, 5)
+    model = pbt.BARTRegressor(m=10, draws=300, tune=30, chains=1, sweeps=30, random_state=0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(X, f + noise * (y - f))
+    said = [str(each.message) for each in caught if each.category is ConvergenceWarning]
+    assert len(said) == count
+    assert all("or sweeps=" in words and "wide=True" in words for words in said)

@@ -45,7 +45,7 @@ TABLE = pd.DataFrame(
         "arm": np.arange(70) % 2,
     }
 )
-KINDS = ("plain", "soft", "monotone", "outputs", "causal")
+KINDS = ("plain", "soft", "monotone", "outputs", "causal", "wide")
 NUMBERS = [0, 1, -1, 2, 3, 255, 256, 4096, 10_000, 65_535, 2**31, 10**30, 10**400]
 FLOATS = [0.0, -0.5, 0.5, 1.0, 2.5, 1e-320, 1e-45, 1e300, -1e300, np.nan, np.inf, -np.inf]
 WORDS = ["", "unordered", "ordered", "number", "datetime", "duration", "a/b\n", "(0, 1]", "AAAA"]
@@ -73,6 +73,7 @@ def intact(kind):
     options = {
         "monotone": {"monotone": [1, -1, 0, 1, 0, 0]},
         "outputs": {"outputs": 2, "output_labels": ["a", 2], "learn_k": True, "sparse": True},
+        "wide": {"wide": True, "learn_k": True, "least_k": 2.0},
     }
     spec = Spec("f_baseline", schema, 3, 0.95, 0.7, weights, **options.get(kind, {}))
     return json.loads(zlib.decompress(spec.array[1:].tobytes())), prior_draws(spec)
@@ -207,6 +208,8 @@ def damaged_draws(rng):
     if own is not texts:
         fingerprint = read_spec(pack(fields)).fingerprint
         texts = [sealed(fingerprint + opened(text)[8:]) for text in texts]
+    if fields.get("wide"):
+        texts = [text.encode("latin-1") for text in texts]
     return trace(pack(fields), texts)
 
 

@@ -29,6 +29,13 @@ def test_the_trees_follow_the_root_of_the_rows(rows, m):
     assert settings(declared(np.arange(rows) % 9, None, wide=True)) == (m, 1, True, True)
 
 
+@pytest.mark.parametrize(("k", "least"), [(None, 2), ("learn", 0)])
+def test_the_scale_can_only_shrink_unless_k_is_given(k, least):
+    with declared(wide=True, m=2, k=k):
+        drawn = pm.sample_prior_predictive(100, random_seed=0).prior["mu_k"]
+    assert least <= drawn.min() < least + 1
+
+
 def test_the_default_is_the_papers_prior():
     assert settings(declared()) == settings(declared(wide=False)) == (200, 2, False, False)
 
@@ -71,7 +78,7 @@ def saved(tmp_path_factory):
     path = tmp_path_factory.mktemp("wide") / "fit.nc"
     with declared(wide=True) as model:
         pm.Normal("y", model["mu"], 1, observed=Y)
-        sample(40, tune=40, tree={"sweeps": 2}).to_netcdf(str(path))
+        sample(20, tune=20, chains=2, tree={"sweeps": 2}).to_netcdf(str(path))
     return path
 
 
@@ -108,6 +115,16 @@ def test_a_loaded_fit_is_no_larger_than_its_file_and_saves_again(saved, tmp_path
     assert_allclose(again, idata.posterior["mu"][:, [7, 3]], rtol=1e-12)
 
 
+def test_the_report_says_when_split_probabilities_have_not_mixed(saved):
+    idata = az.from_netcdf(saved)
+    report = pbt.convergence_report(idata)
+    expected = az.rhat(idata, var_names=["mu_k", "mu_split_prob"])
+    assert_allclose(report["k_r_hat"], expected["mu_k"])
+    assert_allclose(report["split_prob_r_hat"], expected["mu_split_prob"])
+    assert "Do not report the split probabilities" in report.attrs["verdict"]
+    assert "wide=True" not in report.attrs["verdict"]
+
+
 LIKELIHOODS = {
     "conjugate": lambda f: pm.Normal("y", f, 0.2, observed=Y / 5 - 3),
     "probit": lambda f: pm.Bernoulli("y", pm.math.invprobit(f), observed=OUTCOMES["probit"]),
@@ -135,7 +152,7 @@ def test_every_route_finds_the_function(route, monotone):
     assert idata.sample_stats["f_route"].values.flat[0] == route
     assert rmse(idata.posterior["f"], F / 5 - 3) < 0.6 * np.std(F / 5)
     if monotone:
-        assert (pbt.ice(idata, X[:3], 3)["x3"].diff("x3_value") >= 0).all()
+        assert (pbt.ice(idata, X[:3], 3)["x3"].diff("x3_grid") >= 0).all()
 
 
 @pytest.mark.once

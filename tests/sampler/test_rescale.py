@@ -1,4 +1,4 @@
-"""The joint draw of k and the leaves, with no Gibbs draw of k to cover for it."""
+"""Each draw of k in a wide forest, with no other to cover for it."""
 
 import itertools
 
@@ -9,6 +9,7 @@ from scipy import stats
 from pymc_bart_tree.forest.prior import score_all
 from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.gibbs import update_trees
+from pymc_bart_tree.sampler.hyper import update_hyperparameters
 from pymc_bart_tree.sampler.linear import in_order
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from pymc_bart_tree.updates import surrogate
@@ -25,14 +26,15 @@ def steps_for_few_leaves(monkeypatch):
     monkeypatch.setattr(rescale, "_WIDTH", 0.7)
 
 
-def exact_moments():
+def exact_moments(least):
     """Of the fit and of log k. Given k and both trees the fit is normal, and k is on a grid."""
     shared = {}
     for tree, prior in GRID.trees.items():
         members = np.array([[row in leaf for row in range(6)] for leaf in GRID.leaves(tree)], float)
         key = tuple((members.T @ members).ravel())
         shared[key] = shared.get(key, 0) + prior
-    k = 2 * np.sqrt(stats.chi2.ppf((np.arange(400) + 0.5) / 400, 3) / 3)
+    above = stats.chi2.sf(3 * (least / 2) ** 2, 3) * (np.arange(400) + 0.5) / 400
+    k = 2 * np.sqrt(stats.chi2.isf(above, 3) / 3)
     total, moments = 0.0, np.zeros(14)
     for (first, p), (second, q) in itertools.product(shared.items(), repeat=2):
         covariance = np.reshape(np.add(first, second), (6, 6)) / 2 * (2 / k[:, None, None]) ** 2
@@ -45,15 +47,23 @@ def exact_moments():
     return moments / total
 
 
-def test_k_and_the_fit_match_enumeration():
-    chain, draws = new_chain(DEFAULT_MOVES, m=2, k="learn", **GRID_TERM), []
+@pytest.mark.parametrize(
+    ("options", "least", "move"),
+    [
+        pytest.param({"k": "learn"}, 0, rescale.rescale, marks=FULL),
+        ({"wide": True, "sparse": False}, 2, rescale.rescale),
+        ({"wide": True, "sparse": False}, 2, update_hyperparameters),
+    ],
+)
+def test_k_and_the_fit_match_enumeration(options, least, move):
+    chain, draws = new_chain(DEFAULT_MOVES, m=2, **GRID_TERM | options), []
     for _ in range(6000):
         chain.likelihood.set_gaussian(WEIGHT * (Y - chain.fit()), WEIGHT)
-        rescale.rescale(chain)
+        move(chain)
         update_trees(chain, chain.all_trees, 3)  # On the residual that the move left.
         draws.append(np.r_[chain.fit(), np.log(chain.hyper.k)])
     draws = np.array(draws[200:])
-    assert_near_zero(z_scores(np.c_[draws, draws**2], exact_moments()))
+    assert_near_zero(z_scores(np.c_[draws, draws**2], exact_moments(least)))
 
 
 def gaussian(chain, noise):

@@ -39,7 +39,7 @@ def linear(**options):
 
 
 def probit_with_learned_k(**options):
-    f = term(k="learn", **options)
+    f = term(k=None if "wide" in options else "learn", **options)
     p = pm.math.invprobit(f / 3 + pm.Normal("b", 0, 0.5, shape=(R, 1)) * Z)
     pm.Bernoulli("y", p, observed=observed(int))
 
