@@ -7,11 +7,11 @@ from pymc_bart_tree.forest.tree import Tree, is_leaf, size, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, kernel
 from pymc_bart_tree.kernels.lanes import add_where, load, splat, total
 from pymc_bart_tree.sampler.hard.boosting import MANY_TREES
-from pymc_bart_tree.sampler.hard.node_sets import NodeSets, add_to_set, next_word
+from pymc_bart_tree.sampler.hard.node_sets import NodeSets, add_to_set, next_mark
 from pymc_bart_tree.sampler.hard.residuals import find_all_rows
 from pymc_bart_tree.sampler.hard.rows import Rows
 
-_PASSES, _FIRST_RATE = 4, 0.01
+_PASSES, _FIRST_RATE = 4, 0.01  # For few trees, and for many.
 
 
 @kernel
@@ -21,7 +21,7 @@ def _sum_in(sets: NodeSets, slot: int, values: Array, factors: Array | None) -> 
     for tile in range(np.uint64(sets.occupied.shape[1])):
         words = sets.occupied[slot, tile]
         while words:
-            word, words = next_word(tile, words)
+            word, words = next_mark(tile, words)
             term = load(values, word)
             if factors is not None:
                 term = term * load(factors, word)

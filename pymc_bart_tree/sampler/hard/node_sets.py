@@ -36,9 +36,9 @@ def new_sets(table: RowSets, slots: int) -> NodeSets:
 
 
 @inline
-def next_word(tile: int, words: np.uint64) -> tuple[np.uint64, np.uint64]:
-    """Return the first of the words that are marked in a tile, and the marks of the others."""
-    return np.uint64(tile) * np.uint64(TILE) + lowest_bit(words), words & (words - np.uint64(1))
+def next_mark(index: int, marks: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """Return the place of the first mark in word `index` of a bit set, and the marks after it."""
+    return np.uint64(index) * np.uint64(64) + lowest_bit(marks), marks & (marks - np.uint64(1))
 
 
 @inline
@@ -47,7 +47,7 @@ def add_to_set(sets: NodeSets, slot: int, tile: int, addend: Any, values: Array)
     members, words, rows = sets.members[slot], sets.occupied[slot, tile], 0
     lanes = splat(addend)
     while words:
-        word, words = next_word(tile, words)
+        word, words = next_mark(tile, words)
         rows += popcount(members[word])
         store(values, word, add_where(load(values, word), members, word, lanes))
     return rows
@@ -61,10 +61,8 @@ def gather_levels(table: RowSets, axis: int, subset: Array, room: Array) -> int:
     for word in range((cells >> 6) + 1):
         levels = ~subset[word] if side else subset[word]
         while levels:
-            level, levels = (
-                64 * word + np.int64(lowest_bit(levels)),
-                levels & (levels - np.uint64(1)),
-            )
+            place, levels = next_mark(word, levels)
+            level = np.int64(place)
             if level >= cells:
                 break
             line = table.bits[table.first[axis] + level]

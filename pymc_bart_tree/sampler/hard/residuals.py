@@ -90,12 +90,11 @@ def queue_tree(tree: Tree, sign: float, rows: Rows) -> None:
         if is_leaf(tree, node):
             levels[node] = tree.nodes[node].value
         else:
-            slot, both = tree.nodes[node + 1].slot, node + 1 + right_child(tree, node)
-            longer = right_child(tree, node) if rows.sets.shorter[slot] == slot else node + 1
+            slot, shorter, longer = tree.nodes[node + 1].slot, node + 1, right_child(tree, node)
+            if rows.sets.shorter[slot] != slot:
+                shorter, longer = longer, shorter
             levels[node] = levels[longer]
-            queue_shift(
-                rows, rows.sets.shorter[slot], sign * (levels[both - longer] - levels[node])
-            )
+            queue_shift(rows, rows.sets.shorter[slot], sign * (levels[shorter] - levels[longer]))
     rows.state[0].offset += sign * levels[0]
 
 

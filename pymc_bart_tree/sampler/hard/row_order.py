@@ -1,7 +1,7 @@
 """An order of the rows in which neighbours fall on the same side of most rules.
 
 A pass over a node's rows skips each word of 64 that holds none of them. With similar rows side by
-side, that is two thirds or more of the words of most real tables. Only speed depends on the order.
+side, that is often two thirds of the words. The order changes the speed, and not the posterior.
 """
 
 import numpy as np

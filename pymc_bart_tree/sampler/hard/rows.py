@@ -17,7 +17,7 @@ from pymc_bart_tree.kernels.atomics import atomic_add, atomic_read, atomic_write
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
 from pymc_bart_tree.kernels.lanes import LANES, add_where, load, splat, store, total
 from pymc_bart_tree.kernels.words import popcount
-from pymc_bart_tree.sampler.hard.node_sets import TILE, NodeSets, add_to_set, new_sets, next_word
+from pymc_bart_tree.sampler.hard.node_sets import TILE, NodeSets, add_to_set, new_sets, next_mark
 
 # After slot 0 come two banks, so that the last tree's sets outlive its visit. Each has room for a
 # tree and a proposal.
@@ -33,9 +33,7 @@ _PATIENCE = 128  # A helper's looks for a new pass, for each word of rows: the t
 
 _JOB = np.dtype([("slot", "u4"), ("shift", "f4"), ("exact_shift", "f8")], align=True)
 _COUNTS = ("shifts", "sums", "bank", "next_slot", "draft_slot", "tree_is_queued", "weighted")
-_STATE = np.dtype(
-    [*((x, "i8") for x in _COUNTS), *((x, "f8") for x in ("offset", "total", "rows"))]
-)
+_STATE = np.dtype([(x, "i8") for x in _COUNTS] + [(x, "f8") for x in ("offset", "total", "rows")])
 
 
 class Rows(NamedTuple):
@@ -115,15 +113,11 @@ def _shift(rows: Rows, slot: int, shift: np.float32, tile: int) -> int:
     """Shift a set's rows within a tile. Return how many they are, unless they have weights."""
     if not rows.state[0].weighted:
         return add_to_set(rows.sets, slot, tile, shift, rows.residual)
-    members, words, residual = (
-        rows.sets.members[slot],
-        rows.sets.occupied[slot, tile],
-        rows.residual,
-    )
+    members, words = rows.sets.members[slot], rows.sets.occupied[slot, tile]
     while words:
-        word, words = next_word(tile, words)
+        word, words = next_mark(tile, words)
         weighted = splat(shift) * load(rows.weight, word)
-        store(residual, word, add_where(load(residual, word), members, word, weighted))
+        store(rows.residual, word, add_where(load(rows.residual, word), members, word, weighted))
     return 0
 
 
@@ -135,7 +129,7 @@ def _sum(sets: NodeSets, slot: int, values: Array, tile: int) -> tuple[float, in
         return 0.0, 0
     found = splat(np.float32(0))
     while words:
-        word, words = next_word(tile, words)
+        word, words = next_mark(tile, words)
         count += popcount(members[word])
         found = add_where(found, members, word, load(values, word))
     return total(found), count
