@@ -22,6 +22,8 @@ BASE_K = 2.0
 K_DEGREES = 3.0
 # With sparse=True, c / (c + p) ~ Beta(CONCENTRATION_SHAPE, 1), as in Linero (2018).
 CONCENTRATION_SHAPE = 0.5
+# From about this many trees on no single one matters, and the sampler treats the forest as wide.
+MANY_TREES = 500
 
 
 class Hyper(NamedTuple):

@@ -17,9 +17,9 @@ import math
 
 import numpy as np
 
-from pymc_bart_tree.forest.hyperpriors import BASE_K, K_DEGREES
+from pymc_bart_tree.forest.hyperpriors import BASE_K, K_DEGREES, MANY_TREES
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.sampler.hard.boosting import MANY_TREES, boost
+from pymc_bart_tree.sampler.hard.boosting import boost
 from pymc_bart_tree.sampler.linear import free_leaves, free_trees
 from pymc_bart_tree.sampler.slice import slice_step
 from pymc_bart_tree.sampler.state import LeafModel

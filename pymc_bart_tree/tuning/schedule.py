@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_bart_tree.forest.hyperpriors import ForestPrior
+from pymc_bart_tree.forest.hyperpriors import MANY_TREES, ForestPrior
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.tuning.mixing import ROWS_TO_JUDGE, autocorrelation_times, spread_rows
 
@@ -28,9 +28,10 @@ _MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 60e6, 48  # They keep a draw to tens
 
 # Where the fit of a large table asks for well over the budget even without its margin, the chains
 # will disagree however long they run. A part of the budget then shows that as well as all of it.
-# With more trees than this, longer runs do help.
-_ROWS_TO_GIVE_UP, _TREES_TO_GIVE_UP, _BUDGETS_TO_GIVE_UP = 5000, 500, 1.5
-_SHARE_AFTER_GIVING_UP = 1 / 3
+# With many trees, longer runs do help.
+_ROWS_TO_GIVE_UP, _BUDGETS_TO_GIVE_UP, _SHARE_AFTER_GIVING_UP = 5000, 1.5, 1 / 3
+# Their split probabilities, which the fit follows a little, move too slowly for tuning to see.
+_LEAST_FOR_MANY_TREES = 3
 
 _ROWS_THAT_PIN_SIGMA = 400  # For each this many, one more sweep passes between its draws.
 
@@ -48,7 +49,7 @@ class SweepSchedule:
 
     def __init__(self, prior: ForestPrior, rows: int, fixed: int | None = None) -> None:
         self._prior, self._rows, self._fixed = prior, rows, fixed
-        self._may_give_up = rows >= _ROWS_TO_GIVE_UP and prior.m <= _TREES_TO_GIVE_UP
+        self._may_give_up = rows >= _ROWS_TO_GIVE_UP and prior.m < MANY_TREES
         self._needed: float = _FIRST_SWEEPS
         self._for_fit = 0.0
         self._draws, self._made, self._series = 0, list[int](), list[list[Array]]()
@@ -63,6 +64,8 @@ class SweepSchedule:
         in_python = calls + prior.learn_k + prior.sparse
         work = prior.m * (self._rows + _WORK_OF_A_TREE) + in_python * _WORK_OF_A_CALL
         wanted = max(self._needed, min(_FREE_WORK / work, _FIRST_SWEEPS))
+        if prior.sparse and prior.m >= MANY_TREES:
+            wanted = max(wanted, _LEAST_FOR_MANY_TREES)
         budget = min(_MOST_SWEEPS, _MOST_WORK / work, _MOST_CALLS / (calls or 1e-9))
         if self._may_give_up and self._for_fit > _BUDGETS_TO_GIVE_UP * budget:
             budget *= _SHARE_AFTER_GIVING_UP

@@ -25,9 +25,9 @@ def test_autocorrelation_times_are_those_of_an_autoregression():
     assert autocorrelation_times(np.full((50, 2), 0.1)).tolist() == [1, 1]
 
 
-def tuned(fit_time, other_time=1, rows=1000, tune=1000, calls=0, m=200):
+def tuned(fit_time, other_time=1, rows=1000, tune=1000, calls=0, **term):
     """The sweeps chosen for a simulated chain with these autocorrelation times, in sweeps."""
-    schedule = SweepSchedule(new_chain(DEFAULT_MOVES, X=np.arange(9), m=m).prior, rows)
+    schedule = SweepSchedule(new_chain(DEFAULT_MOVES, X=np.arange(9), **term).prior, rows)
     rng, times = np.random.default_rng(0), np.r_[other_time, np.full(100, fit_time)]
     state = rng.normal(size=times.size)
     for _ in range(tune):
@@ -69,6 +69,12 @@ def test_a_few_trees_give_up_on_a_large_table_where_the_budget_cannot_be_enough(
     assert tuned(1e5, rows=10_000) == 10
     assert tuned(1e5, rows=10_000, m=2000) == 3
     assert tuned(1e5, rows=4000) == 64
+
+
+def test_a_wide_forest_gets_a_few_sweeps_however_fast_its_fit_mixes():
+    assert tuned(1, rows=5000, m=2000) == 1
+    assert tuned(1, rows=5000, m=2000, wide=True) == 3
+    assert tuned(1, rows=50_000, m=5000, wide=True) == 1
 
 
 LIKELIHOODS = {

@@ -8,8 +8,6 @@ from pymc_bart_tree.sampler.hard.leaves import leaf_conditional
 from pymc_bart_tree.sampler.hard.rows import VISITS_UNSETTLED, Rows, settle
 from pymc_bart_tree.sampler.state import LeafModel
 
-MANY_TREES = 500  # From here on, one pass comes close to a smooth target.
-
 
 @compiled
 def boost(

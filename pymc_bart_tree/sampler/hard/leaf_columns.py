@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pymc_bart_tree.forest.hyperpriors import MANY_TREES
 from pymc_bart_tree.forest.rowsets import RowSets
 from pymc_bart_tree.forest.tree import Tree, is_leaf, size, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, kernel
 from pymc_bart_tree.kernels.lanes import add_where, load, splat, total
-from pymc_bart_tree.sampler.hard.boosting import MANY_TREES
 from pymc_bart_tree.sampler.hard.node_sets import NodeSets, add_to_set, next_mark
 from pymc_bart_tree.sampler.hard.residuals import find_all_rows
 from pymc_bart_tree.sampler.hard.rows import Rows
