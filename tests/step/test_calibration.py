@@ -87,8 +87,8 @@ def quantities(draws):
             for name, declare, more, route, sweeps in [
                 ("wide-conjugate", linear, {}, "conjugate", 20),
                 ("wide-monotone", linear, {"monotone": {0: 1}}, "conjugate", 20),
-                ("wide-probit", probit_with_learned_k, {}, "probit", 8),
-                ("wide-general", heavy_tails, {}, "general", 4),
+                ("wide-probit", probit_with_learned_k, {}, "probit", 20),
+                ("wide-general", heavy_tails, {}, "general", 20),
             ]
         ),
         pytest.param(poisson_with_random_effects, "general", 2, marks=FULL),
@@ -121,8 +121,10 @@ def test_ranks_are_uniform(declare, route, sweeps, default_backend, monkeypatch)
         slide, "windows", lambda axes, _: np.where(axes.unordered | axes.soft, 1, 8)
     )
     if getattr(declare, "keywords", {}).get("wide"):  # Four trees then get the move of thousands.
-        for name, value in {"MANY_TREES": 1, "_SWEEPS_BETWEEN": 1, "_WIDTH": 0.5}.items():
+        for name, value in {"MANY_TREES": 1, "_SWEEPS_BETWEEN": 4, "_WIDTH": 0.5}.items():
             monkeypatch.setattr(rescale, name, value)
+        # Deep trees hold the split probabilities, and slow mixing would push their ranks outward.
+        monkeypatch.setattr("pymc_bart_tree.sampler.hyper._SWEEPS_PER_SPARSE_UPDATE", 1)
     with pm.Model():
         declare()
         prior = pm.sample_prior_predictive(1, random_seed=1)
