@@ -30,8 +30,9 @@ _MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 60e6, 48  # They keep a draw to tens
 # will disagree however long they run. A part of the budget then shows that as well as all of it.
 # With many trees, longer runs do help.
 _ROWS_TO_GIVE_UP, _BUDGETS_TO_GIVE_UP, _SHARE_AFTER_GIVING_UP = 5000, 1.5, 1 / 3
-# Their split probabilities, which the fit follows a little, move too slowly for tuning to see.
-_LEAST_FOR_MANY_TREES = 3
+# A wide forest's split probabilities move too slowly for tuning to see. And with fewer sweeps than
+# this, tuning and the rest of each draw would take most of the time. It overrides the budget.
+_LEAST_IF_WIDE = 3
 
 _ROWS_THAT_PIN_SIGMA = 400  # For each this many, one more sweep passes between its draws.
 
@@ -50,6 +51,7 @@ class SweepSchedule:
     def __init__(self, prior: ForestPrior, rows: int, fixed: int | None = None) -> None:
         self._prior, self._rows, self._fixed = prior, rows, fixed
         self._may_give_up = rows >= _ROWS_TO_GIVE_UP and prior.m < MANY_TREES
+        self._least = _LEAST_IF_WIDE if prior.sparse and prior.m >= MANY_TREES else 1
         self._needed: float = _FIRST_SWEEPS
         self._for_fit = 0.0
         self._draws, self._made, self._series = 0, list[int](), list[list[Array]]()
@@ -64,12 +66,10 @@ class SweepSchedule:
         in_python = calls + prior.learn_k + prior.sparse
         work = prior.m * (self._rows + _WORK_OF_A_TREE) + in_python * _WORK_OF_A_CALL
         wanted = max(self._needed, min(_FREE_WORK / work, _FIRST_SWEEPS))
-        if prior.sparse and prior.m >= MANY_TREES:
-            wanted = max(wanted, _LEAST_FOR_MANY_TREES)
         budget = min(_MOST_SWEEPS, _MOST_WORK / work, _MOST_CALLS / (calls or 1e-9))
         if self._may_give_up and self._for_fit > _BUDGETS_TO_GIVE_UP * budget:
             budget *= _SHARE_AFTER_GIVING_UP
-        return round(min(wanted, budget) * (_TUNING_SHARE if tune else 1)) or 1
+        return round(max(min(wanted, budget), self._least) * (_TUNING_SHARE if tune else 1)) or 1
 
     def observe(self, sweeps: int, fit: Array, others: Sequence[Array]) -> None:
         """Take in a tuning draw of the fit, and of each of the model's other variables."""

@@ -71,10 +71,10 @@ def test_a_few_trees_give_up_on_a_large_table_where_the_budget_cannot_be_enough(
     assert tuned(1e5, rows=4000) == 64
 
 
-def test_a_wide_forest_gets_a_few_sweeps_however_fast_its_fit_mixes():
+def test_a_wide_forest_gets_a_few_sweeps_however_fast_it_mixes_and_however_dear_they_are():
     assert tuned(1, rows=5000, m=2000) == 1
     assert tuned(1, rows=5000, m=2000, wide=True) == 3
-    assert tuned(1, rows=50_000, m=5000, wide=True) == 1
+    assert tuned(1, rows=50_000, m=5000, wide=True) == 3
 
 
 LIKELIHOODS = {
