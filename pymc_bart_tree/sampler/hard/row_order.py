@@ -32,9 +32,23 @@ def order_rows(codes: Array, axes: Axes, weights: Array) -> Array:
         best = np.argmax(weights[used] * _gains(sample, places, axes, used).max(axis=1))
         axis = used[best : best + 1]
         run[:] = run[np.argsort(codes[axis[0], run], kind="stable")]
-        end = ends[np.argmax(_gains(codes[axis[0], run][None], ends, axes, axis))]
+        end = _division(codes[axis[0], run], ends, axes, axis)
         runs += [run[:end], run[end:]]
     return order
+
+
+def _division(cells: Array, ends: Array, axes: Axes, axis: Array) -> int:
+    """Return where to divide sorted cells: near a change of cell, at the end of a word.
+
+    The smaller part takes the word that is shared. Its last few rows would otherwise be strewn
+    over the words of the larger.
+    """
+    steps = np.flatnonzero(cells[1:] != cells[:-1]) + 1
+    if not steps.size:
+        return int(ends[ends.size // 2])
+    step = steps[np.argmax(_gains(cells[None], steps, axes, axis))]
+    words = -(-step // LANES) if 2 * step < cells.size else step // LANES
+    return int(np.clip(LANES * words, ends[0], ends[-1]))
 
 
 def _gains(cells: Array, ends: Array, axes: Axes, chosen: Array) -> Array:
