@@ -106,9 +106,9 @@ def steps(n: int, seed: int) -> tuple[Array, Array, Array]:
     return X, f, f + rng.normal(size=n)
 
 
-def known(function: str, forest: str, n: int, draws: int) -> dict[str, Any]:
+def known(truth: str, forest: str, n: int, draws: int) -> dict[str, Any]:
     """Two chains, against the true function."""
-    simulate = {"friedman": friedman, "steps": steps}[function]
+    simulate = {"friedman": friedman, "steps": steps}[truth]
     (X, _, y), (new, f, _) = simulate(n, seed=1), simulate(_HELD_OUT, seed=101)
     _, fits, figures = fit(X, y, new, forest, 2, draws)
     return figures | {"rmse": rmse(fits.mean(axis=(0, 1)), f), "coverage": coverage(fits, f)}
@@ -152,8 +152,8 @@ if __name__ == "__main__":
                 run.case(bartz, name=name, forest=forest, draws=draws // 5)
         run.case(catboost, name=name)
     for forest in forests:
-        for function in ("friedman", "steps"):
-            run.case(known, function=function, forest=forest, n=10 * draws, draws=draws)
+        for truth in ("friedman", "steps"):
+            run.case(known, truth=truth, forest=forest, n=10 * draws, draws=draws)
         run.case(loading, forest=forest, draws=draws)
     for name in ("friedman", "modeldata/deliveries"):
         for avx2 in (True, False):
