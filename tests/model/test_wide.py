@@ -138,9 +138,9 @@ OUTCOMES = {"probit": _rng.normal(size=400) < F / 5 - 3, "general": _rng.poisson
 @pytest.mark.parametrize(
     ("route", "monotone"),
     [
-        ("conjugate", {3: 1}),
         ("probit", None),
         ("general", None),
+        pytest.param("conjugate", {3: 1}, marks=pytest.mark.full),
         pytest.param("probit", {3: 1}, marks=pytest.mark.full),
         pytest.param("general", {3: 1}, marks=pytest.mark.full),
     ],
