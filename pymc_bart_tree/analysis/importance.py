@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_bart_tree._lock import one_at_a_time
+from pymc_bart_tree._warn import some, warn
 from pymc_bart_tree.analysis.feature_grids import feature_groups
 from pymc_bart_tree.analysis.kernels.choose import walks_over
 from pymc_bart_tree.analysis.kernels.walks import parents
@@ -15,8 +16,10 @@ from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.tuning.mixing import LEAST_DRAWS_TO_JUDGE, as_chains
 
 _MAX_ENTRIES = 2**29
+_MOST_RHAT = 1.1  # Enough to rank features, which asks less than an interval does.
 
 
 def _rules(forests: Forests) -> tuple[Array, Array]:
@@ -43,6 +46,30 @@ def rule_shares(forests: Forests, axes: Axes, columns: int) -> Array:
     return _as_shares(_count_rules(forests, axes, columns, None))
 
 
+def _warn_if_chains_disagree(name: str, uses: xr.DataArray) -> None:
+    """Warn of a high R-hat in the use of any feature that is used at least as much as the average.
+
+    The rules can mix far more slowly than the fit, which is all that `pm.sample` checks.
+    """
+    import arviz as az  # Slow to import.
+
+    if uses.dims[:2] != ("chain", "draw") or uses.sizes["draw"] < LEAST_DRAWS_TO_JUDGE:
+        return
+    means = uses.values.mean(axis=(0, 1))
+    leading = (means > 0) & (means >= means.mean(axis=-1, keepdims=True))
+    if not leading.any():
+        return
+    with np.errstate(all="ignore"):
+        r_hat = az.rhat(as_chains(uses.values[:, :, leading]))["f"].values
+    if (high := r_hat > _MOST_RHAT).any():
+        features = uses["feature"].values[np.unique(np.nonzero(leading)[-1][high])].tolist()
+        warn(
+            f"'{name}': the chains disagree on how often the rules use {some(features)} (R-hat "
+            f"up to {r_hat[high].max():.2f}), though they may agree on the fit. Run longer, or "
+            "rank features by shap_values or partial_dependence, which read the fit alone."
+        )
+
+
 @one_at_a_time()
 def variable_inclusion(
     idata: Any, var_name: str | None = None, *, weight_by: Any = None
@@ -63,6 +90,11 @@ def variable_inclusion(
     -------
     DataArray
         With dims (chain, draw, [output,] feature).
+
+    Warns
+    -----
+    UserWarning
+        If the chains disagree on a leading feature's share, as those of a wide forest often do.
     """
     fit = open_fit(idata, var_name)
     schema = fit.spec.schema
@@ -74,7 +106,9 @@ def variable_inclusion(
         for place, forests, _, table in blocks(fit, schema.bin(weight_by), "Inclusion"):
             weights = walks_over(table).rows_in_nodes(forests, table)
             counts[place] += _count_rules(forests, schema.axes, len(schema.columns), weights)
-    return fit.label(_as_shares(counts), {"feature": schema.names}, "inclusion")
+    shares = fit.label(_as_shares(counts), {"feature": schema.names}, "inclusion")
+    _warn_if_chains_disagree(fit.spec.name, shares)
+    return shares
 
 
 @one_at_a_time()
@@ -92,6 +126,11 @@ def interactions(idata: Any, var_name: str | None = None, *, features: Any = Non
     -------
     DataArray
         With dims (chain, draw, [output,] feature, other): symmetric, and 0 on the diagonal.
+
+    Warns
+    -----
+    UserWarning
+        If the chains disagree on a leading feature's total count.
     """
     fit = open_fit(idata, var_name)
     schema = fit.spec.schema
@@ -117,4 +156,6 @@ def interactions(idata: Any, var_name: str | None = None, *, features: Any = Non
             np.add.at(counts[place], (forest[pair], own[pair], other[pair]), 1)
             np.add.at(counts[place], (forest[pair], other[pair], own[pair]), 1)
     names = [schema.names[at] for at in chosen]
-    return fit.label(counts, {"feature": names, "other": names}, "interactions")
+    pairs = fit.label(counts, {"feature": names, "other": names}, "interactions")
+    _warn_if_chains_disagree(fit.spec.name, pairs.sum("other"))
+    return pairs

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_bart_tree._lock import one_at_a_time
+from pymc_bart_tree._warn import quietly
 from pymc_bart_tree.analysis.importance import rule_shares, variable_inclusion
 from pymc_bart_tree.analysis.predict import with_progress
 from pymc_bart_tree.features.labels import axis_labels, warn_about_order
@@ -124,7 +125,8 @@ def variable_selection(
             values, {"feature": observed["feature"]}, ("permutation", "feature")
         )
     else:
-        means = [variable_inclusion(each, var_name).mean(("chain", "draw")) for each in null]
+        with quietly():  # With nothing to find, their chains may well favour different features.
+            means = [variable_inclusion(each, var_name).mean(("chain", "draw")) for each in null]
         shuffled = xr.concat([observed, *means], "permutation", join="exact")[1:]
     # Standardising the real response along with the others keeps them exchangeable.
     pooled = xr.concat([shuffled, observed.expand_dims("permutation")], "permutation")

@@ -19,9 +19,7 @@ from pymc_bart_tree.model.arguments import whole_number
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.model.store import deliver
-from pymc_bart_tree.tuning.mixing import (
-    most_draws,
-)
+from pymc_bart_tree.tuning.mixing import most_draws
 
 _SET_HERE = ("cores", "trace", "return_inferencedata")
 

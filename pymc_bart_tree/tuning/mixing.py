@@ -77,22 +77,25 @@ def judge(r_hat: Array, ess: Array, sampled: Sampled, least_ess: float = ESS) ->
     return Verdict(False, words)
 
 
+def as_chains(values: Array) -> xr.Dataset:
+    """Label draws (chain, draw, column) as "f", for ArviZ. A single chain becomes its halves."""
+    if len(values) == 1:
+        values = np.stack(np.split(values[0, : values.shape[1] // 2 * 2], 2))
+    return xr.Dataset({"f": (("chain", "draw", "column"), values)})
+
+
 def slow_mixing(name: str, values: Array, sampled: Sampled) -> str | None:
     """Return a warning about a term's draws, (chain, draw, output, row), if they need one.
 
-    As in PyMC's own checks, a chain should be worth 100 draws. Outputs are judged one by one, and a
-    single chain by its halves.
+    As in PyMC's own checks, a chain should be worth 100 draws. Outputs are judged one by one.
     """
     import arviz as az  # Slow to import.
 
-    chains, draws = values.shape[:2]
-    if chains == 1:
-        values = np.stack(np.split(values[0, : draws // 2 * 2], 2))
     for output in np.moveaxis(values, 2, 0):
-        fitted = xr.Dataset({"f": (("chain", "draw", "row"), output)})
+        fitted = as_chains(output)
         with np.errstate(all="ignore"):
             r_hat, ess = az.rhat(fitted)["f"].values, az.ess(fitted)["f"].values
-        verdict = judge(r_hat, ess, sampled, min(ESS, 100 * chains))
+        verdict = judge(r_hat, ess, sampled, min(ESS, 100 * len(values)))
         if not verdict.converged:
             return f"'{name}': {verdict.words} pymc_bart_tree.convergence_report has the details."
     return None

@@ -1,5 +1,7 @@
 """Inclusion, interactions, selection, and the trees as a table."""
 
+import warnings
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -59,6 +61,28 @@ def test_inclusion_sharpens_as_trees_get_fewer(tmp_path):
     reloaded = pbt.variable_inclusion(az.from_netcdf(str(tmp_path / "fit.nc")))
     assert reloaded.equals(pbt.variable_inclusion(idata))
     assert len(az.summary(reloaded.to_dataset())) == 10
+
+
+@pytest.mark.parametrize(("chains", "shape"), [(2, None), (1, (2, 20))])
+def test_counts_of_rules_warn_where_the_chains_disagree(chains, shape):
+    with pm.Model():  # Even without a likelihood, many rules hold the split probabilities still.
+        pbt.BART("mu", X[:20, :3], shape=shape, sparse=True)
+        idata = sample(100, tune=0, chains=chains, tree={"sweeps": 4})
+    for count in (pbt.variable_inclusion, pbt.interactions):
+        with pytest.warns(UserWarning, match=r"how often the rules use 'x\d'.*R-hat up to [1-9]"):
+            count(idata)
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            count(idata.isel(draw=slice(99)))  # Too few draws to judge.
+
+
+def test_counts_of_rules_are_silent_where_the_chains_agree():
+    with pm.Model():
+        pbt.BART("mu", X[:20, :3], m=20, split_prior=[1, 1, 0])
+        idata = sample(100, tune=10, chains=2, tree={"sweeps": 30})
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert pbt.variable_inclusion(idata).sel(feature="x2").max() == 0
+        assert pbt.interactions(idata, features=["x2"]).max() == 0
+        assert pbt.interactions(idata).max() > 0
 
 
 @pytest.mark.slow
