@@ -26,10 +26,10 @@ _WORK_OF_A_TREE, _WORK_OF_A_CALL = 400, 150e3  # A tree's own, and a step in Pyt
 _FREE_WORK = 0.7e6  # The rest of a draw costs about twice this, so less would save little.
 _MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 60e6, 48  # They keep a draw to tens of milliseconds.
 
-# Where the fit of a large table asks for well over the budget even without its margin, the chains
-# will disagree however long they run. A part of the budget then shows that as well as all of it.
-# With many trees, longer runs do help.
-_ROWS_TO_GIVE_UP, _BUDGETS_TO_GIVE_UP, _SHARE_AFTER_GIVING_UP = 5000, 1.5, 1 / 3
+# Where the fit of a large table asks for this many sweeps and half of the budget even without its
+# margin, the chains will disagree however long they run. A part of the budget shows that as well
+# as all of it. Large tables that converge ask for up to 12. With many trees, longer runs do help.
+_ROWS_TO_GIVE_UP, _SWEEPS_TO_GIVE_UP, _SHARE_AFTER_GIVING_UP = 5000, 20, 1 / 3
 # A wide forest's split probabilities move too slowly for tuning to see. And with fewer sweeps than
 # this, tuning and the rest of each draw would take most of the time. It overrides the budget.
 _LEAST_IF_WIDE = 3
@@ -67,7 +67,7 @@ class SweepSchedule:
         work = prior.m * (self._rows + _WORK_OF_A_TREE) + in_python * _WORK_OF_A_CALL
         wanted = max(self._needed, min(_FREE_WORK / work, _FIRST_SWEEPS))
         budget = min(_MOST_SWEEPS, _MOST_WORK / work, _MOST_CALLS / (calls or 1e-9))
-        if self._may_give_up and self._for_fit > _BUDGETS_TO_GIVE_UP * budget:
+        if self._may_give_up and self._for_fit > max(_SWEEPS_TO_GIVE_UP, budget / 2):
             budget *= _SHARE_AFTER_GIVING_UP
         return round(max(min(wanted, budget), self._least) * (_TUNING_SHARE if tune else 1)) or 1
 
