@@ -28,8 +28,8 @@ _MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 60e6, 48  # They keep a draw to tens
 
 # Where the fit of a large table asks for this many sweeps and half of the budget even without its
 # margin, the chains will disagree however long they run. A part of the budget shows that as well
-# as all of it. Large tables that converge ask for up to 12. With many trees, longer runs do help.
-_ROWS_TO_GIVE_UP, _SWEEPS_TO_GIVE_UP, _SHARE_AFTER_GIVING_UP = 5000, 20, 1 / 3
+# as all of it. Large tables that converge ask for up to 18. With many trees, longer runs do help.
+_ROWS_TO_GIVE_UP, _SWEEPS_TO_GIVE_UP, _SHARE_AFTER_GIVING_UP = 5000, 24, 1 / 3
 # A wide forest's split probabilities move too slowly for tuning to see. And with fewer sweeps than
 # this, tuning and the rest of each draw would take most of the time. It overrides the budget.
 _LEAST_IF_WIDE = 3

@@ -67,7 +67,7 @@ def test_a_draw_stays_within_its_budget():
 def test_a_few_trees_give_up_on_a_large_table_where_the_budget_cannot_be_enough():
     assert tuned(30, rows=10_000) == 29
     assert tuned(100, rows=10_000) == 10
-    assert tuned(70, rows=10_000, m=50) == 64
+    assert tuned(75, rows=10_000, m=50) == 64
     assert tuned(1e5, rows=10_000, m=2000) == 3
     assert tuned(1e5, rows=4000) == 64
 
