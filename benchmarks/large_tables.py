@@ -145,7 +145,7 @@ if __name__ == "__main__":
     draws, forests = run.pick(1000, 10), ("default", "wide")
     warm_up()
     for name in run.pick(HARD + FURTHER + LARGEST, HARD[:1]):
-        chains, own = 2 if name in LARGEST else 4, draws // 2 if name == LARGEST[-1] else draws
+        chains, own = 2 if name in LARGEST else 4, draws // 2 if name in LARGEST[1:] else draws
         for forest in forests:
             run.case(ours, name=name, forest=forest, chains=chains, draws=own)
             if name in HARD:

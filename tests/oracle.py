@@ -56,8 +56,8 @@ class Design:
         goes = frozenset(i for i in rows if (cells[i] in rule if unordered else cells[i] <= rule))
         return self.leaves(left, goes) + self.leaves(right, rows - goes)
 
-    def one_tree(self, loglik):
-        """Tree probabilities, and each row's E f and E f^2, by quadrature in each leaf.
+    def one_tree(self, loglik, powers=(1, 2)):
+        """Tree probabilities, and each row's mean of those powers of f, by quadrature in each leaf.
 
         `loglik` maps values (point, 1) to each row's log likelihood (point, row).
         """
@@ -67,9 +67,9 @@ class Design:
         @cache
         def moments(rows):
             density = stats.norm.pdf(grid) * np.exp(table[:, list(rows)].sum(axis=1))
-            return [np.trapezoid(density * grid**power, grid) for power in range(3)]
+            return [np.trapezoid(density * grid**power, grid) for power in (0, *powers)]
 
-        weights, fit = {}, np.zeros((2, self.n))
+        weights, fit = {}, np.zeros((len(powers), self.n))
         for tree, prior in self.trees.items():
             leaves = self.leaves(tree)
             weights[tree] = prior * np.prod([moments(rows)[0] for rows in leaves])

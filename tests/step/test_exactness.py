@@ -110,14 +110,15 @@ def test_one_tree_matches_enumeration(name):
     with pm.Model() as model:
         likelihood(pbt.BART("f", m=1, **PRIOR, **GRID_TERM))
     keys, fits = [], []
-    # A chain with few visits to a rare tree, or to the tail of f**2, understates its own error.
     for step, point in run(model, 2000, sweeps=8):
         keys.append(shapes(step._terms[0].chains[0]))
         fits.append(np.r_[point["f_forest_fit__"][-6:], point["f_forest_fit__"][-6:] ** 2])
     assert step.routes == {"f": route}
     probabilities, moments = GRID.one_tree(loglik)
     frequencies = frequency_z_scores(keys, probabilities, least_visits=250)
-    assert_near_zero(np.r_[frequencies, z_scores(fits, moments)])
+    # The exact sds, since a chain with few visits to the tail of f**2 understates its own.
+    sd = np.sqrt(GRID.one_tree(loglik, powers=(2, 4))[1] - moments**2)
+    assert_near_zero(np.r_[frequencies, z_scores(fits, moments, sd)])
 
 
 def test_coupled_rows_match_enumeration():
