@@ -11,6 +11,7 @@ from pymc_bart_tree._pymc_bart import NAMES as _PYMC_BART_NAMES
 
 if TYPE_CHECKING:
     from pymc_bart_tree._warn import ExtrapolationWarning
+    from pymc_bart_tree.analysis.contrasts import contrasts
     from pymc_bart_tree.analysis.convergence import convergence_report
     from pymc_bart_tree.analysis.effects import accumulated_local_effects, ice, partial_dependence
     from pymc_bart_tree.analysis.importance import interactions, variable_inclusion
@@ -60,6 +61,7 @@ _MODULES = {
     "partial_dependence": "analysis.effects",
     "ice": "analysis.effects",
     "accumulated_local_effects": "analysis.effects",
+    "contrasts": "analysis.contrasts",
     "variable_inclusion": "analysis.importance",
     "interactions": "analysis.importance",
     "variable_selection": "analysis.selection",

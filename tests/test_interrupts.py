@@ -23,7 +23,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree.analysis import predict
+from pymc_bart_tree.analysis import blocks
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.jobs import chains
 from pymc_bart_tree.sampler import gibbs
@@ -35,7 +35,7 @@ from tests.sampler.running import GRID_TERM, new_chain
 PACKAGE = str(Path(pbt.__file__).parent)
 QUICK = {"m": 3, "draws": 10, "tune": 5, "chains": 2, "sweeps": 1, "random_state": 0}
 CHAINS = {"tune": 10, "chains": 3, "random_seed": 0, "tree": {"sweeps": 1}}
-WORK = ("update_trees", "evaluate", "_cross", "add_shapley", "decode_all")
+WORK = ("update_trees", "evaluate", "cross", "add_shapley", "decode_all")
 
 
 @pytest.fixture(autouse=True)
@@ -114,8 +114,8 @@ def state():
 def test_each_long_call_stops_at_once_and_leaves_nothing(name, monkeypatch):
     bars, start = [], Live.start
     monkeypatch.setattr(Live, "start", lambda bar, *args, **kw: bars.append(bar) or start(bar))
-    monkeypatch.setattr(predict, "_QUIET_SECONDS", 0)
-    monkeypatch.setattr(predict, "_BRIEF_SECONDS", 0 if name != "selection" else 1)
+    monkeypatch.setattr(blocks, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(blocks, "_BRIEF_SECONDS", 0 if name != "selection" else 1)
     monkeypatch.setattr("pymc_bart_tree.causal.propensity._DRAWS", 10)
     fitted()
     total = run(CALLS[name])[1]
@@ -217,9 +217,9 @@ def test_compiled_work_is_cut_into_pieces_that_change_nothing(monkeypatch):
         gibbs.sweep(chain, 20)
         fits.append(chain.fit())
     assert_array_equal(*fits)
-    monkeypatch.setattr(predict, "_BRIEF_SECONDS", 0)  # Every block then seems slow.
+    monkeypatch.setattr(blocks, "_BRIEF_SECONDS", 0)  # Every block then seems slow.
     fit = open_fit(fitted())
-    assert {x[1].center.size for x in predict.blocks(fit, fit.spec.bin_new(X), "")} == {1}
+    assert {x[1].center.size for x in blocks.blocks(fit, fit.spec.bin_new(X), "")} == {1}
 
 
 AT_ANY_MOMENT = """

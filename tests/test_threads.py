@@ -66,7 +66,7 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_the_process_is_left_as_it_was(name, idata, switching, monkeypatch):
-    monkeypatch.setattr("pymc_bart_tree.analysis.predict._QUIET_SECONDS", 0)
+    monkeypatch.setattr("pymc_bart_tree.analysis.blocks._QUIET_SECONDS", 0)
     expected, before = CALLS[name](idata), state()
     with ThreadPoolExecutor(4) as pool:
         for found in pool.map(CALLS[name], [idata] * (4 if name == "estimator" else 12)):

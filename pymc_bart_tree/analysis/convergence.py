@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import quietly
-from pymc_bart_tree.analysis.predict import predict_cells
+from pymc_bart_tree.analysis.blocks import predict_cells
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic, statistics
 from pymc_bart_tree.sampler.moves import MOVES

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_bart_tree._warn import some, warn
+from pymc_bart_tree.analysis.response import Response
 from pymc_bart_tree.features.columns import UNSEEN, Column
 from pymc_bart_tree.features.raw import DATETIME, DURATION, NUMBER, ZONED, ZONED_TIME
-from pymc_bart_tree.features.schema import Schema, find_column
+from pymc_bart_tree.features.schema import find_column
 from pymc_bart_tree.features.tables import read_table
-from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.kernels.jit import Array
 
 _POINTS = 25
@@ -51,45 +51,51 @@ class Grid(NamedTuple):
         return xr.Variable(self.dim, self.labels, {"time_zone": "UTC"} if zoned else {})
 
 
-def feature_groups(features: Any, schema: Schema, pairs: bool) -> list[tuple[int, ...]]:
+def feature_groups(features: Any, names: list[str], pairs: bool) -> list[tuple[int, ...]]:
     """Positions of each requested feature, or pair of features."""
     is_several = isinstance(features, list | range | np.ndarray | pd.Index)
     is_several |= isinstance(features, tuple) and not (pairs and len(features) == 2)
     groups = []
     for entry in features if is_several else [features]:
         keys = entry if isinstance(entry, tuple | list) else [entry]
-        group = tuple(find_column(schema.names, key, "features") for key in keys)
+        group = tuple(find_column(names, key, "features") for key in keys)
         if not 1 <= len(set(group)) == len(group) <= 1 + pairs:
             kinds = "a feature, or a pair of different ones" if pairs else "one feature"
             raise ValueError(f"Each entry of `features` must be {kinds}; got {entry!r}.")
         groups.append(group)
     if not groups:
-        raise ValueError(f"`features` is empty. Choose among {some(schema.names, 100)}.")
+        raise ValueError(f"`features` is empty. Choose among {some(names, 100)}.")
     return groups
 
 
-def make_grid(position: int, spec: Spec, observed: Array, grid: Any) -> Grid:
+def make_grid(response: Response, position: int, grid: Any) -> Grid:
     """From None, a number of points, values, or a mapping from features to any of those."""
-    column, names = spec.schema.columns[position], spec.schema.names
     if isinstance(grid, Mapping):
-        grid = {find_column(names, k, "grid"): v for k, v in grid.items()}.get(position)
+        grid = {find_column(response.names, k, "grid"): v for k, v in grid.items()}.get(position)
     if grid is not None and not isinstance(grid, int | np.integer):
-        table = read_table(grid)
-        if len(table.sources) != 1 or not table.n_rows:
-            raise ValueError("`grid` must be a number of points, a vector, or a mapping to those.")
-        raw = table.column(0)
-        if (column.kind, raw.kind) in ((ZONED, DATETIME), (ZONED_TIME, DURATION)):
-            raw = replace(raw, kind=column.kind)
-            _warn_unless_ours(grid, raw.values, column, observed)
-        numbers = column.numbers(raw, from_array=True)
-        if column.levels is not None and ((numbers == UNSEEN) | (numbers % 1 > 0)).any():
-            raise ValueError(
-                f"The `grid` of {column.name!r} must be among {some(column.levels, 100)}."
-            )
-        spec.warn_if_beyond(position, numbers, "points of the `grid`")
-        return Grid(position, column, numbers)
-    points = _POINTS if grid is None else int(grid)
-    return Grid(position, column, _observed_points(column, observed, points))
+        return given_grid(response, position, grid, "grid")
+    feature = response.feature(position)
+    usual = _POINTS if feature.levels is None else max(feature.levels.size, _POINTS)
+    points = usual if grid is None else int(grid)
+    return Grid(position, feature.column, observed_points(feature.column, feature.numbers, points))
+
+
+def given_grid(response: Response, position: int, values: Any, argument: str) -> Grid:
+    """Return the grid of the values that the user gave as `argument`."""
+    feature, table = response.feature(position), read_table(values)
+    if len(table.sources) != 1 or not table.n_rows:
+        raise ValueError("`grid` must be a number of points, a vector, or a mapping to those.")
+    column, raw = feature.column, table.column(0)
+    if (column.kind, raw.kind) in ((ZONED, DATETIME), (ZONED_TIME, DURATION)):
+        raw = replace(raw, kind=column.kind)
+        _warn_unless_ours(values, raw.values, column, feature.numbers)
+    numbers = column.numbers(raw, from_array=True)
+    if column.levels is not None and ((numbers == UNSEEN) | (numbers % 1 > 0)).any():
+        raise ValueError(
+            f"The `{argument}` of {column.name!r} must be among {some(column.levels, 100)}."
+        )
+    response.warn_if_beyond(position, numbers, f"points of the `{argument}`")
+    return Grid(position, column, numbers)
 
 
 def _warn_unless_ours(grid: Any, seconds: Array, column: Column, observed: Array) -> None:
@@ -97,14 +103,15 @@ def _warn_unless_ours(grid: Any, seconds: Array, column: Column, observed: Array
     if getattr(grid, "attrs", {}).get("time_zone") == "UTC":
         return
     counts = (_POINTS, max(seconds.size, 2))
-    if not any(np.array_equal(seconds, _observed_points(column, observed, n)) for n in counts):
+    if not any(np.array_equal(seconds, observed_points(column, observed, n)) for n in counts):
         warn(
             f"The `grid` of {column.name!r} has no time zone, and is read as UTC. If it is in "
             "local time, give it the column's zone."
         )
 
 
-def _observed_points(column: Column, observed: Array, points: int) -> Array:
+def observed_points(column: Column, observed: Array, points: int) -> Array:
+    """Return a column's observed levels, or up to `points` of its observed quantiles."""
     if points < 2:
         raise ValueError(f"`grid` must have at least 2 points; got {points}.")
     observed = observed[np.isfinite(observed)]

@@ -7,10 +7,10 @@ import xarray as xr
 
 from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import some, warn
+from pymc_bart_tree.analysis.blocks import blocks
 from pymc_bart_tree.analysis.feature_grids import feature_groups
 from pymc_bart_tree.analysis.kernels.choose import walks_over
 from pymc_bart_tree.analysis.kernels.walks import parents
-from pymc_bart_tree.analysis.predict import blocks
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.flat import Forests
@@ -135,7 +135,9 @@ def interactions(idata: Any, var_name: str | None = None, *, features: Any = Non
     fit = open_fit(idata, var_name)
     schema = fit.spec.schema
     features = range(len(schema.columns)) if features is None else features
-    chosen = list(dict.fromkeys(at for (at,) in feature_groups(features, schema, pairs=False)))
+    chosen = list(
+        dict.fromkeys(at for (at,) in feature_groups(features, schema.names, pairs=False))
+    )
     if fit.n_forests * len(chosen) ** 2 > _MAX_ENTRIES:
         raise ValueError(
             f"Counts for all pairs of {len(chosen)} features in every draw would exceed 2 GB. "

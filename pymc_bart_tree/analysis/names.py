@@ -5,6 +5,10 @@ from typing import Any
 
 import xarray as xr
 
+from pymc_bart_tree.features.groups import Groups
+from pymc_bart_tree.forest.fit import Layout
+from pymc_bart_tree.kernels.jit import Array
+
 
 def _for_netcdf(name: Any) -> str:
     """Return a name that netCDF takes. A division slash looks like the "/" that it forbids."""
@@ -29,13 +33,24 @@ class _RenamedWhenSaved(xr.Dataset):
         return self._renamed().to_zarr(*args, **options)
 
 
-def by_feature(results: dict[str, xr.DataArray], term: str) -> xr.Dataset:
+def by_feature(results: dict[str, xr.DataArray], attrs: dict[str, Any]) -> xr.Dataset:
     """Join results. One that has the name of a dim, such as "draw", gets a "_" after it."""
     dims, named = {dim for values in results.values() for dim in values.dims}, {}
     for name, values in results.items():
         own = name
         while own in dims or (own != name and (own in results or own in named)):
             own += "_"
-        named[own] = values
+        named[own] = values.assign_attrs(attrs)
     is_plain = all(name == _for_netcdf(name) for name in (*named, *dims))
-    return (xr.Dataset if is_plain else _RenamedWhenSaved)(named, attrs={"term": term})
+    return (xr.Dataset if is_plain else _RenamedWhenSaved)(named, attrs=attrs)
+
+
+def label_means(
+    layout: Layout, means: Array, by: Any, groups: Groups, dims: dict[str, Any]
+) -> xr.DataArray:
+    """Label (draw and output, group, ...). Without `by` there is no dim for the one group."""
+    if by is None:
+        return layout.label(means[:, 0], dims)
+    name = by if isinstance(by, str) else getattr(by, "name", None)
+    coords = xr.Variable("group", groups.labels, {"long_name": str(name)} if name else {})
+    return layout.label(means, {"group": coords, **dims})

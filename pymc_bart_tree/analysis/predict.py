@@ -1,114 +1,84 @@
-"""The sum of trees at new rows."""
+"""A forest, or any variable of its model, at new rows."""
 
-from collections.abc import Callable, Iterable, Iterator
-from time import monotonic
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from rich.console import Console
-from rich.markup import escape
-from rich.progress import Progress
 
 from pymc_bart_tree._lock import one_at_a_time
-from pymc_bart_tree.forest.evaluation import Tabled, evaluate, tabulate
-from pymc_bart_tree.forest.fit import Fit, open_fit
-from pymc_bart_tree.forest.flat import Forests, take
-from pymc_bart_tree.kernels.jit import Array
-
-_CHUNK_BYTES = 2**26
-_QUIET_SECONDS = 3.0
-_BRIEF_SECONDS = 0.1  # Compiled code cannot see Ctrl-C, so a block should take about this long.
-T = TypeVar("T")
-Block = tuple[slice, Forests, slice, Tabled]  # Some forests and some rows, each after its place.
+from pymc_bart_tree.analysis.blocks import predict_cells
+from pymc_bart_tree.analysis.forest_alone import ForestAlone
+from pymc_bart_tree.analysis.response import Response, describe
+from pymc_bart_tree.forest.fit import open_fit
 
 
-def with_progress(
-    items: Iterable[T], total: int, title: str, size: Callable[[T], int] = lambda item: 1
-) -> Iterator[T]:
-    """Iterate, and show a progress bar once the job has turned out long.
+def open_response(idata: Any, X: Any, var_name: str | None, model: Any) -> Response:
+    """Return a variable of the model at the rows of X, or without a model, a forest."""
+    if model is None:
+        return ForestAlone(idata, X, var_name)
+    # Only a model needs PyMC.
+    from pymc_bart_tree.analysis.whole_model.reading import Reading
+    from pymc_bart_tree.analysis.whole_model.variable import ModelVariable
 
-    Loop over the result directly. Held in a variable, its bar would outlive an interruption.
-    """
-    due = monotonic() + _QUIET_SECONDS
-    progress = Progress(  # With no thread of its own, and the process's streams left alone.
-        console=Console(stderr=True, force_jupyter=False),
-        transient=True,
-        auto_refresh=False,
-        redirect_stdout=False,
-        redirect_stderr=False,
-    )
-    task = progress.add_task(escape(title), total=total)
-    try:
-        for item in items:
-            yield item
-            progress.advance(task, size(item))
-            if monotonic() > due:
-                progress.start()
-                progress.refresh()
-                due = monotonic() + _BRIEF_SECONDS
-    finally:
-        if progress.live.is_started:
-            progress.stop()
-
-
-def _in_brief_runs(
-    fit: Fit, chunks: list[slice], table_of: Callable[[slice], Tabled]
-) -> Iterator[Block]:
-    """Yield one draw, and then twice as many for as long as the caller is quick with them."""
-    size = fit.spec.n_outputs
-    for place, forests in fit.batches():
-        for chunk in chunks:
-            table, first, count = table_of(chunk), 0, forests.center.size
-            while first < count:
-                stop, started = min(first + size, count), monotonic()
-                own = slice(place.start + first, place.start + stop)
-                yield own, take(forests, first, stop), chunk, table
-                is_quick = stop - first == size and monotonic() - started < _BRIEF_SECONDS
-                first, size = stop, size * 2 if is_quick and chunk is chunks[0] else size
-
-
-def blocks(fit: Fit, codes: Array, title: str, most_rows: int = 2**15) -> Iterator[Block]:
-    """Yield some forests with some rows at a time, so that memory and waiting stay bounded."""
-    axes, rows = fit.spec.schema.axes, codes.shape[1]
-    step = max(min(8 * _CHUNK_BYTES // int(1 + axes.cells.sum()), most_rows) // 64, 1) * 64
-    chunks = [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
-    only = tabulate(codes, axes) if len(chunks) == 1 else None
-    work = _in_brief_runs(fit, chunks, lambda chunk: only or tabulate(codes[:, chunk], axes))
-    return with_progress(work, fit.n_forests * len(chunks), title, lambda x: x[1].center.size)
-
-
-def predict_cells(fit: Fit, codes: Array) -> Array:
-    """Every forest at binned rows, (forest, row)."""
-    out = np.empty((fit.n_forests, codes.shape[1]))
-    for place, forests, chunk, table in blocks(fit, codes, "Predicting"):
-        evaluate(forests, table, out[place, chunk])
-    return out
+    return ModelVariable(Reading(idata, model, var_name), X)
 
 
 @one_at_a_time()
-def predict(idata: Any, X: Any, var_name: str | None = None) -> xr.DataArray:
-    """Evaluate a BART term at new rows, draw for draw with the posterior. No model is needed.
+def predict(idata: Any, X: Any, var_name: str | None = None, *, model: Any = None) -> xr.DataArray:
+    """Evaluate a forest, or a variable of the whole model, at new rows, draw for draw.
+
+    Without `model` the result is the forest alone, on its own scale: it leaves out linear terms,
+    random effects and the inverse link.
 
     Parameters
     ----------
     idata
         A trace from `pm.sample`, perhaps thinned, or reloaded from a file.
     X
-        The rows. A frame's columns are matched by name, and levels by label.
+        The rows. A frame's columns are matched by name, and levels by label. With `model`, it
+        needs each column that the variable reads: those of its forests, one named after each
+        `pm.Data` that is a vector of rows, and those in the coords of each that is a matrix.
     var_name
-        The term, if the trace has several.
+        The BART term, if the trace has several. With `model`, any Deterministic that has a value
+        for each row. It may be left out if only one could be meant.
+    model
+        The PyMC model, or a second one like it. It is never changed, and needs no `restore`.
 
     Returns
     -------
     DataArray
-        The sum of trees on its own scale, with dims (chain, draw, [output,] row).
+        With dims (chain, draw, [output,] row). The attribute `describes` says what it holds.
+
+    Raises
+    ------
+    ValueError
+        If X lacks a column or has a group index out of range, or if the model has an array of
+        rows outside any `pm.Data` and X is not the training table.
 
     Warns
     -----
     ExtrapolationWarning
         If rows lie well beyond the training range, where a forest is flat.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pymc as pm, pymc_bart_tree as pbt
+    >>> X = pd.DataFrame({"age": np.linspace(20, 60, 80), "urban": np.arange(80) % 2})
+    >>> y = np.random.default_rng(0).uniform(20, 60, 80) < X["age"]
+    >>> with pm.Model() as model:
+    ...     f = pbt.BART("f", X[["age"]], y)
+    ...     eta = f + pm.Normal("b") * pm.Data("urban", X["urban"])
+    ...     _ = pm.Bernoulli("y", pm.Deterministic("p", pm.math.invprobit(eta)), observed=y)
+    ...     idata = pm.sample()
+    >>> forest = pbt.predict(idata, {"age": [30, 50]})
+    >>> p = pbt.predict(idata, {"age": [30, 50], "urban": 1}, "p", model=model)
     """
-    fit = open_fit(idata, var_name)
-    codes = fit.spec.bin_new(X)
-    return fit.label(predict_cells(fit, codes), {"row": np.arange(codes.shape[1])})
+    if model is None:
+        fit = open_fit(idata, var_name)
+        values = predict_cells(fit, fit.spec.bin_new(X))
+        layout, attrs = fit.layout, describe(fit.spec.name, is_forest=True)
+    else:
+        response = open_response(idata, X, var_name, model)
+        values = response.at_rows({}, None, "Predicting")[..., 0]
+        layout, attrs = response.layout, response.attrs()
+    return layout.label(values, {"row": np.arange(values.shape[1])}).assign_attrs(attrs)

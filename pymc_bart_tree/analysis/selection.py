@@ -9,8 +9,8 @@ import xarray as xr
 
 from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import quietly
+from pymc_bart_tree.analysis.blocks import with_progress
 from pymc_bart_tree.analysis.importance import rule_shares, variable_inclusion
-from pymc_bart_tree.analysis.predict import with_progress
 from pymc_bart_tree.features.labels import axis_labels, warn_about_order
 from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic, statistics

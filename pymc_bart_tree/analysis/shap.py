@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_bart_tree._lock import one_at_a_time, others_may_run
+from pymc_bart_tree.analysis.blocks import blocks
 from pymc_bart_tree.analysis.kernels.choose import walks_over
 from pymc_bart_tree.analysis.kernels.walks import parents
-from pymc_bart_tree.analysis.predict import blocks
 from pymc_bart_tree.forest.evaluation import evaluate, tabulate
 from pymc_bart_tree.forest.fit import open_fit
 

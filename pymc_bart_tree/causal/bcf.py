@@ -14,7 +14,8 @@ from pymc_bart_tree.causal.baseline import add_propensity, check_directions, nam
 from pymc_bart_tree.causal.options import Columns, by_name
 from pymc_bart_tree.causal.overlap import check_overlap
 from pymc_bart_tree.causal.study import Study
-from pymc_bart_tree.causal.treatment import StoredStudy, treatment_tensor
+from pymc_bart_tree.causal.treatment import StoredStudy, fixed_treatment, treatment_tensor
+from pymc_bart_tree.features.groups import beside
 from pymc_bart_tree.features.schema import Schema, find_column
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.kernels.jit import Array
@@ -87,9 +88,7 @@ def BCF(
 
     matrix, row_dim = rows_first(X, dims, Y)
     table, is_data = open_predictors(matrix, model)[0], isinstance(matrix, Variable)
-    is_treated = inputs.read_treated(
-        inputs.beside(table, current_value(treated, "treated"), "treated")
-    )
+    is_treated = inputs.read_treated(beside(table, current_value(treated, "treated"), "treated"))
     unordered = chosen_columns(categorical, table.column_names, "categorical")
     moderators = _moderators(table, effect_columns, propensity, for_effect)
     columns = Columns(table.column_names, treated if isinstance(treated, str) else None, None)
@@ -128,8 +127,9 @@ def BCF(
         rows = Schema.learn(table, unordered).digest(table).hex()
     record = StoredStudy(model.name_for(name), Study(share, given, rows), is_treated, baseline_term)
     model.register_data_var(record)
-    treated = treated if isinstance(treated, Variable) else is_treated
-    n_rows = matrix.shape[0] if is_data else table.n_rows
+    if not isinstance(treated, Variable):
+        treated = fixed_treatment(is_treated, treated if isinstance(treated, str) else "treated")
+    n_rows = term_nodes(model)[effect.name].inputs[1].shape[0]
     mean = baseline + treatment_tensor(treated, n_rows, record, effect) * effect
     return pm.Deterministic(name, mean, dims=dims)
 

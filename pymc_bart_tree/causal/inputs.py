@@ -1,4 +1,4 @@
-"""Values that go with the rows of X: the treatment, its probability, and groups."""
+"""Values that go with the rows of X: the treatment and its probability."""
 
 import numbers
 from dataclasses import replace
@@ -7,38 +7,13 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree._warn import some
-from pymc_bart_tree.features.labels import warn_about_order
+from pymc_bart_tree.features.groups import beside, missing_in
 from pymc_bart_tree.features.raw import NUMBER, RawColumn, label
-from pymc_bart_tree.features.schema import find_column
-from pymc_bart_tree.features.tables import Table, read_table
+from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.kernels.jit import Array
 
 PROPENSITY = "propensity"  # The name of the baseline's last column.
 _TRUTH = {"False": 0.0, "True": 1.0, "0": 0.0, "1": 1.0}
-
-
-def beside(table: Table, values: Any, argument: str) -> RawColumn:
-    """Return a column of the table by its name, or a vector with a value for each of its rows."""
-    if isinstance(values, str):
-        return table.column(find_column(table.column_names, values, argument))
-    wanted = f"`{argument}` must name a column of X, or have a value for each of its rows"
-    try:
-        own = read_table(values)
-        column = own.column(0)
-    except (TypeError, ValueError):
-        raise ValueError(f"{wanted}; got {values!r:.60}.") from None
-    if (own.n_rows, len(own.sources)) != (table.n_rows, 1):
-        raise ValueError(
-            f"{wanted}. X has {table.n_rows} rows, and `{argument}` has {own.n_rows} of "
-            f"{len(own.sources)} column(s)."
-        )
-    warn_about_order("X", table.index, f"`{argument}`", own.index)
-    return column
-
-
-def missing_in(column: RawColumn) -> Array:
-    """Say whether each value is missing."""
-    return np.isnan(column.values) if column.labels is None else column.values < 0
 
 
 def read_treated(column: RawColumn) -> Array:

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_bart_tree._warn import quietly, some
-from pymc_bart_tree.analysis.predict import predict_cells
+from pymc_bart_tree.analysis.blocks import predict_cells
 from pymc_bart_tree.causal import inputs
 from pymc_bart_tree.causal.propensity import estimate_propensity
 from pymc_bart_tree.causal.study import Study, open_study
+from pymc_bart_tree.features.groups import beside
 from pymc_bart_tree.features.raw import UNORDERED
 from pymc_bart_tree.features.schema import Schema, find_column
 from pymc_bart_tree.features.tables import Table, match_columns, read_table
-from pymc_bart_tree.forest.fit import Fit, group, open_fit, term_names
+from pymc_bart_tree.forest.fit import Fit, Layout, group, open_fit, term_names
 from pymc_bart_tree.forest.score import MeanProbability
 from pymc_bart_tree.forest.stored import origin
 from pymc_bart_tree.kernels.jit import Array
@@ -22,7 +23,7 @@ from pymc_bart_tree.kernels.jit import Array
 class Outcomes(NamedTuple):
     """At the rows of a table."""
 
-    fit: Fit  # It labels the draws.
+    layout: Layout
     table: Table
     treated: Array  # bool (row,)
     effect: Array  # (forest, row), on the term's own scale.
@@ -61,27 +62,39 @@ def of_causal_forest(
     study, schema = open_study(idata, name), effect.spec.schema
     inputs.check_arms(study.share)
     table = read_table(X, schema.names)
-    is_treated = inputs.read_treated(inputs.beside(table, treated, "treated"))
+    is_treated = inputs.read_treated(beside(table, treated, "treated"))
     own = _columns_read(schema, table)
     draws, untreated = predict_cells(effect, effect.spec.bin_new(own)), None
+    values = propensity_at(idata, name, own, table, propensity, both)
+    if both:
+        if isinstance(study.propensity, list) and values is not None:
+            own = inputs.with_propensity(own, values)
+        untreated = predict_cells(baseline, baseline.spec.bin_new(own))
+    layout = effect.layout._replace(name=name)
+    return Outcomes(layout, table, is_treated, draws, untreated, values, study.share)
+
+
+def propensity_at(
+    idata: Any, name: str, own: Table, table: Table, propensity: Any, needed: bool
+) -> Array | None:
+    """Return a causal forest's propensity at a table, of which it reads the columns `own`."""
+    study = open_study(idata, name)
     if isinstance(study.propensity, list):
+        schema = open_fit(idata, f"{name}_effect").spec.schema
         values = _given_by_row(study, schema, own, table, propensity)
-        if both and values is None:
+        if needed and values is None:
             raise ValueError(
                 f"'{name}' was given a propensity for each of its rows, and these are other rows. "
-                "With `func`, pass theirs as `propensity`."
+                "With `func` or `model`, pass theirs as `propensity`."
             )
-        own = own if values is None else inputs.with_propensity(own, values)
-    elif propensity is not None:
+        return values
+    if propensity is not None:
         raise ValueError(f"'{name}' knows the propensity of any row, so leave `propensity` out.")
-    elif isinstance(score := baseline.spec.schema.score, MeanProbability):
-        values = replace(score, held=())(own)
-    else:
-        values = inputs.read_propensity(own, study.propensity)
-    if both:
-        untreated = predict_cells(baseline, baseline.spec.bin_new(own))
-    fit = replace(effect, spec=replace(effect.spec, name=name))
-    return Outcomes(fit, table, is_treated, draws, untreated, values, study.share)
+    with quietly():
+        score = open_fit(idata, f"{name}_baseline").spec.schema.score
+    if isinstance(score, MeanProbability):
+        return replace(score, held=())(own)
+    return inputs.read_propensity(own, study.propensity)
 
 
 def _given_by_row(
@@ -130,7 +143,7 @@ def of_plain_term(idata: Any, name: str, X: Any, treated: Any, propensity: Any) 
         rest = inputs.columns_of(own, others)
         values = estimate_propensity(rest, is_treated, unordered)(rest)
     share = is_treated.mean() if are_fitted else np.nan if values is None else values.mean()
-    return Outcomes(fit, table, is_treated, effect, untreated, values, float(share))
+    return Outcomes(fit.layout, table, is_treated, effect, untreated, values, float(share))
 
 
 def _check_was_binary(fit: Fit, position: int) -> None:

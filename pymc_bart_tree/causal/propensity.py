@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_bart_tree._warn import quietly
-from pymc_bart_tree.analysis.predict import with_progress
+from pymc_bart_tree.analysis.blocks import with_progress
 from pymc_bart_tree.causal.inputs import PROPENSITY
 from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.features.tables import Table

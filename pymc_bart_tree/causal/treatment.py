@@ -94,6 +94,24 @@ class StoredStudy(Record):
         return next(node.inputs[0] for node in checked if node.op == _CHECK)
 
 
+def fixed_treatment(treated: Array, column: str) -> Any:
+    """Return a constant that a table's column can replace, as it would a container."""
+    constant = pt.constant(treated)
+    constant.tag.bart_column = column
+    return constant
+
+
+def treatments_in(variable: Any) -> dict[str, Any]:
+    """Return the treatment of each causal forest in a graph, by the forest's name."""
+    checks = [x.owner for x in ancestors([variable]) if x.owner and x.owner.op == _CHECK]
+    return {
+        record.mean_name: node.inputs[0]
+        for node in checks
+        for record in ancestors(node.inputs[1:])
+        if isinstance(record, StoredStudy)
+    }
+
+
 def treatment_tensor(treated: Any, n_rows: Any, record: StoredStudy, effect: Any) -> Any:
     """Return `treated` as a factor of `effect`, checked again if it is ever replaced."""
     values = pt.as_tensor(treated.values if has_dims(treated) else treated).astype("float64")

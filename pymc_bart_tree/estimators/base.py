@@ -15,8 +15,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 
 from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import warn
+from pymc_bart_tree.analysis.blocks import predict_cells
 from pymc_bart_tree.analysis.convergence import check_mixing
-from pymc_bart_tree.analysis.predict import predict_cells
 from pymc_bart_tree.estimators.sampling import Declare, sampling_arguments
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
 from pymc_bart_tree.features.labels import axis_labels, warn_about_order

@@ -2,10 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -49,6 +49,37 @@ def statistics(idata: Any) -> xr.Dataset:
     return stats.rename({key: name for key, name in plain.items() if uses[name] == 1})
 
 
+class Layout(NamedTuple):
+    """The labels of a variable's draws and outputs, which share the first axis of an array."""
+
+    name: str
+    samples: xr.DataArray  # Carries the posterior's dims and coords: usually chain and draw.
+    outputs: Sequence[Any] | None  # None if the variable has no dimension for outputs.
+
+    @property
+    def n_outputs(self) -> int:
+        """The number of values that a draw has at a row."""
+        return 1 if self.outputs is None else len(self.outputs)
+
+    @property
+    def size(self) -> int:
+        """Draws times outputs."""
+        return self.samples.size * self.n_outputs
+
+    def label(self, values: Array, dims: dict[str, Any], name: str | None = None) -> xr.DataArray:
+        """Label such an array. `dims` has the coords of each further axis, or None."""
+        shape = self.samples.shape
+        if self.outputs is not None:
+            dims, shape = {"output": self.outputs, **dims}, (*shape, self.n_outputs)
+        array = xr.DataArray(
+            values.reshape(shape + values.shape[1:]),
+            coords=self.samples.coords,
+            dims=(*self.samples.dims, *dims),
+            name=name or self.name,
+        )
+        return array.assign_coords({dim: at for dim, at in dims.items() if at is not None})
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A term's stored draws, laid out like the posterior."""
@@ -61,6 +92,13 @@ class Fit:
     def n_forests(self) -> int:
         """Draws times outputs."""
         return self.texts.size * self.spec.n_outputs
+
+    @property
+    def layout(self) -> Layout:
+        """The labels of the term's draws and outputs."""
+        spec = self.spec
+        outputs = (spec.output_labels or range(spec.outputs)) if spec.outputs else None
+        return Layout(spec.name, self.samples, outputs)
 
     def batches(self) -> Iterator[tuple[slice, Forests]]:
         """Yield all the forests, a few draws at a time, with their positions."""
@@ -77,19 +115,7 @@ class Fit:
 
     def label(self, values: Array, dims: dict[str, Any], name: str | None = None) -> xr.DataArray:
         """Label an array whose first axis runs over the forests. `dims` has coords, or None."""
-        spec, shape = self.spec, self.samples.shape
-        if spec.outputs:
-            dims, shape = (
-                {"output": spec.output_labels or range(spec.outputs), **dims},
-                (*shape, spec.outputs),
-            )
-        array = xr.DataArray(
-            values.reshape(shape + values.shape[1:]),
-            coords=self.samples.coords,
-            dims=(*self.samples.dims, *dims),
-            name=name or spec.name,
-        )
-        return array.assign_coords({dim: at for dim, at in dims.items() if at is not None})
+        return self.layout.label(values, dims, name)
 
 
 def term_names(idata: Any) -> list[str]:
