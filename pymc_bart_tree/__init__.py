@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pymc_bart_tree.analysis.predict import predict
     from pymc_bart_tree.analysis.selection import variable_selection
     from pymc_bart_tree.analysis.shap import shap_values
+    from pymc_bart_tree.analysis.summary import summary
     from pymc_bart_tree.analysis.trees import tree_table, tree_text
     from pymc_bart_tree.causal.bcf import BCF
     from pymc_bart_tree.causal.effects import treatment_effects
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from pymc_bart_tree.model.data import Data, encode
     from pymc_bart_tree.model.noise import NoisePrior
     from pymc_bart_tree.model.restore import restore
+    from pymc_bart_tree.plots.contrasts import plot_contrasts
     from pymc_bart_tree.plots.convergence import plot_convergence_report
     from pymc_bart_tree.plots.effects import (
         plot_accumulated_local_effects,
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
         plot_variable_inclusion,
         plot_variable_selection,
     )
+    from pymc_bart_tree.plots.trace import plot_trace
     from pymc_bart_tree.plots.treatment import plot_overlap, plot_treatment_effects
     from pymc_bart_tree.step.tree_step import TreeStep
 
@@ -66,6 +69,7 @@ _MODULES = {
     "interactions": "analysis.importance",
     "variable_selection": "analysis.selection",
     "shap_values": "analysis.shap",
+    "summary": "analysis.summary",
     "convergence_report": "analysis.convergence",
     "treatment_effects": "causal.effects",
     "tree_table": "analysis.trees",
@@ -77,6 +81,8 @@ _MODULES = {
     "plot_interactions": "plots.importance",
     "plot_variable_selection": "plots.importance",
     "plot_shap_values": "plots.importance",
+    "plot_contrasts": "plots.contrasts",
+    "plot_trace": "plots.trace",
     "plot_convergence_report": "plots.convergence",
     "plot_treatment_effects": "plots.treatment",
     "plot_overlap": "plots.treatment",

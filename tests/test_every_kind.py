@@ -130,6 +130,22 @@ def effects(fit):
     return found
 
 
+def in_the_model(fit):
+    found = pbt.predict(fit.idata, NEW, "f", model=fit.model)
+    assert_allclose(found, mean_at(fit.kind, fit.idata, NEW), atol=1e-9)
+    found = pbt.contrasts(fit.idata, X, "site", "f", values=("a", "b"), model=fit.model)
+    a, b = (mean_at(fit.kind, fit.idata, X.assign(site=site)).mean("row") for site in "ab")
+    assert_allclose(found["contrast"], b - a, atol=1e-9)
+    return found
+
+
+def summarised(fit):
+    assert pbt.summary(fit.idata).loc[term_of(fit.kind), "forest"] == "NOT converged"
+    pbt.plot_trace(fit.idata)
+    assert all(ax.has_data() for ax in plt.gcf().axes)
+    plt.close("all")
+
+
 def inclusion(fit):
     found = analysis(pbt.variable_inclusion, weight_by=X)(fit)
     assert_allclose(found.sum("feature"), 1)
@@ -173,6 +189,7 @@ MAKERS = {
     "shap_values": analysis(pbt.shap_values, NEW, X),
     "convergence_report": analysis(pbt.convergence_report),
     "treatment_effects": effects,
+    "contrasts": in_the_model,
 }
 # Each cell is under the public names that it calls.
 CELLS = {
@@ -187,6 +204,7 @@ CELLS = {
     "partial_dependence ice": dependence,
     "shap_values": shapley,
     "tree_table tree_text": trees,
+    "summary plot_trace": summarised,
     "BARTRegressor": estimator(pbt.BARTRegressor, [Y, np.c_[Y, Y]]),
     "BARTClassifier cv_grid": estimator(pbt.BARTClassifier, [Y > 1, np.digitize(Y, [1, 2])]),
     "plot_overlap": plotted(pbt.plot_overlap, effects),

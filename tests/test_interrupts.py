@@ -78,6 +78,8 @@ CALLS = {
     "interactions": lambda: pbt.interactions(fitted()),
     "selection": lambda: pbt.variable_selection(fitted(), X, Y, permutations=2, level=0.5),
     "treatment_effects": lambda: pbt.treatment_effects(fitted(), X, "drug"),
+    "contrasts": lambda: pbt.contrasts(fitted(), X, "dose"),
+    "a whole model": lambda: pbt.contrasts(fitted(), X, "dose", model=build("plain")),
     "convergence_report": lambda: pbt.convergence_report(fitted(), X),
 }
 

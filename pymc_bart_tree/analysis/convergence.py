@@ -50,18 +50,7 @@ def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -
     name = fit.spec.name
     if fit.samples.dims != ("chain", "draw"):
         raise ValueError("The trace needs both dims chain and draw. Select with lists: chain=[0].")
-    if X is None and name not in posterior:
-        raise ValueError(f"The posterior does not hold '{name}'. Pass the rows to check as `X`.")
-    codes = None if X is None else fit.spec.schema.bin(X)
-    count = posterior[name].shape[-1] if codes is None else codes.shape[1]
-    if not count:
-        raise ValueError("X has no rows.")
-    rows = spread_rows(count, _MOST_ROWS)
-    values = (
-        posterior[name].values[..., rows] if codes is None else predict_cells(fit, codes[:, rows])
-    )
-    fitted = fit.label(values.reshape(-1, rows.size), {"row": rows}).to_dataset(name="f")
-
+    fitted = fit_at_some_rows(fit, posterior, X).to_dataset(name="f")
     stats = statistics(idata).sel(chain=fit.samples["chain"], draw=fit.samples["draw"])
 
     def stat(suffix: str) -> xr.DataArray:
@@ -89,6 +78,22 @@ def convergence_report(idata: Any, X: Any = None, var_name: str | None = None) -
         if key in report and (worst := float(report[key].max())) > _LEARNED_RHAT:
             verdict += f" Do not report {words} from this run: R-hat reaches {worst:.2f}."
     return report.assign_attrs(converged=int(converged), verdict=f"'{name}': {verdict}")
+
+
+def fit_at_some_rows(fit: Fit, posterior: xr.Dataset, X: Any) -> xr.DataArray:
+    """Return the draws at up to 500 rows of X, or if that is None, of the training rows."""
+    name = fit.spec.name
+    if X is None and name not in posterior:
+        raise ValueError(f"The posterior does not hold '{name}'. Pass the rows to check as `X`.")
+    codes = None if X is None else fit.spec.schema.bin(X)
+    count = posterior[name].shape[-1] if codes is None else codes.shape[1]
+    if not count:
+        raise ValueError("X has no rows.")
+    rows = spread_rows(count, _MOST_ROWS)
+    values = (
+        posterior[name].values[..., rows] if codes is None else predict_cells(fit, codes[:, rows])
+    )
+    return fit.label(values.reshape(-1, rows.size), {"row": rows})
 
 
 def _learned_r_hats(fit: Fit) -> dict[str, xr.DataArray]:

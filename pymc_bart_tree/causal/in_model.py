@@ -34,7 +34,8 @@ def of_model(
     causal = _causal_forests(reading)
     switched = _columns_to_switch(reading, treated, set(causal.values()))
     for name in switched:
-        fed = fed if name == treated else _with_column(fed, name, is_treated)
+        if not isinstance(treated, str) or name != treated:
+            fed = _with_column(fed, name, is_treated)
 
     stems = [stem for stem, column in causal.items() if column in switched]
     if len(stems) == 1:

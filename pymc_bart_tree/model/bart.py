@@ -18,8 +18,9 @@ from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.model import arguments
 from pymc_bart_tree.model.calibration import leaf_prior
 from pymc_bart_tree.model.defaults import check_kind, prior_options
+from pymc_bart_tree.model.forest_rv import new_forest
 from pymc_bart_tree.model.freshness import StoredSpec
-from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, WithFit, new_forest
+from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, WithFit
 from pymc_bart_tree.model.predictors import Predictors, open_predictors
 from pymc_bart_tree.model.pymc_bart_options import check_separate_trees, name_arguments, translate
 from pymc_bart_tree.model.shapes import count_outputs, plain_labels, rows_first
@@ -135,6 +136,7 @@ def BART(
         warn_about_order("the outputs in `dims`", labels, title, axis_labels(given)[0])
 
     y = None if Y is None else arguments.read_response(Y, table, outputs or 1, labels)
+    stated_k = prior.k if scale is None else None
     center, scale, calibrations = leaf_prior(y, link, prior.k, center, scale, outputs or 1)
     if predictors is None:
         predictors = Predictors(Codes.learn(table, unordered))
@@ -163,11 +165,30 @@ def BART(
     term.m_follows_rows = spec.wide and m is None
     if y is not None:
         term.check_outcomes(table, list(np.unique(y, axis=0)) if outputs else [y[0]])
-    return _register(model, name, term, X, dims, as_dims_variable=row_dim is not None)
+    forest = new_forest(_settings(term, stated_k))
+    return _register(model, name, term, forest, X, dims, as_dims_variable=row_dim is not None)
+
+
+def _settings(term: Term, k: float | None) -> list[str]:
+    """Return what a printed model says of a term. `k` is None if `scale` was given instead."""
+    spec = term.spec
+    words = [f"m={spec.m}"] * (not term.m_follows_rows)  # `restore` may change that one.
+    words += [f"alpha={spec.alpha:g}", f"beta={spec.beta:g}"]
+    if k is None:
+        words.append("scale=" + "/".join(dict.fromkeys(f"{x:.3g}" for x in term.scale)))
+    if spec.learn_k or k is not None:
+        words.append("k=learn" if spec.learn_k else f"k={k:g}")
+    return words + [x for x in ("wide", "sparse", "soft", "monotone") if getattr(spec, x)]
 
 
 def _register(
-    model: Any, name: str, term: Term, X: Any, dims: tuple[Any, ...] | None, as_dims_variable: bool
+    model: Any,
+    name: str,
+    term: Term,
+    forest: Any,
+    X: Any,
+    dims: tuple[Any, ...] | None,
+    as_dims_variable: bool,
 ) -> Any:
     """Add the term's variables. Nothing is added if one of them could not be."""
     spec = term.spec
@@ -178,7 +199,7 @@ def _register(
     stored_spec = StoredSpec(term)
     model.register_data_var(stored_spec)
     transform = WithFit(term, X.shape[0])
-    forest = model.register_rv(new_forest(), f"{name}_forest", default_transform=transform)
+    forest = model.register_rv(forest, f"{name}_forest", default_transform=transform)
     for dim, length in zip((dims or ())[::-1], (X.shape[0], spec.outputs), strict=False):
         if dim is not None and dim not in model.dim_lengths:
             model.add_coord(dim, length=length)

@@ -11,7 +11,6 @@ from typing import Any, cast
 
 import numba
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.gradient import DisconnectedType, grad_undefined
@@ -21,7 +20,6 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import applys_between
 from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.random.basic import UniformRV
 from pytensor.tensor.rewriting.basic import (
     register_canonicalize,
     register_specialize,
@@ -37,6 +35,7 @@ from pymc_bart_tree.hooks.calls import (
 from pymc_bart_tree.hooks.extensions import register_log_density, register_starting_value
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.backends import register_callbacks
+from pymc_bart_tree.model.forest_rv import ForestRV
 from pymc_bart_tree.model.term import HEADER, Term
 
 _ONLY_TREE_STEP = (
@@ -54,19 +53,6 @@ def refuse_optimisers(forest: str | None = None) -> None:
     """
     if optimiser_is_running(forest):
         raise ValueError(_ONLY_TREE_STEP)
-
-
-class ForestRV(UniformRV):
-    """A forest. Drawing it gives a negative id, the seed of a forest from the prior."""
-
-    dtype = "float64"
-    _print_name = ("Forest", "\\operatorname{Forest}")
-
-
-def new_forest() -> Any:
-    """Return a random variable for one term."""
-    rng = pytensor.shared(np.random.default_rng())
-    return ForestRV().make_node(rng, None, np.float64(-2), np.float64(-1)).outputs[1]
 
 
 @register_log_density(ForestRV)

@@ -1,4 +1,4 @@
-"""Axes, labels and intervals."""
+"""Axes and labels."""
 
 import math
 import textwrap
@@ -8,8 +8,6 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-
-from pymc_bart_tree.kernels.jit import Array
 
 
 def plain(name: Any, width: int = 34) -> str:
@@ -53,9 +51,11 @@ def over_draws(values: xr.DataArray) -> list[str]:
     return [dim for dim in ("chain", "draw", "sample") if dim in values.dims]
 
 
-def summarise(values: xr.DataArray, prob: float) -> tuple[Array, Array, Array]:
-    """The posterior mean, and the ends of an equal-tailed interval."""
-    if not 0 < prob < 1:
-        raise ValueError(f"`prob` must be strictly between 0 and 1; got {prob!r}.")
-    low, high = values.quantile([(1 - prob) / 2, (1 + prob) / 2], over_draws(values)).values
-    return values.mean(over_draws(values)).values, low, high
+def variable_of(result: Any) -> str:
+    """Return the words for the variable that a result describes, or none if it has lost them."""
+    return str(result.attrs.get("describes", ""))
+
+
+def group_title(values: xr.DataArray) -> str:
+    """Return the name of the column that gave the groups."""
+    return str(values["group"].attrs.get("long_name", "group"))

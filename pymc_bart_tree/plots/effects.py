@@ -8,9 +8,18 @@ import xarray as xr
 from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._pymc_bart import explains_pymc_bart_calls
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.plots.common import by_output, expect, over_draws, panels, plain, summarise
+from pymc_bart_tree.plots.common import (
+    by_output,
+    expect,
+    group_title,
+    over_draws,
+    panels,
+    plain,
+    variable_of,
+)
+from pymc_bart_tree.plots.intervals import Interval
 
-_MOST_TICKS = 30
+_MOST_TICKS, _MOST_COLORS, _FEW_POINTS = 30, 10, 3
 
 
 def _grid_dims(values: xr.DataArray | xr.Dataset) -> list[str]:
@@ -25,6 +34,8 @@ def _lay_out(axis: Any, values: xr.DataArray, dim: str) -> Array:
         axis.set_label_text(plain(dim.removesuffix("_grid")) + " (days)")
         return grid / np.timedelta64(1, "D")
     crowded = grid.dtype.kind == "M"
+    if grid.size <= _FEW_POINTS and not crowded and grid.dtype.kind not in "OUT":
+        axis.set_ticks(grid)
     if grid.dtype.kind in "OUT":
         ticks = np.arange(0, grid.size, -(-grid.size // _MOST_TICKS))
         labels = [plain(level, 40) for level in grid[ticks]]
@@ -35,70 +46,118 @@ def _lay_out(axis: Any, values: xr.DataArray, dim: str) -> Array:
     return grid
 
 
-def _curve(ax: Any, values: xr.DataArray, prob: float, title: str) -> None:
+def _lines(values: xr.DataArray) -> list[tuple[str | None, xr.DataArray]]:
+    """Return the label and the values of each output in each group."""
+    if "group" not in values.dims:
+        return by_output(values)
+    names = [plain(f"{group_title(values)} = {label}") for label in values["group"].values]
+    return [
+        (f"{output}, {name}" if output else name, part.isel(group=at))
+        for output, part in by_output(values)
+        for at, name in enumerate(names)
+    ]
+
+
+def _curve(ax: Any, values: xr.DataArray, interval: Interval, title: str) -> None:
     (dim,) = _grid_dims(values)
-    x, parts = _lay_out(ax.xaxis, values, dim), by_output(values)
+    x, parts = _lay_out(ax.xaxis, values, dim), _lines(values)
     order = np.argsort(x)
+    gap = np.diff(x[order]).min() if x.size > 1 and x.dtype.kind in "iuf" else 0
+    is_crowd = "group" in values.dims and len(parts) > _MOST_COLORS  # Colors would repeat.
+    shade = 0.5 / len(parts) if is_crowd else 0.25
     for number, (label, part) in enumerate(parts):
-        mean, low, high = summarise(part, prob)
-        color = f"C{number}"
-        if values[dim].dtype.kind in "OUT" or x.size <= 3:
-            nudge = 0.4 * (number - (len(parts) - 1) / 2) / len(parts) if x.dtype.kind == "i" else 0
+        mean, low, high = interval.summarise(part)
+        color = f"C{number // values.sizes['group'] if is_crowd else number}"
+        if values[dim].dtype.kind in "OUT" or x.size <= _FEW_POINTS:
+            nudge = 0.4 * gap * (number - (len(parts) - 1) / 2) / len(parts)
             at = x + nudge if nudge else x
             ax.vlines(at, low, high, color=color)
             ax.plot(at, mean, "o", color=color, markersize=4, label=label)
         else:
-            ax.fill_between(x[order], low[order], high[order], color=color, alpha=0.25, linewidth=0)
+            ax.fill_between(
+                x[order], low[order], high[order], color=color, alpha=shade, linewidth=0
+            )
             ax.plot(x[order], mean[order], ".-", color=color, markersize=3, label=label)
-    ax.set_ylabel(f"{title}\n(mean, {prob:.0%} interval)", fontsize="small")
-    if len(parts) > 1:
+    ax.set_ylabel(f"{title}\n(mean, {interval})", fontsize="small")
+    if len(parts) > 1 and not is_crowd:
         ax.legend(fontsize="small")
 
 
-def _surface(axes: list[Any], values: xr.DataArray, prob: float, label: str | None) -> None:
+def _surface(
+    axes: list[Any], values: xr.DataArray, interval: Interval, label: str | None, variable: str
+) -> list[Any]:
+    """Draw the mean and the width of the interval, and return the two meshes."""
     first, second = _grid_dims(values)
-    mean, low, high = summarise(values, prob)
-    layers = (("mean", mean, "viridis"), (f"width of {prob:.0%} interval", high - low, "Greys"))
+    mean, low, high = interval.summarise(values)
+    layers, meshes = (("mean", mean, "viridis"), (f"width of {interval}", high - low, "Greys")), []
     for ax, (title, layer, colors) in zip(axes, layers, strict=True):
         x, y = _lay_out(ax.xaxis, values, first), _lay_out(ax.yaxis, values, second)
         across, up = np.argsort(x), np.argsort(y)
         mesh = ax.pcolormesh(
             x[across], y[up], layer[across][:, up].T, shading="nearest", cmap=colors
         )
-        ax.figure.colorbar(mesh, ax=ax)
+        ax.figure.colorbar(mesh, ax=ax).set_label(variable, fontsize="small")
         ax.set_title(f"{label}: {title}" if label else title, fontsize="medium")
+        meshes.append(mesh)
+    return meshes
 
 
-def _effects(result: Any, prob: float, ax: Any, maker: str, title: str) -> tuple[list[Any], Any]:
+def _surfaces(axes: list[Any], values: xr.DataArray, interval: Interval, variable: str) -> None:
+    """Draw a pair's surfaces on the first of the axes. An output's groups share their colors."""
+    drawn = []
+    for at, (label, part) in enumerate(_lines(values)):
+        drawn.append(_surface(axes[2 * at : 2 * at + 2], part, interval, label, variable))
+    groups = values.sizes.get("group", 1)
+    for first in range(0, len(drawn), groups):
+        for meshes in zip(*drawn[first : first + groups], strict=True):
+            limits = np.array([mesh.get_clim() for mesh in meshes])
+            for mesh in meshes:
+                mesh.set_clim(limits.min(), limits.max())
+
+
+def _effects(
+    result: Any, interval: Interval, ax: Any, maker: str, title: str
+) -> tuple[list[Any], Any]:
+    variable = plain(variable_of(result)) if hasattr(result, "attrs") else ""
     result = result.to_dataset() if isinstance(result, xr.DataArray) else result
     has_grid = isinstance(result, xr.Dataset) and _grid_dims(result)
     fits = has_grid and ("row" in result.dims) == (maker == "ice")
     expect(result if fits else None, xr.Dataset, (), maker)
     variables = [v.mean("row") if maker == "ice" else v for v in result.data_vars.values()]
     curves = [values for values in variables if len(_grid_dims(values)) == 1]
-    surfaces = [part for v in variables if len(_grid_dims(v)) == 2 for part in by_output(v)]
+    pairs = [values for values in variables if len(_grid_dims(values)) == 2]
+    starts = np.cumsum([len(curves), *(2 * len(_lines(values)) for values in pairs)])
     levels = [x for dim in _grid_dims(result) for x in result[dim].values if isinstance(x, str)]
     height = 2.7 + 0.05 * min(max(map(len, levels), default=4), 40)
-    axes, returned = panels(len(curves) + 2 * len(surfaces), ax, (3.6, height))
+    if variable:
+        title += " of" + (" " if len(variable) < 8 else "\n") + variable
+    axes, returned = panels(int(starts[-1]), ax, (3.6, height))
     for own, values in zip(axes, curves, strict=False):
         if ax is None and own is not axes[0]:  # On one scale, weak effects look weak.
             own.sharey(axes[0])
-        _curve(own, values, prob, title)
-    for number, (label, values) in enumerate(surfaces):
-        _surface(axes[len(curves) + 2 * number :][:2], values, prob, label)
+        _curve(own, values, interval, title)
+    for start, values in zip(starts, pairs, strict=False):
+        _surfaces(axes[start:], values, interval, variable)
     return axes, returned
 
 
 @one_at_a_time()
-def plot_partial_dependence(result: xr.Dataset, *, prob: float = 0.9, ax: Any = None) -> Any:
+def plot_partial_dependence(
+    result: xr.Dataset, *, prob: float | None = 0.9, ci_kind: str | None = None, ax: Any = None
+) -> Any:
     """Draw `partial_dependence`: a panel a feature, and two a pair (mean and interval width).
+
+    Curves by group share a panel. The axis names the variable, and says if it is a forest alone.
 
     Parameters
     ----------
     result
         What the analysis function returned.
     prob
-        The mass of the equal-tailed intervals.
+        The intervals' mass. None takes ArviZ's setting `stats.ci_prob`.
+    ci_kind
+        "hdi", or "eti" for equal tails. By default it is ArviZ's setting `stats.ci_kind`, and
+        "eti" in ArviZ 0, which has none.
     ax
         Axes to draw on, one for each panel.
 
@@ -106,20 +165,26 @@ def plot_partial_dependence(result: xr.Dataset, *, prob: float = 0.9, ax: Any = 
     -------
     Axes, or an array of them.
     """
-    return _effects(result, prob, ax, "partial_dependence", "partial dependence")[1]
+    interval = Interval.read(prob, ci_kind)
+    return _effects(result, interval, ax, "partial_dependence", "partial dependence")[1]
 
 
 @one_at_a_time()
-def plot_accumulated_local_effects(result: xr.Dataset, *, prob: float = 0.9, ax: Any = None) -> Any:
+def plot_accumulated_local_effects(
+    result: xr.Dataset, *, prob: float | None = 0.9, ci_kind: str | None = None, ax: Any = None
+) -> Any:
     """Draw `accumulated_local_effects`. The arguments are as in `plot_partial_dependence`."""
-    return _effects(result, prob, ax, "accumulated_local_effects", "accumulated local effect")[1]
+    interval, title = Interval.read(prob, ci_kind), "accumulated local effect"
+    return _effects(result, interval, ax, "accumulated_local_effects", title)[1]
 
 
 @explains_pymc_bart_calls
 @one_at_a_time()
-def plot_ice(result: xr.Dataset, *, prob: float = 0.9, ax: Any = None) -> Any:
+def plot_ice(
+    result: xr.Dataset, *, prob: float | None = 0.9, ci_kind: str | None = None, ax: Any = None
+) -> Any:
     """Draw each row's posterior mean curve from `ice`, under their average and its interval."""
-    axes, returned = _effects(result, prob, ax, "ice", "rows and their average")
+    axes, returned = _effects(result, Interval.read(prob, ci_kind), ax, "ice", "rows and average")
     variables = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
     for own, values in zip(axes, variables, strict=True):
         x = _lay_out(own.xaxis, values, _grid_dims(values)[0])

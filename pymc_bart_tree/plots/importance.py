@@ -8,11 +8,12 @@ import xarray as xr
 from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._pymc_bart import explains_pymc_bart_calls
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.plots.common import by_output, expect, over_draws, panels, plain, summarise
+from pymc_bart_tree.plots.common import by_output, expect, over_draws, panels, plain
+from pymc_bart_tree.plots.intervals import Interval
 
 
 def _ranking(
-    values: xr.DataArray, title: str, prob: float, top: int | None, ax: Any
+    values: xr.DataArray, title: str, interval: Interval, top: int | None, ax: Any
 ) -> tuple[Any, Array]:
     """Intervals along `feature`, largest mean first. Returns the axes and the order."""
     means = values.mean([dim for dim in values.dims if dim != "feature"]).values
@@ -22,13 +23,13 @@ def _ranking(
     width = 5.5 + 0.06 * min(max(map(len, names)), 70)
     (ax,), _ = panels(1, ax, (width, 1 + order.size * (0.1 + 0.11 * lines)))
     for number, (label, part) in enumerate(parts):
-        mean, low, high = summarise(part.isel(feature=order), prob)
+        mean, low, high = interval.summarise(part.isel(feature=order))
         y = np.arange(order.size) + 0.7 * (number - (len(parts) - 1) / 2) / len(parts)
         ax.hlines(y, low, high, color=f"C{number}")
         ax.plot(mean, y, "o", color=f"C{number}", markersize=4, label=label)
     ax.set_yticks(range(order.size), names, fontsize="small")
     shown = f"; top {order.size} of {means.size}" if order.size < means.size else ""
-    ax.set(ylim=(order.size - 0.4, -0.6), xlabel=f"{title}\n(mean, {prob:.0%} interval{shown})")
+    ax.set(ylim=(order.size - 0.4, -0.6), xlabel=f"{title}\n(mean, {interval}{shown})")
     ax.grid(axis="y", alpha=0.2)
     if len(parts) > 1:
         ax.legend(fontsize="small", loc="lower right")
@@ -38,7 +39,12 @@ def _ranking(
 @explains_pymc_bart_calls
 @one_at_a_time()
 def plot_variable_inclusion(
-    result: xr.DataArray, *, prob: float = 0.9, top: int | None = 60, ax: Any = None
+    result: xr.DataArray,
+    *,
+    prob: float | None = 0.9,
+    ci_kind: str | None = None,
+    top: int | None = 60,
+    ax: Any = None,
 ) -> Any:
     """Draw `variable_inclusion`.
 
@@ -47,19 +53,27 @@ def plot_variable_inclusion(
     result
         What the analysis function returned.
     prob
-        The mass of the equal-tailed intervals.
+        The intervals' mass. None takes ArviZ's setting `stats.ci_prob`.
+    ci_kind
+        "hdi", or "eti" for equal tails. By default it is ArviZ's setting `stats.ci_kind`, and
+        "eti" in ArviZ 0, which has none.
     top
         How many to show, or None for all.
     ax
         The axes to draw on, which are returned.
     """
     expect(result, xr.DataArray, ["feature"], "variable_inclusion")
-    return _ranking(result, "share of splitting rules", prob, top, ax)[0]
+    return _ranking(result, "share of splitting rules", Interval.read(prob, ci_kind), top, ax)[0]
 
 
 @one_at_a_time()
 def plot_interactions(
-    result: xr.DataArray, *, prob: float = 0.9, top: int | None = 20, ax: Any = None
+    result: xr.DataArray,
+    *,
+    prob: float | None = 0.9,
+    ci_kind: str | None = None,
+    top: int | None = 20,
+    ax: Any = None,
 ) -> Any:
     """Draw the most frequent pairs of `interactions`, as `plot_variable_inclusion` does."""
     expect(result, xr.DataArray, ["feature", "other"], "interactions")
@@ -74,16 +88,23 @@ def plot_interactions(
     )
     if "output" in result.dims:
         pairs = pairs.assign_coords(output=result["output"])
-    return _ranking(pairs, "nested rules", prob, top, ax)[0]
+    return _ranking(pairs, "nested rules", Interval.read(prob, ci_kind), top, ax)[0]
 
 
 @one_at_a_time()
 def plot_variable_selection(
-    result: xr.Dataset, *, prob: float = 0.9, top: int | None = 60, ax: Any = None
+    result: xr.Dataset,
+    *,
+    prob: float | None = 0.9,
+    ci_kind: str | None = None,
+    top: int | None = 60,
+    ax: Any = None,
 ) -> Any:
     """Draw `variable_selection`, as `plot_variable_inclusion` does, with each threshold."""
     expect(result, xr.Dataset, ["permutation", "feature"], "variable_selection")
-    ax, order = _ranking(result["inclusion"], "share of splitting rules", prob, top, ax)
+    ax, order = _ranking(
+        result["inclusion"], "share of splitting rules", Interval.read(prob, ci_kind), top, ax
+    )
     means = result["inclusion"].mean(over_draws(result["inclusion"]))
     shown = result[["threshold", "selected"]].assign(mean=means).isel(feature=order)
     for number, (_, part) in enumerate(by_output(shown)):
@@ -99,17 +120,20 @@ def plot_shap_values(
     result: xr.Dataset,
     *,
     row: int | None = None,
-    prob: float = 0.9,
+    prob: float | None = 0.9,
+    ci_kind: str | None = None,
     top: int | None = 60,
     ax: Any = None,
 ) -> Any:
     """Draw `shap_values`: their mean size over the rows, or the signed values of one `row`."""
     expect(result, xr.Dataset, ["row", "feature"], "shap_values")
+    interval = Interval.read(prob, ci_kind)
     if row is None:
-        return _ranking(abs(result["shap"]).mean("row"), "mean |Shapley value|", prob, top, ax)[0]
+        sizes = abs(result["shap"]).mean("row")
+        return _ranking(sizes, "mean |Shapley value|", interval, top, ax)[0]
     values = result["shap"].sel(row=row)
     size = abs(values).mean([dim for dim in values.dims if dim != "feature"]).values
     largest = values.isel(feature=np.argsort(-size)[:top])
-    ax = _ranking(largest, f"Shapley value for row {row}", prob, None, ax)[0]
+    ax = _ranking(largest, f"Shapley value for row {row}", interval, None, ax)[0]
     ax.axvline(0, color="black", linewidth=0.5)
     return ax

@@ -7,7 +7,8 @@ import xarray as xr
 from matplotlib.colors import to_rgb
 
 from pymc_bart_tree._lock import one_at_a_time
-from pymc_bart_tree.plots.common import by_output, panels, summarise
+from pymc_bart_tree.plots.common import by_output, panels, plain, variable_of
+from pymc_bart_tree.plots.intervals import Interval
 
 _SIZE = (6.0, 3.6)
 
@@ -21,7 +22,9 @@ def _expect_effects(result: Any, plot: str) -> None:
 
 
 @one_at_a_time()
-def plot_treatment_effects(result: xr.Dataset, *, prob: float = 0.9, ax: Any = None) -> Any:
+def plot_treatment_effects(
+    result: xr.Dataset, *, prob: float | None = 0.9, ci_kind: str | None = None, ax: Any = None
+) -> Any:
     """Each row's effect, in the order of the posterior means. Unsupported rows are marked.
 
     Parameters
@@ -29,15 +32,19 @@ def plot_treatment_effects(result: xr.Dataset, *, prob: float = 0.9, ax: Any = N
     result
         From `treatment_effects`.
     prob
-        The probability of the equal-tailed intervals.
+        The intervals' mass. None takes ArviZ's setting `stats.ci_prob`.
+    ci_kind
+        "hdi", or "eti" for equal tails. By default it is ArviZ's setting `stats.ci_kind`, and
+        "eti" in ArviZ 0, which has none.
     ax
         Matplotlib axes, one for each output.
     """
     _expect_effects(result, "plot_treatment_effects")
-    parts = by_output(result["cate"])
+    parts, interval = by_output(result["cate"]), Interval.read(prob, ci_kind)
+    variable = plain(variable_of(result), 45)
     axes, returned = panels(len(parts), ax, _SIZE)
     for panel, (label, cate) in zip(axes, parts, strict=True):
-        mean, low, high = summarise(cate, prob)
+        mean, low, high = interval.summarise(cate)
         rank = np.argsort(np.argsort(mean, kind="stable")) + 1
         flagged = np.asarray(cate.coords.get("unsupported", np.zeros(mean.size, bool)))
         for rows, color, title in ((~flagged, "C0", None), (flagged, "C3", "poor overlap")):
@@ -49,7 +56,8 @@ def plot_treatment_effects(result: xr.Dataset, *, prob: float = 0.9, ax: Any = N
         panel.axhline(0, color="grey", linewidth=0.8)
         panel.axhline(mean.mean(), color="black", linestyle="--", linewidth=1, label="average")
         panel.set(xlabel="rows, sorted by effect", title=label)
-        panel.set_ylabel(f"treatment effect\n(mean, {prob:.0%} interval)", fontsize="small")
+        title = f"treatment effect on {variable}" if variable else "treatment effect"
+        panel.set_ylabel(f"{title}\n(mean, {interval})", fontsize="small")
         panel.legend(fontsize="small")
     return returned
 

@@ -16,8 +16,9 @@ from pymc_bart_tree.hooks.extensions import StepMethod, check_step_contract
 from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.hooks.workers import send
 from pymc_bart_tree.model import arguments
+from pymc_bart_tree.model.forest_rv import ForestRV
 from pymc_bart_tree.model.graphs import current_value
-from pymc_bart_tree.model.ops import ForestRV, all_term_nodes, term_nodes
+from pymc_bart_tree.model.ops import all_term_nodes, term_nodes
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from pymc_bart_tree.step.density import Density

@@ -160,7 +160,7 @@ MODELS = {
 }
 
 
-def fit(model):
+def fit(model, draws=3):
     """A few draws, which need not come from the posterior for these tests."""
     others = [x for x in model.free_RVs if not x.name.endswith("_forest")]
     with model, quietly():
@@ -168,7 +168,7 @@ def fit(model):
             step = [pm.NUTS(others, max_treedepth=1, early_max_treedepth=1, step_scale=0.02)]
         else:
             step = [pm.Metropolis([x], scaling=0.1) for x in others]
-        return sample(3, tune=8, chains=2, step=step or None, tree={"sweeps": 2})
+        return sample(draws, tune=8, chains=2, step=step or None, tree={"sweeps": 2})
 
 
 @cache

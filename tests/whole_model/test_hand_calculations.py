@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_bart_tree as pbt
 from pymc_bart_tree.analysis import crossing
@@ -166,7 +167,7 @@ def test_the_model_is_left_as_it_was():
 @pytest.mark.slow
 def test_copies_of_the_model():
     model, idata = fitted("logit")
-    frozen = pm.model.transform.optimization.freeze_dims_and_data(model)
+    frozen = freeze_dims_and_data(model)
     close(pbt.predict(idata, NEW, model=frozen), MODELS["logit"][1](idata, NEW))
     without = idata.copy()
     without.posterior["u"] = 0 * idata.posterior["u"]

@@ -99,7 +99,7 @@ def test_arrays_must_also_belong_to_the_training_rows(idata):
     backward = model_with(lambda m: INCOME[::-1], X[::-1])
     one_row = model_with(lambda m: m["b"] * INCOME[:1], X[:1])
     for model in (backward, one_row):
-        with pytest.raises(ValueError, match="outside any pm.Data"):
+        with pytest.raises(ValueError, match=r"outside any pm.Data"):
             pbt.predict(idata, X, model=model)
     with pytest.raises(ValueError, match="tied"):
         pbt.predict(idata, X.assign(income=INCOME + 1), model=model_with(FIXED["centred"][0]))
@@ -126,7 +126,7 @@ def test_a_centred_forest_keeps_its_own_rows(idata):
     model, g = model_with(centred), idata.posterior["g"].values[:, :, 0]
     expected = idata.posterior["f"] + g - g.mean(axis=-1, keepdims=True)
     assert_allclose(pbt.predict(idata, X, model=model), expected)
-    with pytest.raises(ValueError, match="the forest 'g' .its rows are tied"):
+    with pytest.raises(ValueError, match=r"the forest 'g' .its rows are tied"):
         pbt.predict(idata, X.assign(income=1.5), model=model)
     with pytest.raises(ValueError, match="also a column of 'g'"):
         pbt.partial_dependence(idata, X, "age", model=model)
@@ -144,7 +144,7 @@ def test_a_container_with_another_coding_than_its_column(idata):
     def standardised(name):
         return model_with(lambda m: pm.Data(name, (X[name] - X[name].mean()) / X[name].std()))
 
-    with pytest.raises(ValueError, match="Both .* would take the column 'age'"):
+    with pytest.raises(ValueError, match=r"Both .* would take the column 'age'"):
         pbt.predict(idata, NEW, model=standardised("age"))
     with pytest.warns(UserWarning, match="'income' of X is a rescaled or recoded copy"):
         pbt.predict(idata, X, model=standardised("income"))
@@ -156,11 +156,11 @@ def test_the_variable_is_guessed_only_if_it_is_all_that_the_likelihood_reads(ida
         assert pbt.predict(idata, NEW, model=model).name == "v"
         pm.Normal("y2", model["v"] + model["b"], observed=INCOME)
     for name in (None, "y", "b", "p"):
-        with pytest.raises(ValueError, match="Set `var_name`.* 'f', 'v'.*pm.Deterministic"):
+        with pytest.raises(ValueError, match=r"Set `var_name`.* 'f', 'v'.*pm.Deterministic"):
             pbt.predict(idata, NEW, name, model=model)
     for found in (pbt.predict(idata, NEW, "f", model=model), pbt.predict(idata, NEW, "f")):
         assert found.attrs["describes"] == "f, the forest alone"
-    with pytest.raises(TypeError, match="must be a pm.Model"):
+    with pytest.raises(TypeError, match=r"must be a pm.Model"):
         pbt.predict(idata, NEW, model="v")
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.ops import ForestRV
+from pymc_bart_tree.model.forest_rv import ForestRV
 from pymc_bart_tree.step.density import Density
 from pymc_bart_tree.updates.point import Point
 

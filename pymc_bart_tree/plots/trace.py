@@ -1,0 +1,71 @@
+"""ArviZ's trace plot, of a model's parameters and forests."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_bart_tree._lock import one_at_a_time
+from pymc_bart_tree.analysis.convergence import fit_at_some_rows
+from pymc_bart_tree.analysis.summary import parameters_of
+from pymc_bart_tree.forest.fit import group, open_fit, statistics, term_names
+from pymc_bart_tree.tuning.mixing import as_chains
+
+
+@one_at_a_time()
+def plot_trace(
+    idata: Any, var_names: str | Sequence[str] | None = None, *, X: Any = None, **options: Any
+) -> Any:
+    """Draw ArviZ's densities and traces of what `summary` lists.
+
+    A forest is shown by its fit at two rows: one with the median R-hat, and one with the worst.
+
+    Parameters
+    ----------
+    idata, var_names, X
+        As in `summary`.
+    **options
+        For `arviz.plot_trace_dist`, which ArviZ 0 calls `plot_trace`.
+
+    Returns
+    -------
+    What ArviZ returns: a PlotCollection, or in ArviZ 0 an array of Axes.
+
+    Examples
+    --------
+    With the model in the example of `predict`:
+
+    >>> plot = pbt.plot_trace(idata)
+    """
+    parameters = parameters_of(idata, var_names)
+    shown: dict[str, xr.DataArray] = {}
+    for name in term_names(idata):
+        shown |= _two_rows(fit_at_some_rows(open_fit(idata, name), group(idata, "posterior"), X))
+    groups = {"posterior": xr.Dataset(shown).assign(parameters.data_vars)}
+    if (diverging := statistics(idata).get("diverging")) is not None:
+        diverging = diverging.any([dim for dim in diverging.dims if dim not in ("chain", "draw")])
+        groups["sample_stats"] = diverging.to_dataset()
+    with az.rc_context({"plot.max_subplots": None}):
+        if hasattr(az, "plot_trace_dist"):
+            layout = {"figure_kwargs": {"layout": "constrained"}}
+            is_ours = options.get("backend", az.rcParams["plot.backend"]) == "matplotlib"
+            options = layout | options if is_ours else options
+            return az.plot_trace_dist(xr.DataTree.from_dict(groups), **options)
+        layout = {"backend_kwargs": {"layout": "constrained"}} if "backend" not in options else {}
+        return az.plot_trace(az.InferenceData(**groups), **layout | options)
+
+
+def _two_rows(fitted: xr.DataArray) -> dict[str, xr.DataArray]:
+    """Return the draws at the rows with the median and the worst R-hat, under their titles."""
+    columns = fitted.values.reshape(*fitted.shape[:2], -1)
+    with np.errstate(all="ignore"):
+        order = np.argsort(az.rhat(as_chains(columns))["f"].values)
+    found = {}
+    for words, column in (("median", order[order.size // 2]), ("worst", order[-1])):
+        place = dict(zip(fitted.dims[2:], np.unravel_index(column, fitted.shape[2:]), strict=True))
+        own = fitted.isel(place)
+        labels = ", ".join(str(own[dim].item()) for dim in place)
+        found[f"{fitted.name}[{labels}]\n{words} R-hat"] = own.reset_coords(drop=True)
+    return found
