@@ -30,9 +30,7 @@ def main() -> None:
         pm.set_data({"x": pbt.encode(x, X[test]), "member": union[test]})
         held_out = pm.sample_posterior_predictive(idata, random_seed=0).posterior_predictive
 
-    hdi = {"hdi_prob": 0.9} if az.__version__ < "1" else {"ci_prob": 0.9, "ci_kind": "hdi"}
-    print(az.summary(idata, var_names=["union_premium", "sigma"], **hdi).to_string())
-    print(pbt.convergence_report(idata).attrs["verdict"])
+    print(pbt.summary(idata).to_string())
     error = held_out["log_wage"].mean(("chain", "draw")).values - y[test]
     print(f"Held-out RMSE: {np.sqrt(np.mean(error**2)):.3f} (sd of log wage: {y[test].std():.3f})")
 

@@ -1,0 +1,110 @@
+"""Curves from a whole model, beside a loop over pm.set_data and posterior prediction."""
+
+import resource
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import psutil
+import pymc as pm
+from scipy.special import expit
+
+import pymc_bart_tree as pbt
+from benchmarks.harness import RESULTS, Run, timed
+from benchmarks.processes import elsewhere
+
+FOREST, GROUPS, GRID = [f"x{at}" for at in range(10)], 50, np.linspace(0.02, 0.98, 25)
+
+
+def declared(rows: int) -> tuple[Any, pd.DataFrame]:
+    """A logit model with a forest of 200 trees, a linear term and random intercepts."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.uniform(size=(rows, 11)), columns=[*FOREST, "z"])
+    X["group"] = np.arange(rows) % GROUPS
+    eta = 2 * np.sin(np.pi * X["x0"] * X["x1"]) - 2 * X["x2"] + X["z"]
+    y = rng.uniform(size=rows) < expit(eta + rng.normal(0, 0.5, GROUPS)[X["group"]])
+    with pm.Model() as model:
+        f = pbt.BART("f", pbt.Data("x", X[FOREST]), y, link="logit")
+        u = pm.HalfNormal("sd") * pm.Normal("u", shape=GROUPS)
+        eta = f + pm.Normal("b") * pm.Data("z", X["z"]) + u[pm.Data("group", X["group"])]
+        pm.Bernoulli("y", pm.Deterministic("p", pm.math.sigmoid(eta)), observed=y)
+    return model, X
+
+
+def fitted(rows: int, draws: int) -> Any:
+    """Four chains, from a file if they were sampled before."""
+    path = RESULTS / f"whole_model-{rows}-{draws}.nc"
+    if not path.exists():
+        with declared(rows)[0]:
+            options = {"var_names": ["f", "f_forest", "sd", "u", "b"], "tree": {"sweeps": 1}}
+            options |= {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
+            idata = pm.sample(draws // 4, tune=200, chains=4, random_seed=0, **options)
+        RESULTS.mkdir(exist_ok=True)
+        idata.to_netcdf(path.with_suffix(".part"))
+        path.with_suffix(".part").replace(path)
+    return az.from_netcdf(path).map_over_datasets(lambda group: group.load())
+
+
+def by_loop(idata: Any, model: Any, X: pd.DataFrame, feature: str, grid: Any) -> Any:
+    """The partial dependence, as PyMC alone gives it."""
+    means = []
+    with model:
+        for value in grid:
+            rows = X.assign(**{feature: value})
+            pm.set_data({"x": pbt.encode(model["x"], rows[FOREST]), "z": rows["z"]})
+            found = pm.sample_posterior_predictive(idata, var_names=["p"], progressbar=False)
+            means.append(found.posterior_predictive["p"].values.mean(axis=-1))
+    return np.stack(means, axis=-1)
+
+
+def speed(feature: str, rows: int, draws: int) -> dict[str, Any]:
+    """Each side has run once before, on a few draws. Its own compiling of the graph is timed."""
+    idata, (model, X) = fitted(rows, draws), declared(rows)
+    pbt.restore(idata, model)
+    few = idata.sel(draw=[0, 1])
+    pbt.partial_dependence(few, X, feature, GRID, model=model)
+    curve, ours = timed(pbt.partial_dependence, idata, X, feature, GRID, model=model)
+    by_loop(few, model, X, feature, GRID[:1])
+    expected, loop = timed(by_loop, idata, model, X, feature, GRID)
+    error = float(np.abs(curve[feature].values - expected).max())
+    return {"ours": ours, "loop": loop, "ratio": loop / ours, "largest_difference": error}
+
+
+def warm_up() -> None:
+    """Nothing: the memory that compiling takes is counted."""
+
+
+def peak(call: str, rows: int, draws: int) -> dict[str, Any]:
+    """Megabytes from before the call to the process's peak, less those of the result."""
+    idata, (model, X) = fitted(rows, draws), declared(rows)
+    arguments = {
+        "predict": (X[::-1],),
+        "partial_dependence": (X, "x0", GRID),
+        "contrasts": (X, "z"),
+    }[call]
+    before = psutil.Process().memory_info().rss
+    result, seconds = timed(getattr(pbt, call), idata, *arguments, model=model)
+    most = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    return {"seconds": seconds, "beyond_result_mb": (most - before - result.nbytes) / 1e6}
+
+
+def memory(**settings: Any) -> dict[str, Any]:
+    """In a process that has not sampled."""
+    elsewhere(prepare, {name: settings[name] for name in ("rows", "draws")})
+    return elsewhere(peak, settings)
+
+
+def prepare(rows: int, draws: int) -> dict[str, Any]:
+    """Sample, if that has not been done."""
+    return dict(fitted(rows, draws).posterior.sizes)
+
+
+if __name__ == "__main__":
+    run = Run("whole_model", __doc__)
+    draws = run.pick(4000, 8)
+    for call in ("predict", "partial_dependence", "contrasts"):  # A child inherits the peak.
+        run.case(memory, call=call, rows=run.pick(20_000, 200), draws=draws)
+    for feature in ("x0", "z"):
+        run.case(speed, feature=feature, rows=run.pick(2000, 200), draws=draws)
+    run.show()
