@@ -60,6 +60,7 @@ def plot_contrasts(
     ax.set(ylim=(len(names) - 0.4, -0.6), xlabel=f"{title}\n(mean, {interval})")
     ax.set_title(plain(result.attrs["feature"], 60), fontsize="medium")
     ax.grid(axis="y", alpha=0.2)
+    ax.locator_params(axis="x", nbins=6)
     if len(parts) > 1:
         ax.legend(fontsize="small")
     return ax

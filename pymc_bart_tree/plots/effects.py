@@ -136,6 +136,8 @@ def _effects(
         if ax is None and own is not axes[0]:  # On one scale, weak effects look weak.
             own.sharey(axes[0])
         _curve(own, values, interval, title)
+        if ax is None and own is not axes[0] and own.get_legend():  # It would repeat the first.
+            own.get_legend().remove()
     for start, values in zip(starts, pairs, strict=False):
         _surfaces(axes[start:], values, interval, variable)
     return axes, returned
