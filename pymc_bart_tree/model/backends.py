@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
+from uuid import uuid4
+from weakref import WeakValueDictionary
 
 import numba
 import numpy as np
@@ -11,6 +13,8 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
 from pymc_bart_tree.kernels.jit import Array
+
+_COMPILED_OPS: WeakValueDictionary[str, Any] = WeakValueDictionary()
 
 
 def register_callbacks(*op_types: type) -> None:
@@ -28,20 +32,26 @@ def register_callbacks(*op_types: type) -> None:
 
 
 def _call_python_from_numba(op: Any, node: Any, **_: Any) -> Any:
-    """Use object mode, without PyTensor's warning: the work inside is compiled already."""
-    drawn = node.inputs[0].owner is not None
-    result_type = numba.types.Array(numba.float64, node.outputs[0].ndim, "C")
+    """Use object mode, without PyTensor's warning: the work inside is compiled already.
 
-    def in_python(inputs: Sequence[Any]) -> Array:
-        return op.run(drawn, inputs)
+    Numba pickles all that the block refers to, and copies those bytes at each call. So the block
+    has only a key, and not the operation with all of its term's trees.
+    """
+    key, drawn = uuid4().hex, node.inputs[0].owner is not None
+    result_type = numba.types.Array(numba.float64, node.outputs[0].ndim, "C")
+    _COMPILED_OPS[key] = op
 
     @numba.njit
     def call(*inputs: Any) -> Array:
         with numba.objmode(result=result_type):
-            result = in_python(inputs)
+            result = _run(key, drawn, inputs)
         return result
 
     return call
+
+
+def _run(key: str, drawn: bool, inputs: Sequence[Any]) -> Array:
+    return _COMPILED_OPS[key].run(drawn, inputs)
 
 
 def _call_python_from_jax(op: Any, node: Any, **_: Any) -> Any:
