@@ -60,9 +60,9 @@ def cross(forests: Forests, data: RowSets, grid: RowSets, on_grid: Array, out: A
     each_row, points = out.shape[2] > 1, out.shape[1]
     rows = np.empty((MAX_LEAVES + 1, data.bits.shape[1]), np.uint64)
     nodes = np.empty((MAX_LEAVES + 1, grid.bits.shape[1]), np.uint64)
-    sums = np.empty((points + 1, rows.shape[1] * LANES if each_row else 1))  # Last: all points.
+    steps = np.empty((points, rows.shape[1] * LANES if each_row else 1))  # From the point before.
     for forest in range(out.shape[0]):
-        sums[:] = 0.0
+        steps[:] = 0.0
         top = -1
         for node in range(forests.start[forest], forests.start[forest + 1]):
             if top < 0:
@@ -70,7 +70,7 @@ def cross(forests: Forests, data: RowSets, grid: RowSets, on_grid: Array, out: A
                 copy_bits(data.bits[0], rows[0])
                 copy_bits(grid.bits[0], nodes[0])
             if forests.axis[node] == LEAF:
-                _add_leaf(sums, rows[top], nodes[top], forests.value[node], each_row)
+                _add_leaf(steps, rows[top], nodes[top], forests.value[node], each_row)
                 top -= 1
                 continue
             if on_grid[forests.axis[node]]:
@@ -81,19 +81,22 @@ def cross(forests: Forests, data: RowSets, grid: RowSets, on_grid: Array, out: A
                 copy_bits(nodes[top], nodes[top + 1])
             top += 1
         center = forests.center[forest] * (1 if each_row else count(data.bits[0]))
+        totals = np.zeros(out.shape[2])
         for point in range(points):
             for row in range(out.shape[2]):
-                total = sums[point, row] + sums[points, row]
-                out[forest, point, row] = center + forests.scale[forest] * total
+                totals[row] += steps[point, row]
+                out[forest, point, row] = center + forests.scale[forest] * totals[row]
 
 
 @kernel
-def _add_leaf(sums: Array, rows: Array, points: Array, value: float, each_row: bool) -> None:
-    everywhere = sums.shape[0] - 1
-    whole, size = count(points) == everywhere, count(rows)
-    for point in range(everywhere if whole else 0, everywhere + whole):
-        if whole or contains(points, point):
+def _add_leaf(steps: Array, rows: Array, points: Array, value: float, each_row: bool) -> None:
+    """Add a leaf's value where a run of its points starts, and take it away where that ends."""
+    size, was_in = count(rows), False
+    for point in range(1 if count(points) == len(steps) else len(steps)):
+        if bool(contains(points, point)) != was_in:
+            was_in = not was_in
+            change = value if was_in else -value
             if each_row:
-                add_to_rows(sums[point], rows, value)
+                add_to_rows(steps[point], rows, change)
             else:
-                sums[point, 0] += np.float64(value) * size
+                steps[point, 0] += np.float64(change) * size
