@@ -79,7 +79,9 @@ def treatment_effects(
         raise ValueError("`offset` cancels from a difference unless there is a `func`.")
     if model is None:
         found = _of_term(idata, var_name, X, treated, propensity, func, offset)
-        attrs = describe(found.layout.name, True, func)
+        name = found.layout.name
+        attrs = describe(name if offset is None else f"{name} + offset", offset is None, func)
+        attrs["term"] = name
     elif offset is not None:
         raise ValueError("With `model`, the variable has all its terms. Leave `offset` out.")
     else:

@@ -32,6 +32,7 @@ def test_a_causal_forest_with_its_treatment_beside_x(treatment, propensity):
     expected = pbt.treatment_effects(
         idata, NEW, "urban", func=lambda x: np.exp(x / 3), offset=3 * log_income, **given
     )
+    assert expected.attrs["describes"] == "func(f + offset)"
     for treated in ("urban", NEW["urban"].to_numpy()):
         found = pbt.treatment_effects(idata, NEW, treated, "v", model=model, **given)
         assert_allclose(found["cate"], expected["cate"], atol=1e-12)
