@@ -11,6 +11,7 @@ import pymc_bart_tree as pbt
 from tests.helpers import DRAWS, quick_fit
 from tests.whole_model.models import GROUPS, N, X, Y, fit, logit
 
+pytestmark = pytest.mark.slow
 BY_GROUP = [f"{name}[{group}]" for name in ("u", "s", "slope") for group in GROUPS]
 
 
