@@ -124,6 +124,7 @@ def test_a_refit_never_uses_a_stale_propensity(way):
         sample(2, tune=2, step=step if way == "step made before" else None)
 
 
+@pytest.mark.slow
 def test_a_refit_with_the_same_study_or_a_known_propensity_works():
     with pm.Model():
         pm.Normal("y", declare(pbt.Data("x", X), pm.Data("t", TREATED)), 0.3, observed=Y)

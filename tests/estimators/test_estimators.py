@@ -136,6 +136,7 @@ def test_warnings_about_columns_come_once_and_not_from_workers():
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "count"), [(0.01, 1), (30, 0)])
 def test_a_fit_that_has_not_converged_warns(noise, count):
     X, f, y = friedman(200, 5)

@@ -92,6 +92,7 @@ def test_the_prior_predictive_is_monotone_and_not_flat():
     assert steps.min() == 0 < np.median(steps.sum(axis=-1))
 
 
+@pytest.mark.once
 def test_a_missing_value_in_a_monotone_column_may_lie_below_between_or_above():
     x = np.r_[np.linspace(0, 1, 60), np.full(30, np.nan)]
     for level in (-2, 0.5, 3):

@@ -42,6 +42,7 @@ def test_a_causal_forest_with_its_treatment_beside_x(treatment, propensity):
             pbt.treatment_effects(idata, NEW, "urban", "v", model=model)
 
 
+@pytest.mark.once
 def test_a_model_without_a_causal_forest():
     model, idata = fitted("logit")
     found = pbt.treatment_effects(idata, X, "urban", model=model, propensity=chance(X))
