@@ -72,10 +72,10 @@ def rows_at_once(fit: Fit) -> int:
     return 8 * _CHUNK_BYTES // int(1 + fit.spec.schema.axes.cells.sum())
 
 
-def blocks(fit: Fit, codes: Array, title: str, most_rows: int = MOST_ROWS) -> Iterator[Block]:
+def blocks(fit: Fit, codes: Array, title: str) -> Iterator[Block]:
     """Yield some forests with some rows at a time, so that memory and waiting stay bounded."""
     axes, rows = fit.spec.schema.axes, codes.shape[1]
-    step = max(min(rows_at_once(fit), most_rows) // 64, 1) * 64
+    step = max(min(rows_at_once(fit), MOST_ROWS) // 64, 1) * 64
     chunks = [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
     only = tabulate(codes, axes) if len(chunks) == 1 else None
     work = _in_brief_runs(fit, chunks, lambda chunk: only or tabulate(codes[:, chunk], axes))

@@ -82,8 +82,6 @@ def contrasts(
         raise ValueError("Give `values` for a difference or `step` for a slope, and not both.")
     response = open_response(idata, X, var_name, model)
     position = find_column(response.names, feature, "feature")
-    if not response.table.n_rows:
-        raise ValueError("X has no rows.")
     own, groups = response.feature(position), read_groups(by, response.table)
     attrs = response.attrs(func) | {"feature": own.column.name}
     if values is None and (step is not None or own.levels is None):

@@ -19,8 +19,6 @@ from pymc_bart_tree.kernels.jit import Array
 def _grids(response: Response, features: Any, grid: Any, pairs: bool) -> dict[str, list[Grid]]:
     """Return the grids of each feature or pair that is asked for, by the name of its result."""
     groups = feature_groups(features, response.names, pairs)
-    if not response.table.n_rows:
-        raise ValueError("X has no rows.")
     names = {group: ":".join(response.names[at] for at in group) for group in groups}
     if len(set(names.values())) < len(names):
         raise ValueError("A pair has the name of a column, as 'a:b'. Ask for the two apart.")

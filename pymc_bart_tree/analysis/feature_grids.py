@@ -77,7 +77,8 @@ def make_grid(response: Response, position: int, grid: Any) -> Grid:
     feature = response.feature(position)
     usual = _POINTS if feature.levels is None else max(feature.levels.size, _POINTS)
     points = usual if grid is None else int(grid)
-    return Grid(position, feature.column, observed_points(feature.column, feature.numbers, points))
+    numbers = _observed_points(feature.column, feature.numbers, points)
+    return Grid(position, feature.column, numbers)
 
 
 def given_grid(response: Response, position: int, values: Any, argument: str) -> Grid:
@@ -103,14 +104,14 @@ def _warn_unless_ours(grid: Any, seconds: Array, column: Column, observed: Array
     if getattr(grid, "attrs", {}).get("time_zone") == "UTC":
         return
     counts = (_POINTS, max(seconds.size, 2))
-    if not any(np.array_equal(seconds, observed_points(column, observed, n)) for n in counts):
+    if not any(np.array_equal(seconds, _observed_points(column, observed, n)) for n in counts):
         warn(
             f"The `grid` of {column.name!r} has no time zone, and is read as UTC. If it is in "
             "local time, give it the column's zone."
         )
 
 
-def observed_points(column: Column, observed: Array, points: int) -> Array:
+def _observed_points(column: Column, observed: Array, points: int) -> Array:
     """Return a column's observed levels, or up to `points` of its observed quantiles."""
     if points < 2:
         raise ValueError(f"`grid` must have at least 2 points; got {points}.")

@@ -27,6 +27,8 @@ class ForestAlone(Response):
         self.layout, self.names = self._fit.layout, schema.names
         self.table = read_table(X, schema.given.names)
         self._numbers = np.array(list(self._fit.spec.new_numbers(self.table)))
+        if not self.table.n_rows:
+            raise ValueError("X has no rows.")
         self._codes = schema.codes(self._numbers, self.table.n_rows)
 
     def feature(self, position: int) -> Feature:

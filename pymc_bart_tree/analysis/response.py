@@ -72,7 +72,7 @@ class Response(ABC):
     """A variable with a value for each row of a table, draw for draw with the posterior."""
 
     layout: Layout
-    table: Table
+    table: Table  # It has at least one row.
     names: list[str]  # Of the features, by position.
     is_forest: bool  # Whether the variable is one sum of trees and nothing more.
 

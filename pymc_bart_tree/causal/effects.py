@@ -7,6 +7,7 @@ import xarray as xr
 
 from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import once_each
+from pymc_bart_tree.analysis.names import label_means
 from pymc_bart_tree.analysis.response import Func, apply_func, describe
 from pymc_bart_tree.causal import outcomes
 from pymc_bart_tree.causal.overlap import check_overlap, supported_range
@@ -91,11 +92,12 @@ def treatment_effects(
     layout, table, effect = found.layout, found.table, found.effect
 
     result = xr.Dataset({"cate": layout.label(effect, {"row": np.arange(table.n_rows)})})
-    membership, labels = read_groups(by, table)
+    groups = read_groups(by, table)
     for title, rows in (("ate", True), ("att", found.treated), ("atc", ~found.treated)):
-        means = [_mean(effect, rows & (membership == at)) for at in range(len(labels))]
-        means_by_group = layout.label(np.stack(means, axis=1), {"group": labels})
-        result[title] = means_by_group.isel(group=0, drop=True) if by is None else means_by_group
+        means = [
+            _mean(effect, rows & (groups.membership == at)) for at in range(len(groups.labels))
+        ]
+        result[title] = label_means(layout, np.stack(means, axis=1), by, groups, {})
     result.coords["treated"] = "row", found.treated
     result.attrs = attrs | {"scale": "term" if func is None else "response"}
     if found.propensity is not None:

@@ -39,14 +39,15 @@ def of_model(
 
     stems = [stem for stem, column in causal.items() if column in switched]
     if len(stems) == 1:
+        (stem,), forests = stems, {x.spec.name: x for x in reading.forests.values()}
+        baseline, effect = forests[f"{stem}_baseline"], forests[f"{stem}_effect"]
         with quietly():
-            effect = ModelVariable(Reading(idata, model, f"{stems[0]}_effect"), fed)
-        (own,) = effect.forests_tables()
-        study = open_study(idata, stems[0])
-        values, share = propensity_at(idata, stems[0], own, table, propensity, True), study.share
+            (own,) = ModelVariable(Reading(idata, model, effect.spec.name), fed).forests_tables()
+        study = open_study(idata, stem)
+        values = propensity_at(stem, study, baseline.fit, effect.fit, own, table, propensity, True)
+        share = study.share
         if isinstance(study.propensity, list) and values is not None:  # The baseline reads it.
-            forests = {forest.spec.name: forest for forest in reading.forests.values()}
-            fed = _with_column(fed, forests[f"{stems[0]}_baseline"].codes.names[-1], values)
+            fed = _with_column(fed, baseline.codes.names[-1], values)
     else:
         values = None if propensity is None else inputs.read_propensity(table, propensity)
         share = np.nan if values is None else float(values.mean())

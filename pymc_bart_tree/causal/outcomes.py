@@ -65,7 +65,7 @@ def of_causal_forest(
     is_treated = inputs.read_treated(beside(table, treated, "treated"))
     own = _columns_read(schema, table)
     draws, untreated = predict_cells(effect, effect.spec.bin_new(own)), None
-    values = propensity_at(idata, name, own, table, propensity, both)
+    values = propensity_at(name, study, baseline, effect, own, table, propensity, both)
     if both:
         if isinstance(study.propensity, list) and values is not None:
             own = inputs.with_propensity(own, values)
@@ -75,13 +75,18 @@ def of_causal_forest(
 
 
 def propensity_at(
-    idata: Any, name: str, own: Table, table: Table, propensity: Any, needed: bool
+    name: str,
+    study: Study,
+    baseline: Fit,
+    effect: Fit,
+    own: Table,
+    table: Table,
+    propensity: Any,
+    needed: bool,
 ) -> Array | None:
     """Return a causal forest's propensity at a table, of which it reads the columns `own`."""
-    study = open_study(idata, name)
     if isinstance(study.propensity, list):
-        schema = open_fit(idata, f"{name}_effect").spec.schema
-        values = _given_by_row(study, schema, own, table, propensity)
+        values = _given_by_row(study, effect.spec.schema, own, table, propensity)
         if needed and values is None:
             raise ValueError(
                 f"'{name}' was given a propensity for each of its rows, and these are other rows. "
@@ -90,9 +95,7 @@ def propensity_at(
         return values
     if propensity is not None:
         raise ValueError(f"'{name}' knows the propensity of any row, so leave `propensity` out.")
-    with quietly():
-        score = open_fit(idata, f"{name}_baseline").spec.schema.score
-    if isinstance(score, MeanProbability):
+    if isinstance(score := baseline.spec.schema.score, MeanProbability):
         return replace(score, held=())(own)
     return inputs.read_propensity(own, study.propensity)
 
