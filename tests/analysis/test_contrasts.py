@@ -118,6 +118,33 @@ def test_curves_by_group_share_their_axes_and_name_the_variable(trace):
     assert_allclose(ax.collections[1].get_segments()[0][:, 1], shortest(own.values[..., 0], 0.9))
 
 
+def test_more_groups_than_colors_get_one_color_and_no_legend(trace):
+    ax = pbt.plot_partial_dependence(pbt.partial_dependence(trace, X, "dose", 4, by=X.index % 11))
+    assert [line.get_color() for line in ax.lines] == ["C0"] * 11 and ax.get_legend() is None
+
+
+def test_the_surfaces_of_groups_share_their_colors(trace):
+    found = pbt.partial_dependence(trace, X, ("dose", "site"), 3, by=X.index < 30)
+    means, axes = (
+        found["dose:site"].mean(DRAWS).values,
+        np.ravel(pbt.plot_partial_dependence(found)),
+    )
+    for ax in axes[0:4:2]:
+        assert_allclose(ax.collections[0].get_clim(), [means.min(), means.max()])
+
+
+def test_a_point_does_not_depend_on_the_order_of_the_grid(trace):
+    grid = [9, 1, 5, 1, 8, 2]
+    found = pbt.ice(trace, X, "dose", grid)["dose"]
+    assert_allclose(found, np.stack([at(trace, dose=x) for x in grid], axis=-1), rtol=1e-12)
+
+
+def test_a_table_without_rows(trace):
+    for function in (pbt.contrasts, pbt.partial_dependence, pbt.ice):
+        with pytest.raises(ValueError, match="X has no rows"):
+            function(trace, X[:0], "dose")
+
+
 def test_intervals_follow_the_settings_of_arviz(trace):
     found = pbt.contrasts(trace, X, "site")
     has_kind = "stats.ci_kind" in dict(az.rcParams)

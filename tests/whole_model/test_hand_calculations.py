@@ -9,6 +9,7 @@ import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from pymc.model.transform.optimization import freeze_dims_and_data
+from rich.live import Live
 
 import pymc_bart_tree as pbt
 from pymc_bart_tree.analysis import crossing
@@ -145,6 +146,15 @@ def test_trees_are_walked_only_where_a_forest_reads_what_changes(monkeypatch):
     assert len(walks) == 6  # Once for each draw, whatever the grid.
     pbt.partial_dependence(idata, X, "age", model=model)
     assert len(walks) == 12
+
+
+def test_only_a_long_call_shows_a_progress_bar(monkeypatch):
+    (model, idata), bars, start = fitted("logit"), [], Live.start
+    monkeypatch.setattr(Live, "start", lambda bar, *args, **kw: bars.append(bar) or start(bar))
+    for seconds, count in ((np.inf, 0), (-1, 1)):
+        monkeypatch.setattr("pymc_bart_tree.analysis.blocks._QUIET_SECONDS", seconds)
+        pbt.contrasts(idata, X, "urban", model=model)
+        assert len(set(bars)) == count
 
 
 def test_the_model_is_left_as_it_was():

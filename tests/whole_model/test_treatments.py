@@ -54,3 +54,21 @@ def test_a_model_without_a_causal_forest():
     ):
         with pytest.raises(ValueError, match=message):
             pbt.treatment_effects(idata, X, treated, model=model, **options)
+
+
+@pytest.mark.once
+def test_a_copy_of_the_treatment_under_another_name_is_switched_with_it():
+    def declared(rows, y):
+        with pm.Model() as model:
+            f = pbt.BCF("f", rows[FOREST], rows["urban"].to_numpy(), y, propensity=0.5, **SMALL)
+            v = pm.Deterministic("v", f + pm.Normal("b") * pm.Data("urban", rows["urban"]))
+            if y is not None:
+                pm.Normal("y", v, observed=y)
+        return model
+
+    idata = fit(model := declared(X, Y))
+    found = pbt.treatment_effects(idata, NEW, "urban", "v", model=model)
+    assert_allclose(found["cate"], pbt.predict(idata, NEW, "f_effect") + idata.posterior["b"])
+    one_arm = declared(X.assign(urban=1), None)  # Here any two constants would look alike.
+    with pytest.raises(ValueError, match="do not tell whether 'urban' is the treatment"):
+        pbt.treatment_effects(idata, NEW, "urban", "v", model=one_arm)
