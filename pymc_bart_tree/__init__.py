@@ -43,9 +43,12 @@ if TYPE_CHECKING:
         plot_variable_inclusion,
         plot_variable_selection,
     )
+    from pymc_bart_tree.plots.survival import plot_survival_curves
     from pymc_bart_tree.plots.trace import plot_trace
     from pymc_bart_tree.plots.treatment import plot_overlap, plot_treatment_effects
     from pymc_bart_tree.step.tree_step import TreeStep
+    from pymc_bart_tree.survival.curves import survival_curves
+    from pymc_bart_tree.survival.hazard import Hazard
 
 __version__ = "0.1.0"
 
@@ -55,6 +58,7 @@ _MODULES = {
     "BCF": "causal.bcf",
     "Data": "model.data",
     "ExtrapolationWarning": "_warn",
+    "Hazard": "survival.hazard",
     "NoisePrior": "model.noise",
     "TreeStep": "step.tree_step",
     "encode": "model.data",
@@ -72,6 +76,7 @@ _MODULES = {
     "summary": "analysis.summary",
     "convergence_report": "analysis.convergence",
     "treatment_effects": "causal.effects",
+    "survival_curves": "survival.curves",
     "tree_table": "analysis.trees",
     "tree_text": "analysis.trees",
     "plot_partial_dependence": "plots.effects",
@@ -86,6 +91,7 @@ _MODULES = {
     "plot_convergence_report": "plots.convergence",
     "plot_treatment_effects": "plots.treatment",
     "plot_overlap": "plots.treatment",
+    "plot_survival_curves": "plots.survival",
     "BARTRegressor": "estimators.regressor",
     "BARTClassifier": "estimators.classifier",
     "cv_grid": "estimators.cross_validation",

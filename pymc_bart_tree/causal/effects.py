@@ -8,6 +8,7 @@ import xarray as xr
 from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._warn import once_each
 from pymc_bart_tree.analysis.names import label_means
+from pymc_bart_tree.analysis.offsets import read_offset
 from pymc_bart_tree.analysis.response import Func, apply_func, describe
 from pymc_bart_tree.causal import outcomes
 from pymc_bart_tree.causal.overlap import check_overlap, supported_range
@@ -125,7 +126,9 @@ def _of_term(
     effect, untreated = found.effect, found.untreated
     if func is not None and untreated is not None:
         if offset is not None:
-            untreated += _read_offset(offset, found.layout, found.table)
+            if found.layout.outputs is not None:
+                raise ValueError("`offset` needs a term with one output.")
+            untreated += read_offset(offset, found.layout, found.table)[:, 0]
         effect += untreated
         apply_func(func, effect, found.layout)
         effect -= apply_func(func, untreated, found.layout)
@@ -134,29 +137,3 @@ def _of_term(
 
 def _mean(effect: Array, rows: Array) -> Array:
     return effect.mean(axis=1, where=rows) if rows.any() else np.full(len(effect), np.nan)
-
-
-def _read_offset(offset: Any, layout: Layout, table: Table) -> Array:
-    """Return the offset as (forest, row). Draws are matched by their labels."""
-    samples, n_rows = layout.samples, table.n_rows
-    if layout.outputs is not None:
-        raise ValueError("`offset` needs a term with one output.")
-    if isinstance(offset, xr.DataArray) and set(samples.dims) & set(offset.dims):
-        rest = [dim for dim in offset.dims if dim not in samples.dims]
-        try:
-            offset = offset.sel({dim: samples[dim].values for dim in samples.dims})
-        except (KeyError, ValueError):
-            raise ValueError("`offset` must have every chain and draw of `idata`.") from None
-        labels = offset.indexes.get(rest[0]) if rest else None
-        values = offset.transpose(*samples.dims, *rest).to_numpy()
-        shape, values = values.shape[samples.ndim :], values.reshape(samples.size, -1)
-    else:
-        labels, values = axis_labels(offset)[0], np.asarray(offset, float)
-        shape = values.shape
-    if shape not in ((), (n_rows,)) or not np.isfinite(values).all():
-        raise ValueError(
-            f"`offset` must be finite, with one value or one for each of the {n_rows} rows of X, "
-            f"and has shape {shape}. Pass draws as a DataArray with dims chain and draw."
-        )
-    warn_about_order("X", table.index, "`offset`", labels)
-    return values

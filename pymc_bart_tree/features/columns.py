@@ -53,8 +53,8 @@ class Column:
             )
         return cls(name, raw.kind, levels, np.zeros(0))
 
-    def calibrate(self, numbers: Array, cuts: int, soft: bool) -> "Column":
-        """Fix the grid from the training values."""
+    def calibrate(self, numbers: Array, cuts: int | Array, soft: bool) -> "Column":
+        """Fix the grid from the training values. `cuts` is the most that it gets, or the grid."""
         present = numbers[~np.isnan(numbers)]
         column = replace(self, has_missing=present.size < numbers.size)
         if not present.size:
@@ -62,7 +62,7 @@ class Column:
         if self.kind == UNORDERED:
             return column
         median = float(np.partition(present, (present.size - 1) // 2)[(present.size - 1) // 2])
-        grid = cut_grid(present, cuts)
+        grid = cuts if isinstance(cuts, np.ndarray) else cut_grid(present, cuts)
         ruler = Ruler.learn(present, grid) if soft and grid.size else None
         extent = Extent.learn(present) if self.levels is None else None
         return replace(column, cuts=grid, median=median, ruler=ruler, extent=extent)

@@ -78,6 +78,13 @@ class Scored(NamedTuple):
     score: Score
 
 
+class InPeriods(NamedTuple):
+    """Predictors whose last column is a time within given periods, in place of a term's X."""
+
+    X: Any
+    edges: Array  # The inner ones are that column's cuts, and the outer ones its range.
+
+
 @dataclass(frozen=True, eq=False)
 class Schema:
     """The predictors as they were in training."""
@@ -95,12 +102,16 @@ class Schema:
         cuts: int = DEFAULT_CUTS,
         soft: bool = False,
         score: Score | None = None,
+        edges: Array | None = None,
     ) -> "Schema":
-        """Describe a training table, and fix each column's grid."""
+        """Describe a training table, and fix each column's grid. `edges` is as in `InPeriods`."""
         columns = [
             column.calibrate(column.numbers(raw, table.from_array), cuts, soft)
             for column, raw in describe_columns(table, categorical)
         ]
+        if edges is not None:
+            times = np.unique(table.column(len(columns) - 1).values)
+            columns[-1] = columns[-1].calibrate(np.r_[edges, times], edges[1:-1], soft)
         if score is not None:
             column = Column(score.name, NUMBER, None, np.zeros(0))
             columns.append(column.calibrate(score(table), cuts, soft))

@@ -46,6 +46,9 @@ class Record(TensorConstant):
     def before_fitting(self, model: Any) -> None:
         """Check the model's present data, which a step is about to fit."""
 
+    def before_restoring(self, idata: Any) -> None:
+        """Check the model against a trace whose trees it is about to take."""
+
     def __hash__(self) -> int:
         """Check PyMC at the first prediction, which cannot walk the graph without hashing this."""
         if not self._prediction_is_checked and calls.running_prediction():

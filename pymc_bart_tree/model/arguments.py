@@ -73,6 +73,33 @@ def read_response(Y: Any, table: Table, outputs: int = 1, labels: Any = None) ->
     return values
 
 
+def read_exposure(exposure: Any, y: Array | None, table: Table) -> Array | None:
+    """Return the exposure in the shape of the counts `y`. Without those it has no use."""
+    if exposure is None or y is None:
+        return None
+    exposure = current_value(exposure, "exposure")
+    for index in axis_labels(exposure):
+        warn_about_order("X", table.index, "`exposure`", index)
+    values = np.ma.asarray(exposure)
+    if values.dtype.kind not in "iuf":
+        raise TypeError(
+            f"`exposure` must hold numbers, in the likelihood's unit; got {values.dtype}."
+        )
+    if values.shape not in ((), y.shape, y.shape[1:]):
+        raise ValueError(
+            f"`exposure` has shape {values.shape}, and X has {table.n_rows} rows. Give one number, "
+            "one for each row, or for k outputs a (k, n) array."
+        )
+    values = np.where(np.isnan(y), 0.0, values.astype(float).filled(np.nan))
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise ValueError("`exposure` must be finite and not negative. Do not pass its logarithm.")
+    if (y < 0).any():
+        raise ValueError("With `exposure`, `Y` must hold the counts, and some are negative.")
+    if (impossible := (y > 0) & (values == 0)).any():
+        raise ValueError(f"`exposure` is 0 in {impossible.sum()} row(s) whose count is not.")
+    return values
+
+
 def per_output(value: Any, name: str, outputs: int) -> Array:
     """Finite numbers, one an output."""
     try:

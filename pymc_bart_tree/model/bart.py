@@ -13,7 +13,7 @@ from pymc_bart_tree._warn import warn
 from pymc_bart_tree.features.codes import Codes
 from pymc_bart_tree.features.cuts import DEFAULT_CUTS
 from pymc_bart_tree.features.labels import axis_labels, warn_about_order
-from pymc_bart_tree.features.schema import Schema, Scored
+from pymc_bart_tree.features.schema import InPeriods, Schema, Scored
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.model import arguments
 from pymc_bart_tree.model.calibration import leaf_prior
@@ -38,6 +38,7 @@ def BART(
     *pymc_bart_arguments: Any,
     k: float | str | None = None,
     link: str | None = None,
+    exposure: Any = None,
     center: Any = None,
     scale: Any = None,
     split_prior: Any = None,
@@ -73,6 +74,10 @@ def BART(
     link
         The scale on which the sum lives: "identity", "probit", "logit" or "log". By default
         probit for a 0/1 `Y`, and identity otherwise. You apply the inverse link yourself.
+    exposure
+        Each row's time at risk, area or population, if `Y` holds counts and the sum is a log rate.
+        The prior is then centred on the total count over the total exposure. Like `Y`, it only
+        calibrates: multiply the rate by it in your likelihood.
     center, scale
         The prior mean and standard deviation of the sum, one value or one for each output.
     split_prior
@@ -120,6 +125,7 @@ def BART(
 
     dims = (dims,) if isinstance(dims, str) else None if dims is None else tuple(dims)
     X, score = X if isinstance(X, Scored) else (X, None)
+    X, edges = X if isinstance(X, InPeriods) else (X, None)
     X, row_dim = rows_first(X, dims, Y)
     table, predictors = open_predictors(X, model)
     prior = prior_options(table.n_rows, wide, alpha, m=m, beta=beta, k=k, sparse=sparse)
@@ -137,12 +143,14 @@ def BART(
 
     y = None if Y is None else arguments.read_response(Y, table, outputs or 1, labels)
     stated_k = prior.k if scale is None else None
-    center, scale, calibrations = leaf_prior(y, link, prior.k, center, scale, outputs or 1)
+    link = "log" if link is None and exposure is not None else link
+    exposure = arguments.read_exposure(exposure, y, table)
+    center, scale, sources = leaf_prior(y, link, prior.k, center, scale, outputs or 1, exposure)
     if predictors is None:
         predictors = Predictors(Codes.learn(table, unordered))
         X = pt.constant(predictors.codes.pack(table))
         table = predictors.read(X.data)
-    schema = Schema.learn(table, unordered, cuts, bool(soft), score)
+    schema = Schema.learn(table, unordered, cuts, bool(soft), score, edges)
     split_prior = arguments.split_probabilities(split_prior, schema)
     if not split_prior.any() and table.n_rows > 1:  # One row is there to be predicted.
         warn(f"No column of X can split, so '{name}' is only an intercept.")
@@ -161,7 +169,7 @@ def BART(
         wide=bool(wide),
         least_k=prior.least_k,
     )
-    term = Term(spec, center, scale, calibrations, predictors, schema.digest(table))
+    term = Term(spec, center, scale, sources, predictors, schema.digest(table))
     term.m_follows_rows = spec.wide and m is None
     if y is not None:
         term.check_outcomes(table, list(np.unique(y, axis=0)) if outputs else [y[0]])

@@ -12,6 +12,7 @@ from pymc_bart_tree.model.arguments import per_output
 LINKS = ("identity", "probit", "logit", "log")
 _PROBIT_REACH = 3.0
 _LOGISTIC_SD = np.pi / np.sqrt(3)
+_REACH_OF_RARE_COUNTS = 2.0  # Counts of 0 and 1 cannot show how far the rates spread.
 
 
 class Calibration(NamedTuple):
@@ -20,28 +21,32 @@ class Calibration(NamedTuple):
     y: Array | None  # float64 (row,), with NaN where it is masked.
     link: str
     link_is_named: bool
+    exposure: Array | None = None  # If there is one, `y` holds the counts over it.
 
 
 def leaf_prior(
-    y: Array | None, link: str | None, k: float, center: Any, scale: Any, outputs: int
+    y: Array | None,
+    link: str | None,
+    k: float,
+    center: Any,
+    scale: Any,
+    outputs: int,
+    exposure: Array | None = None,
 ) -> tuple[Array, Array, list[Calibration | None]]:
     """Each output's prior mean and sd, and their source, unless the user gave both."""
     if link is not None and link not in LINKS:
         raise ValueError(f"`link` must be one of {LINKS}; got {link!r}.")
+    if exposure is not None and link != "log":
+        raise ValueError(f"With `exposure` the sum is a log rate, so `link` cannot be {link!r}.")
     sources: list[Calibration | None] = [None] * outputs
     if center is None or scale is None:
-        if y is not None and link is None and _are_class_codes(y):
-            warn(
-                f"`Y` looks like the codes of {outputs} classes, which say nothing of the scale of "
-                "their scores, so it is not used. For a softmax, leave `Y` out. If these are "
-                "measurements, pass link='identity'."
-            )
-            y = None
-        found = [
-            Calibration(row, link or guess_link(row), link is not None)
-            for row in ([None] * outputs if y is None else y)
-        ]
-        rules, sources = np.array([center_and_reach(x.y, x.link) for x in found]), [*found]
+        if y is not None and exposure is not None:
+            pairs = list(zip(y, exposure, strict=True))
+            rules = np.array([_rate_rule(*pair) for pair in pairs])
+            sources = [Calibration(a / np.where(b, b, np.nan), "log", True, b) for a, b in pairs]
+        else:
+            found = _calibrations(y, link, outputs)
+            rules, sources = np.array([center_and_reach(x.y, x.link) for x in found]), [*found]
         if scale is None and not rules[:, 1].all():
             raise ValueError(
                 "`Y` is constant, so it cannot calibrate the prior. Pass `scale`, or in a model "
@@ -61,6 +66,19 @@ def leaf_prior(
             "from the response `Y`."
         )
     return center, scale, sources
+
+
+def _calibrations(y: Array | None, link: str | None, outputs: int) -> list[Calibration]:
+    """Return each output's response and link."""
+    if y is not None and link is None and _are_class_codes(y):
+        warn(
+            f"`Y` looks like the codes of {outputs} classes, which say nothing of the scale of "
+            "their scores, so it is not used. For a softmax, leave `Y` out. If these are "
+            "measurements, pass link='identity'."
+        )
+        y = None
+    rows = [None] * outputs if y is None else y
+    return [Calibration(row, link or guess_link(row), link is not None) for row in rows]
 
 
 def guess_link(y: Array | None) -> str:
@@ -104,3 +122,16 @@ def _log_rule(y: Array) -> tuple[float, float]:
         )
     low = y.min() or min(y[y > 0].min(), y.mean()) / 2
     return np.log(y.mean()), (np.log(y.max()) - np.log(low)) / 2
+
+
+def _rate_rule(counts: Array, exposure: Array) -> tuple[float, float]:
+    """Centre on the log of the crude rate, and reach to the row that is farthest from it."""
+    seen = ~np.isnan(counts) & (exposure > 0)
+    counts, exposure = counts[seen], exposure[seen]
+    if not counts.any():
+        raise ValueError(
+            "The counts in `Y` are all zero, so they give no rate. Pass `center` and `scale`."
+        )
+    rate = counts.sum() / exposure.sum()
+    farthest = np.abs(np.log((counts + 0.5) / (rate * exposure + 0.5))).max()
+    return np.log(rate), max(farthest, _REACH_OF_RARE_COUNTS / np.sqrt(1 + counts.mean()))

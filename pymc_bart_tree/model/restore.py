@@ -12,6 +12,7 @@ from pymc_bart_tree.features.tables import Table, match_columns
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import forest_id
+from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.model.term import Term
@@ -39,6 +40,9 @@ def restore(idata: Any, model: Any = None) -> None:
     nodes = list(term_nodes(model).values())
     if not nodes:
         raise ValueError("The model has no BART term to restore.")
+    for data in model.data_vars:
+        if isinstance(data, Record):
+            data.before_restoring(idata)
     checked = []  # Nothing changes until every term has passed.
     for node in nodes:
         term = node.op.term

@@ -34,6 +34,7 @@ class Term:
     predictors: Predictors
     declared_rows: bytes  # `Schema.digest` of the rows that fixed the cuts.
     center_sd: float = 0.0  # If positive, the center is a parameter, with this prior sd.
+    events: int | None = None  # If the rows are person-periods, this tells how much they say.
     m_follows_rows: bool = False  # If so, `restore` replaces it by that of the fit.
     outcome_columns: set[int] = field(default_factory=set)  # Those of which the user was warned.
     store: Store = field(default_factory=Store)

@@ -35,6 +35,10 @@ REARRANGEMENTS = (
     subtensor.AdvancedSubtensor,
     *filter(None, [getattr(subtensor, "AdvancedSubtensor1", None)]),  # PyTensor 2 only.
 )
+_INCREMENTS = (
+    subtensor.AdvancedIncSubtensor,
+    *filter(None, [getattr(subtensor, "AdvancedIncSubtensor1", None)]),  # PyTensor 2 only.
+)
 _HOMOGENEOUS = {scalar.Abs: 1, scalar.Sign: 0, scalar.Sqrt: 0.5, scalar.Reciprocal: -1}
 # These are named, because their modules and their very existence differ by version.
 _FUNCTIONS_OF_ELEMENTS = ("XLogY", "XLog1PY", "LogAddExp")
@@ -116,6 +120,10 @@ def _apply(node: Any, inputs: list[Form], fixed: list[Any], shape: tuple[int, ..
         places = np.arange(first.row.size, dtype=float).reshape(first.row.shape)
         places = np.asarray(run_node(node, [places, *fixed[1:]])[0]).astype(int)
         return first._replace(row=first.row.ravel()[places], degree=first.degree.ravel()[places])
+    if type(op) in _INCREMENTS and not any(value is _VARIES for value in fixed[2:]):
+        # Sums by group. Each element is at most its own value plus all of the increments.
+        every = forms.total(inputs[1], None)
+        return forms.add(first, every._replace(row=every.row.max(), degree=every.degree.max()))
     return _linear_algebra(op.core_op if isinstance(op, Blockwise) else op, inputs)
 
 

@@ -212,7 +212,9 @@ class TreeStep(StepMethod):
         self._joint.start(chains, self.rng)
         states = {self._model.rvs_to_values[x] for x in self._model.free_RVs if _is_forest(x)}
         self._others = [x.name for x in self._model.value_vars if x not in states]
-        self._schedules = {f: SweepSchedule(f.term.prior, f.n_rows, self._sweeps) for f in chains}
+        self._schedules = {
+            f: SweepSchedule(f.term.prior, f.n_rows, self._sweeps, f.term.events) for f in chains
+        }
         self._precisions = {forest: np.zeros(chain.n_rows) for forest, chain in chains.items()}
         self._started, self._chain_name = True, uuid.uuid4().hex
 

@@ -48,9 +48,13 @@ class SweepSchedule:
     It is chosen twice: early, so that the rest of tuning costs what it should, and at the end.
     """
 
-    def __init__(self, prior: ForestPrior, rows: int, fixed: int | None = None) -> None:
+    def __init__(
+        self, prior: ForestPrior, rows: int, fixed: int | None = None, events: int | None = None
+    ) -> None:
+        """Start it. Person-periods cost as rows do, but pin the fit only as their `events` do."""
         self._prior, self._rows, self._fixed = prior, rows, fixed
-        self._may_give_up = rows >= _ROWS_TO_GIVE_UP and prior.m < MANY_TREES
+        self._sample_size = rows if events is None else events
+        self._may_give_up = self._sample_size >= _ROWS_TO_GIVE_UP and prior.m < MANY_TREES
         self._least = _LEAST_IF_WIDE if prior.sparse and prior.m >= MANY_TREES else 1
         self._needed: float = _FIRST_SWEEPS
         self._for_fit = 0.0
@@ -89,7 +93,7 @@ class SweepSchedule:
             variables = zip(*self._series[-later:], strict=True)
             for_fit, *for_others = (made * _thinning(np.array(draws)) for draws in variables)
             self._for_fit = for_fit
-            margin = max(self._rows / _ROWS_WITHOUT_MARGIN, 1) ** 0.5
+            margin = max(self._sample_size / _ROWS_WITHOUT_MARGIN, 1) ** 0.5
             self._needed = max(margin * for_fit, min(max(for_others, default=0), _MOST_FOR_OTHERS))
         self._made, self._series = [], []
 

@@ -1,0 +1,1 @@
+"""Times to an event: a forest for the hazard, its likelihood, and its curves."""

@@ -1,0 +1,158 @@
+"""Read and check who was at risk, from when to when, and what ended it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_bart_tree._warn import some, warn
+from pymc_bart_tree.features.groups import beside, missing_in
+from pymc_bart_tree.features.raw import NUMBER, RawColumn, label
+from pymc_bart_tree.features.tables import Table
+from pymc_bart_tree.kernels.jit import Array
+
+_TRUTH = {"False": 0.0, "True": 1.0}
+
+
+class FollowUp(NamedTuple):
+    """Intervals (start, stop], in the order of the subjects and then of time."""
+
+    start: Array  # float64 (interval,)
+    stop: Array  # float64 (interval,)
+    event: Array  # int (interval,): 0 if censored, or else the cause, from 1.
+    subject: Array  # int (interval,): positions in `labels`.
+    row: Array  # int (interval,): the row of X.
+    labels: list[Any] | None  # Of the subjects, as they first appear. None if each row is one.
+
+    @property
+    def causes(self) -> int:
+        """The number of causes."""
+        return int(self.event.max())
+
+    @property
+    def is_last(self) -> Array:
+        """Whether each interval is its subject's last."""
+        return np.append(self.subject[1:] != self.subject[:-1], True)
+
+
+def read_follow_up(table: Table, time: Any, event: Any, entry: Any, subject: Any) -> FollowUp:
+    """Read vectors or names of columns, and refuse what no cohort could give."""
+    start, stop, event = read_outcomes(table, time, event, entry)
+    _check_causes(event)
+    if not (stop > start).any():
+        raise ValueError("No row has any time at risk: every `time` equals its entry.")
+    if (instant := (event > 0) & (start == stop) & (stop > 0)).any():
+        raise ValueError(
+            f"An event is at the very time of its `entry` in {_rows(instant)}, so it was never at "
+            "risk. Move the entry a little earlier, or drop those rows."
+        )
+    if subject is None:
+        rows = np.arange(table.n_rows)
+        return FollowUp(start, stop, event, rows, rows, None)
+    positions, labels = _read_subjects(beside(table, subject, "subject"))
+    rows = np.lexsort((event, stop, start, positions))
+    found = FollowUp(start[rows], stop[rows], event[rows], positions[rows], rows, labels)
+    _check_histories(found, labels)
+    return found
+
+
+def read_outcomes(table: Table, time: Any, event: Any, entry: Any) -> tuple[Array, Array, Array]:
+    """Return each row's start, stop and event."""
+    stop = _read_times(beside(table, time, "time"), "time")
+    start = 0 * stop if entry is None else _read_times(beside(table, entry, "entry"), "entry")
+    if (late := start > stop).any():
+        raise ValueError(
+            f"`entry` is after `time` in {_rows(late)}. Both count from the same origin: `time` is "
+            "the exit, and not the length of the follow-up."
+        )
+    return start, stop, _read_events(beside(table, event, "event"))
+
+
+def _rows(chosen: Array) -> str:
+    return f"{chosen.sum()} row(s), the first at position {chosen.argmax()}"
+
+
+def _refuse_missing(column: RawColumn, argument: str) -> None:
+    if (missing := missing_in(column)).any():
+        raise ValueError(f"`{argument}` is missing in {_rows(missing)}. Drop those rows.")
+
+
+def _read_times(column: RawColumn, argument: str) -> Array:
+    if column.kind != NUMBER:
+        raise TypeError(
+            f"`{argument}` must hold numbers, and holds {'text' if column.labels else column.kind} "
+            "values. Choose an origin and a unit, as in `(exit - start) / np.timedelta64(1, 'D')`."
+        )
+    if column.values.dtype == bool:
+        raise TypeError(f"`{argument}` holds True and False. The order is `X, time, event`.")
+    _refuse_missing(column, argument)
+    times = column.values.astype(float)
+    if (negative := times < 0).any():
+        raise ValueError(f"`{argument}` is negative in {_rows(negative)}. Times count from 0.")
+    if (endless := np.isinf(times)).any():
+        raise ValueError(
+            f"`{argument}` is infinite in {_rows(endless)}. A censored row has the time at which "
+            "it was last seen."
+        )
+    return times
+
+
+def _read_events(column: RawColumn) -> Array:
+    _refuse_missing(column, "event")
+    codes = column.values.astype(float)
+    if column.labels is not None:
+        numbers = [float(x) if x.isdecimal() else _TRUTH.get(x, np.nan) for x in column.labels]
+        codes = np.array(numbers)[column.values]
+    if column.labels is None and column.kind != NUMBER:
+        raise TypeError(f"`event` must hold codes, and holds {column.kind} values.")
+    if not ((codes >= 0) & (codes < 2**31) & (codes == np.round(codes))).all():
+        found = np.unique(column.values)
+        levels = [column.labels[at] for at in found] if column.labels else list(map(label, found))
+        raise ValueError(
+            "`event` must be True and False, or 0 for censored and 1, 2, ... for the causes. It "
+            f"holds {some(levels)}. Use a comparison, such as `status == 'dead'`."
+        )
+    return codes.astype(int)
+
+
+def _check_causes(event: Array) -> None:
+    codes = np.unique(event).tolist()
+    causes = [code for code in codes if code]
+    if not causes:
+        raise ValueError("`event` shows no events: every row is censored, so there is no hazard.")
+    if causes[-1] != len(causes):
+        raise ValueError(
+            f"`event` holds the codes {some(codes)}. Number the causes 1, 2, ... with none left "
+            "out, and censored rows 0. The order of the arguments is `X, time, event`."
+        )
+    if len(causes) > 1 and 0 not in codes:
+        warn(
+            f"`event` holds {some(codes)} and no 0, so it is read as {len(causes)} competing "
+            "causes, with nobody censored. If 1 means censored and 2 the event, as in R's `lung`, "
+            "pass `event == 2`."
+        )
+
+
+def _read_subjects(column: RawColumn) -> tuple[Array, list[Any]]:
+    _refuse_missing(column, "subject")
+    positions, distinct = pd.factorize(column.values)
+    return positions, [column.labels[at] for at in distinct] if column.labels else distinct.tolist()
+
+
+def _check_histories(found: FollowUp, labels: list[Any]) -> None:
+    def subjects(chosen: Array) -> str:
+        return some([labels[at] for at in np.unique(found.subject[chosen])])
+
+    goes_on = ~found.is_last
+    if (overlaps := goes_on & (found.stop > np.roll(found.start, -1))).any():
+        raise ValueError(
+            f"Rows of the subject(s) {subjects(overlaps)} overlap in time. Each row of a `subject` "
+            "is an interval (`entry`, `time`] of its own. For clusters, such as litters or pairs "
+            "of eyes, leave `subject` out and put a frailty in `offset`."
+        )
+    if (survived := goes_on & (found.event > 0)).any():
+        raise ValueError(
+            f"The subject(s) {subjects(survived)} have rows after their event. Only a subject's "
+            "last row may have one. For recurrent events, give each spell a `subject` of its own, "
+            "and the person a frailty in `offset`."
+        )

@@ -1,0 +1,259 @@
+"""A forest for the log hazard over the covariates and time, with its likelihood."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_bart_tree._limits import MAX_ROWS
+from pymc_bart_tree._lock import one_at_a_time
+from pymc_bart_tree._warn import warn
+from pymc_bart_tree.features.outcome import warn_of_outcomes
+from pymc_bart_tree.features.schema import InPeriods, describe_columns
+from pymc_bart_tree.features.tables import Table
+from pymc_bart_tree.hooks.calls import PredictionCall
+from pymc_bart_tree.hooks.records import Record
+from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.model.bart import BART
+from pymc_bart_tree.model.ops import term_nodes
+from pymc_bart_tree.model.shapes import rows_first
+from pymc_bart_tree.survival import covariates, priors
+from pymc_bart_tree.survival.design import Design, open_design
+from pymc_bart_tree.survival.follow_up import FollowUp, read_follow_up
+from pymc_bart_tree.survival.likelihood import Parameters, event_times
+from pymc_bart_tree.survival.offsets import Offset
+from pymc_bart_tree.survival.periods import Pieces, choose_breaks, split, spread_ties, without_zeros
+
+_BYTES_A_ROW = 16 * 2000  # PyMC records a fit twice in each of a default chain's draws.
+_MOST_BYTES = 2e9
+
+
+class StoredDesign(Record):
+    """The model's data `{name}_periods`."""
+
+    def __init__(self, name: str, design: Design) -> None:
+        self.hazard, self.design = name, design
+        super().__init__(f"{name}_periods")
+
+    def own_data(self) -> Array:
+        """Return the design."""
+        return self.design.to_array()
+
+    def is_unchanged(self, call: PredictionCall) -> bool:
+        """Say yes: nothing in the model reads it."""
+        return True
+
+    def before_restoring(self, idata: Any) -> None:
+        """Refuse trees that were fitted to other periods, or with another offset."""
+        fitted = open_design(idata, self.hazard)
+        if fitted.breaks != self.design.breaks:
+            raise ValueError(
+                f"The trace's '{self.hazard}' has other periods than the model's. Declare it with "
+                f"periods={fitted.breaks}."
+            )
+        if fitted.has_offset and not self.design.has_offset:
+            raise ValueError(
+                f"The trace's '{self.hazard}' was fitted with an `offset`, and the model's has "
+                "none. Declare it with one, or to leave it out on purpose, with offset=0."
+            )
+
+
+@one_at_a_time()
+def Hazard(
+    name: str,
+    X: Any,
+    time: Any,
+    event: Any,
+    *,
+    entry: Any = None,
+    subject: Any = None,
+    offset: Any = None,
+    periods: Any = None,
+    **options: Any,
+) -> Any:
+    """Add a forest for the log hazard over X and time to the model, and its likelihood.
+
+    The hazard is constant within each of a few periods, and need not be proportional. Read the
+    fit with `survival_curves`. The observed variable is `{name}_time`: its log likelihood is by
+    subject, and its predictive draws are event times, without censoring.
+
+    Parameters
+    ----------
+    name : str
+        The forest's name in the trace.
+    X : table or None
+        The covariates: an array or a frame, as in `BART`, but no data container. The next four
+        arguments may each name one of its columns, which is then no covariate.
+    time : array-like or str
+        The time of each row's event or censoring, in any unit.
+    event : array-like or str
+        True for an event and False if censored. Or 0 if censored, and 1, 2, ... for competing
+        causes, each of which gets a forest.
+    entry : array-like or str, optional
+        The time from which the row was at risk, by default 0.
+    subject : array-like or str, optional
+        Whose row it is, if covariates change over time. A subject's rows are intervals
+        (`entry`, `time`], and only the last may end in an event.
+    offset : tensor or array-like, optional
+        What is added to each row's log hazard, such as linear terms and frailties. With shape
+        (causes, rows) it differs by cause.
+    periods : int or sequence of float, optional
+        The most periods to use, or the times between them. By default their number is the cube
+        root of that of the events, and at most 12.
+    **options
+        `BART`'s `m` (by default 50), `alpha`, `beta`, `k`, `center`, `scale`, `split_prior`,
+        `categorical`, `cuts`, `sparse`, `soft`, `wide` and `monotone`. The forest's last column is
+        time. It is called "time", unless `time` names a column.
+
+    Returns
+    -------
+    TensorVariable
+        The forest at each distinct row of X in each period, with the causes first if there are
+        several. `predict` evaluates it at any covariates and time.
+
+    Raises
+    ------
+    ValueError
+        If a time is negative or missing, an entry is after its exit, the rows of a subject
+        overlap, or there are no events.
+
+    Warns
+    -----
+    UserWarning
+        If `event` holds 1 and 2 but no 0, or a covariate gives the outcome away.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pymc as pm, pymc_bart_tree as pbt
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame({"age": rng.uniform(40, 80, 200), "drug": np.arange(200) % 2})
+    >>> lifetime = rng.exponential(np.exp(X["drug"] - X["age"] / 40))
+    >>> time, event = np.minimum(lifetime, 1), lifetime < 1
+    >>> with pm.Model():
+    ...     _ = pbt.Hazard("death", X, time, event)
+    ...     idata = pm.sample()
+    """
+    model, options = pm.modelcontext(None), priors.check_options(options)
+    full_name = model.name_for(name)
+    _check_names(model, name)
+    _refuse_tensors(X=X, time=time, event=event, entry=entry, subject=subject)
+    X = rows_first(X, None, time)[0]
+    table, columns = covariates.open_covariates(X, time, (event, entry, subject))
+    given = read_follow_up(table, time, event, entry, subject)
+    options = _by_name(options, table, columns)
+    _warn_of_leaks(table, columns, given)
+    added = None if offset is None else Offset(offset, table, given.causes, model)
+
+    found = without_zeros(given)
+    breaks = choose_breaks(periods, found)
+    found = spread_ties(found)
+    origin, end = found.start[found.stop > found.start].min(), given.stop.max()
+    named = table.names is not None
+    design = Design(breaks.tolist(), float(origin), float(end), added is not None, named)
+    _check_size(found, breaks)
+    pieces = split(found, breaks)
+    row = found.row[pieces.interval]
+    cells = covariates.distinct_rows(table, columns)[row] * (breaks.size + 1) + pieces.period
+    _, first, cell = np.unique(cells, return_index=True, return_inverse=True)
+    rows = covariates.with_time(table, columns, row[first], design.middles[pieces.period[first]])
+
+    known = np.zeros((found.causes, table.n_rows)) if added is None else added.known
+    weights = columns.weights(options.pop("split_prior", None))
+    prior = priors.hazard_prior(options, weights, columns.time, *_totals(pieces, known[:, row]))
+    shape = (found.causes, rows.n_rows) if found.causes > 1 else None
+    forest = BART(name, InPeriods(rows, np.r_[origin, breaks, end]), shape=shape, **prior)
+    term = term_nodes(model)[full_name].op.term
+    if found.causes > 1:
+        term.spec = replace(term.spec, output_labels=list(range(1, found.causes + 1)))
+    term.events = int(np.count_nonzero(found.event))
+    if added is not None and not added.is_fixed:
+        term.center_sd = priors.LEVEL_SD
+        added.warn_unless_centred(term.events, priors.LEVEL_SD)
+    model.register_data_var(StoredDesign(full_name, design))
+
+    observed, dims = _outcomes(model, full_name, given)
+    parameters = Parameters(
+        pt.atleast_2d(forest),
+        0.0 if added is None else added.tensor(),
+        observed,
+        found.subject[pieces.interval],
+        cell,
+        row,
+        *pieces[2:],
+    )
+    times = event_times(parameters, found.causes)
+    model.register_rv(times, f"{name}_time", observed=observed, dims=dims)
+    _warn_of_memory(full_name, found.causes * rows.n_rows)
+    return forest
+
+
+def _check_names(model: Any, name: str) -> None:
+    for suffix in ("_periods", "_time", "_subject", "_outcome"):
+        if model.name_for(name) + suffix in {*model.named_vars, *model.dim_lengths}:
+            raise ValueError(f"The `name` '{name}' needs '{name}{suffix}', which already exists.")
+
+
+def _refuse_tensors(**arguments: Any) -> None:
+    for argument, value in arguments.items():
+        if isinstance(value, Variable):
+            raise TypeError(
+                f"`{argument}` must be plain data, and not pm.Data or another tensor: Hazard cuts "
+                "the rows into periods once. For new subjects, call survival_curves."
+            )
+
+
+def _by_name(options: dict[str, Any], table: Table, columns: covariates.Columns) -> dict[str, Any]:
+    """Return the options with names in place of positions, and check the covariates' levels."""
+    chosen = options.get("categorical", [])
+    chosen = list(chosen) if np.ndim(chosen) or isinstance(chosen, set) else [chosen]
+    unordered = [columns.name_of(key, "categorical") for key in chosen]
+    if columns.time in unordered:
+        raise ValueError(f"`categorical` cannot have {columns.time!r}: the periods are in order.")
+    own = covariates.with_time(table, columns, np.arange(table.n_rows), np.zeros(table.n_rows))
+    list(describe_columns(replace(own, checked=False), [*map(columns.covariates.index, unordered)]))
+    monotone = columns.by_name(options.get("monotone"), "monotone")
+    return options | {"categorical": unordered, "monotone": monotone}
+
+
+def _warn_of_leaks(table: Table, columns: covariates.Columns, found: FollowUp) -> None:
+    outcomes = np.empty((2, table.n_rows))
+    outcomes[:, found.row] = found.stop, found.event
+    warn_of_outcomes(table, [*map(columns.given.index, columns.covariates)], list(outcomes))
+
+
+def _check_size(found: FollowUp, breaks: Array) -> None:
+    if (most := int(found.is_last.sum()) * (breaks.size + 1)) > MAX_ROWS:
+        raise ValueError(
+            f"The subjects and periods make {most:,} rows, and the limit is {MAX_ROWS:,}. Lower "
+            "`periods`."
+        )
+
+
+def _totals(pieces: Pieces, offset: Array) -> tuple[Array, Array]:
+    """Return the events and the exposure, each as (cause, period). An offset weights the second."""
+    events = [np.bincount(pieces.period, pieces.event == 1 + at) for at in range(len(offset))]
+    exposure = [np.bincount(pieces.period, pieces.exposure * np.exp(own)) for own in offset]
+    return np.array(events), np.array(exposure)
+
+
+def _outcomes(model: Any, name: str, found: FollowUp) -> tuple[Array, tuple[str, ...]]:
+    """Return each subject's time, and cause if there are several, and add the dims of those."""
+    time, cause = found.stop[found.is_last], found.event[found.is_last]
+    model.add_coord(f"{name}_subject", found.labels or range(time.size))
+    if found.causes == 1:
+        return time, (f"{name}_subject",)
+    model.add_coord(f"{name}_outcome", ["time", "cause"])
+    return np.column_stack([time, cause]), (f"{name}_subject", f"{name}_outcome")
+
+
+def _warn_of_memory(name: str, rows: int) -> None:
+    if rows * _BYTES_A_ROW > _MOST_BYTES:
+        warn(
+            f"'{name}' has {rows:,} values a draw, so a default chain would record "
+            f"{rows * _BYTES_A_ROW / 1e9:.0f} GB. Keep only the trees, which is all that "
+            f"survival_curves needs: pm.sample(var_names=['{name}_forest']), with your other "
+            "parameters in that list."
+        )
