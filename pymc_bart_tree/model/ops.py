@@ -167,6 +167,16 @@ class SumOfTrees(_TermOp):
         return fit if outputs is None else fit.reshape((outputs, -1))
 
 
+class AtOtherRows(_TermOp):
+    """The sums of trees, (output, row), at rows that only predictive draws read."""
+
+    def make_node(self, key: Any, X: Any) -> Any:
+        return self._node([key, X], (self.term.spec.n_outputs, X.type.shape[0]))
+
+    def compute(self, key: float, *inputs: Array) -> Array:
+        return self.term.fit(key, inputs[0])
+
+
 class Hyperparameters(_TermOp):
     """A forest's sampled hyperparameters, (output, hyper_size)."""
 
@@ -190,7 +200,7 @@ def _take_id_in_numba(op: TakeId, **_: Any) -> Any:
     return numba.njit(lambda state: np.asarray(state[0]))
 
 
-register_callbacks(SumOfTrees, Hyperparameters)
+register_callbacks(SumOfTrees, AtOtherRows, Hyperparameters)
 
 
 def _is_intact(state: Any) -> Any:

@@ -13,6 +13,7 @@ from pymc_bart_tree.features.labels import axis_labels, column_labels
 from pymc_bart_tree.features.schema import find_column
 from pymc_bart_tree.features.tables import Table, read_table
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.survival.periods import Pieces
 
 TIME = "time"
 
@@ -59,6 +60,14 @@ class Columns(NamedTuple):
         return {name: x for name, x in pairs if name in (*self.covariates, self.time)}
 
 
+class Cells(NamedTuple):
+    """The distinct pairs of covariates and a period, first those in which someone was at risk."""
+
+    of_piece: Array  # int (piece,): a place in `seen` and then `unseen`.
+    seen: Array  # int: a piece in each of the first kind. They are the forest's rows.
+    unseen: Array  # int: a piece in each of the others.
+
+
 def open_covariates(X: Any, time: Any, others: Sequence[Any]) -> tuple[Table, Columns]:
     """Open X, or if it has no columns a table of the times, and say which are the covariates."""
     if X is None or getattr(X, "shape", ())[1:] == (0,):
@@ -83,7 +92,18 @@ def open_covariates(X: Any, time: Any, others: Sequence[Any]) -> tuple[Table, Co
     return table, columns
 
 
-def distinct_rows(table: Table, columns: Columns) -> Array:
+def number_cells(table: Table, columns: Columns, rows: Array, pieces: Pieces) -> Cells:
+    """Find the distinct pairs of covariates and a period among pieces at these rows."""
+    pairs = _distinct_rows(table, columns)[rows] * (pieces.period.max() + 1) + pieces.period
+    seen = pieces.exposure > 0
+    order = np.argsort(~seen, kind="stable")
+    cell = np.empty_like(order)
+    cell[order] = pd.factorize(pairs[order])[0]
+    first, count = np.unique(cell, return_index=True)[1], cell[seen].max() + 1
+    return Cells(cell, first[:count], first[count:])
+
+
+def _distinct_rows(table: Table, columns: Columns) -> Array:
     """Number the rows, with one number for those whose covariates are all equal."""
     numbers = np.zeros(table.n_rows, int)
     for name in columns.covariates:

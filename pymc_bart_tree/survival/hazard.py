@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_bart_tree._limits import MAX_ROWS
 from pymc_bart_tree._lock import one_at_a_time
-from pymc_bart_tree._warn import warn
+from pymc_bart_tree._warn import quietly, warn
 from pymc_bart_tree.features.outcome import warn_of_outcomes
 from pymc_bart_tree.features.schema import InPeriods, describe_columns
 from pymc_bart_tree.features.tables import Table
@@ -18,7 +18,7 @@ from pymc_bart_tree.hooks.calls import PredictionCall
 from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.bart import BART
-from pymc_bart_tree.model.ops import term_nodes
+from pymc_bart_tree.model.ops import AtOtherRows, term_nodes
 from pymc_bart_tree.model.shapes import rows_first
 from pymc_bart_tree.survival import covariates, priors
 from pymc_bart_tree.survival.design import Design, open_design
@@ -111,7 +111,7 @@ def Hazard(
     Returns
     -------
     TensorVariable
-        The forest at each distinct row of X in each period, with the causes first if there are
+        The forest at each distinct row of X in each period at risk, with the causes first if there are
         several. `predict` evaluates it at any covariates and time.
 
     Raises
@@ -156,16 +156,19 @@ def Hazard(
     _check_size(found, breaks)
     pieces = split(found, breaks)
     row = found.row[pieces.interval]
-    cells = covariates.distinct_rows(table, columns)[row] * (breaks.size + 1) + pieces.period
-    _, first, cell = np.unique(cells, return_index=True, return_inverse=True)
-    rows = covariates.with_time(table, columns, row[first], design.middles[pieces.period[first]])
+    cells = covariates.number_cells(table, columns, row, pieces)
+    rows, unseen = (
+        covariates.with_time(table, columns, row[at], design.middles[pieces.period[at]])
+        for at in (cells.seen, cells.unseen)
+    )
 
     known = np.zeros((found.causes, table.n_rows)) if added is None else added.known
     weights = columns.weights(options.pop("split_prior", None))
     prior = priors.hazard_prior(options, weights, columns.time, *_totals(pieces, known[:, row]))
     shape = (found.causes, rows.n_rows) if found.causes > 1 else None
     forest = BART(name, InPeriods(rows, np.r_[origin, breaks, end]), shape=shape, **prior)
-    term = term_nodes(model)[full_name].op.term
+    node = term_nodes(model)[full_name]
+    term = node.op.term
     if found.causes > 1:
         term.spec = replace(term.spec, output_labels=list(range(1, found.causes + 1)))
     term.events = int(np.count_nonzero(found.event))
@@ -178,9 +181,10 @@ def Hazard(
     parameters = Parameters(
         pt.atleast_2d(forest),
         0.0 if added is None else added.tensor(),
+        _at_other_rows(node, unseen),
         observed,
         found.subject[pieces.interval],
-        cell,
+        cells.of_piece,
         row,
         *pieces[2:],
     )
@@ -237,6 +241,15 @@ def _totals(pieces: Pieces, offset: Array) -> tuple[Array, Array]:
     events = [np.bincount(pieces.period, pieces.event == 1 + at) for at in range(len(offset))]
     exposure = [np.bincount(pieces.period, pieces.exposure * np.exp(own)) for own in offset]
     return np.array(events), np.array(exposure)
+
+
+def _at_other_rows(node: Any, table: Table) -> Any:
+    """Return a term's forests at a table, as (cause, row)."""
+    term = node.op.term
+    if not table.n_rows:
+        return np.zeros((term.spec.n_outputs, 0))
+    with quietly():
+        return AtOtherRows(term)(node.inputs[0], pt.constant(term.predictors.codes.pack(table)))
 
 
 def _outcomes(model: Any, name: str, found: FollowUp) -> tuple[Array, tuple[str, ...]]:

@@ -20,25 +20,25 @@ _AS_DECLARED = CheckAndRaise(
 
 
 class Parameters(NamedTuple):
-    """Tensors. All but the first two are constants, and the last four are those of `Pieces`."""
+    """Tensors. All but the first three are constants, and the last four are those of `Pieces`."""
 
     forest: Any  # (cause, forest's row)
     offset: Any  # (cause, row of X), or a scalar 0.
+    unseen: Any  # (cause, cell): the forest where nobody was at risk. Only draws read it.
     observed: Any  # (subject,) times, or with several causes (subject, 2) times and causes.
     subject: Any  # int (piece,), which never falls.
-    cell: Any  # int (piece,): the forest's row.
+    cell: Any  # int (piece,): a place in `forest` and then `unseen`.
     row: Any  # int (piece,): the row of X.
     start: Any
     length: Any
     exposure: Any
     event: Any
 
-    def log_hazards(self, causes: int, cell: Any, row: Any) -> list[Any]:
-        """Return each cause's log hazard in some pieces."""
-        found = [self.forest[cause][cell] for cause in range(causes)]
-        if not self.offset.ndim:
-            return found
-        return [found[cause] + self.offset[cause][row] for cause in range(causes)]
+
+def _log_hazards(forest: Any, offset: Any, causes: int, cell: Any, row: Any) -> list[Any]:
+    """Return each cause's log hazard in some pieces."""
+    found = [forest[cause][cell] for cause in range(causes)]
+    return [x + offset[cause][row] for cause, x in enumerate(found)] if offset.ndim else found
 
 
 class EventTimesRV(pm.SymbolicRandomVariable):
@@ -67,7 +67,8 @@ def event_times(parameters: Parameters, causes: int) -> Any:
     own = Parameters(*inputs)
     size = pt.constant([causes, len(parameters.subject)], dtype="int64")
     next_rng, units = ExponentialRV(dtype="float64").make_node(rng, size, 1.0).outputs
-    waits = units * pt.exp(-pt.stack(own.log_hazards(causes, own.cell, own.row)))
+    forest = pt.concatenate([own.forest, own.unseen], axis=1)
+    waits = units * pt.exp(-pt.stack(_log_hazards(forest, own.offset, causes, own.cell, own.row)))
     wait = waits.min(axis=0)
     ended = pt.cumsum(pt.concatenate([[0], (wait <= own.length).astype("int64")]))
     first_piece = pt.searchsorted(own.subject, pt.arange(own.observed.shape[0]))
@@ -88,9 +89,10 @@ def _log_density(op: Any, values: Sequence[Any], rng: Any, *inputs: Any, **_: An
     subject, cell, row, exposure, event = (
         x.data[seen] for x in (own.subject, own.cell, own.row, own.exposure, own.event)
     )
+    log_hazards = _log_hazards(own.forest, own.offset, event.max(), cell, row)
     terms = [
         (event == cause).astype(float) * log_hazard - exposure * pt.exp(log_hazard)
-        for cause, log_hazard in enumerate(own.log_hazards(event.max(), cell, row), 1)
+        for cause, log_hazard in enumerate(log_hazards, 1)
     ]
     is_declared = pt.all(pt.abs(values[0] - own.observed) <= 1e-6 * own.observed)  # In float32 too.
     zeros = _AS_DECLARED(pt.zeros(len(own.observed.data), "float64"), is_declared)
