@@ -19,6 +19,8 @@ USED = {
     "survival/pbc": ("time", "status == 2", "id"),
     "survival/cancer": ("time", "status == 2", "inst"),
     "survival/colon": ("time", "status == 1", "id study etype"),
+    "survival/retinopathy": ("futime", "status == 1", "id"),
+    "KMsurv/std": ("time", "rinfct == 1", "obs"),
 }
 # No default may be chosen on these.
 HELD_OUT = {
@@ -52,7 +54,9 @@ def cohort(name: str) -> Cohort:
 
 
 def _friedman(X: Array) -> Array:
-    return np.sin(np.pi * X[:, 0] * X[:, 1]) + 2 * (X[:, 2] - 0.5) ** 2 + X[:, 3] + X[:, 4] / 2 - 1.4
+    return (
+        np.sin(np.pi * X[:, 0] * X[:, 1]) + 2 * (X[:, 2] - 0.5) ** 2 + X[:, 3] + X[:, 4] / 2 - 1.4
+    )
 
 
 # Name: a Weibull's shape and log rate at the rows of X, and the time by which all are censored.

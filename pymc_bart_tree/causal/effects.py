@@ -13,9 +13,6 @@ from pymc_bart_tree.analysis.response import Func, apply_func, describe
 from pymc_bart_tree.causal import outcomes
 from pymc_bart_tree.causal.overlap import check_overlap, supported_range
 from pymc_bart_tree.features.groups import read_groups
-from pymc_bart_tree.features.labels import axis_labels, warn_about_order
-from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.forest.fit import Layout
 from pymc_bart_tree.kernels.jit import Array
 
 

@@ -71,8 +71,8 @@ def survival_curves(
         (chain, draw, row) is inf in a draw that does not reach it within the follow-up, and
         `restricted_mean` is the expected time alive. With several causes, `incidence` (chain,
         draw, cause, row, time) is the chance of each by each time. With `by`, the dim `group`
-        replaces `row`, and all are those of the group's mean curve. The attributes are `periods`,
-        `horizon`, and `follow_up`, which is its start and its end.
+        replaces `row`, and all are those of the group's mean curve. Among the attributes are
+        `periods`, `horizon`, and `follow_up`, which is its start and its end.
 
     Raises
     ------
@@ -124,12 +124,11 @@ def survival_curves(
     if "cause" in result.dims:
         result["incidence"] = result["incidence"].transpose(*fit.samples.dims, "cause", ...)
     result["time"].attrs["long_name"] = fit.spec.schema.names[-1]
-    if by is not None:
-        result["group"].attrs["membership"] = groups.membership
-    follow_up = [design.origin, design.end]
-    return result.assign_attrs(
-        term=name, periods=design.breaks, horizon=horizon, follow_up=follow_up
-    )
+    if by is not None:  # For the Kaplan-Meier curve of each group, also after a selection.
+        result.coords["group_number"] = "group", np.arange(len(groups.labels))
+        result["group_number"].attrs["of_rows"] = groups.membership
+    attrs = {"term": name, "rows": table.n_rows, "causes": fit.spec.n_outputs, "horizon": horizon}
+    return result.assign_attrs(attrs, periods=design.breaks, follow_up=[design.origin, design.end])
 
 
 def _read_times(times: Any, design: Design) -> Array:

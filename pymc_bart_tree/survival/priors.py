@@ -11,10 +11,10 @@ from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import real_number
 
-TREES = 50
+_TREES = {"m": 75, "beta": 1.0}
 LEVEL_SD = 3.0  # Of the forest's center, where it must make room for the mean of an offset.
 _COVARIATE_SD = 1.0
-_TIME_SD = 0.5
+_TIME_SD = 0.9  # If the periods' crude rates are all equal.
 _OPTIONS = (
     *("m", "alpha", "beta", "k", "center", "scale", "split_prior", "categorical"),
     *("cuts", "sparse", "soft", "wide", "monotone"),
@@ -43,7 +43,7 @@ def hazard_prior(
     k = BASE_K if isinstance(options.get("k"), str | None) else real_number(options["k"], "k")
     defaults = {"center": center, "scale": np.sqrt(_COVARIATE_SD**2 + in_time) * BASE_K / k}
     if options.get("wide") not in (True,):
-        defaults["m"] = TREES
+        defaults |= _TREES
     if time not in weights:
         total = pd.to_numeric(pd.Series(weights, dtype=object), errors="coerce").sum()
         weights = weights | {time: (total or 1.0) * in_time.mean() / _COVARIATE_SD**2}

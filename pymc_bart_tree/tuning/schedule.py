@@ -11,6 +11,7 @@ from pymc_bart_tree.tuning.mixing import ROWS_TO_JUDGE, autocorrelation_times, s
 
 _AIM = 3  # Draws for each effective draw. Four default chains are then worth over 1,000.
 _FIRST_SWEEPS = 20  # About what 1,000 rows need. It stands if tuning is too short to tell.
+_FIRST_SWEEPS_OF_A_HAZARD = 4  # Events say less than measurements: 1,000 subjects need 1 to 3.
 _TUNING_SHARE = 1 / 4  # Of the sweeps. Tuning need only arrive, and see the autocorrelation.
 _SHORTEST_SERIES = 100  # Fewer draws than this show little of an autocorrelation.
 _FIRST_CHOICE = 2 * _SHORTEST_SERIES  # The first tuning draw whose later half is that long.
@@ -56,7 +57,7 @@ class SweepSchedule:
         self._sample_size = rows if events is None else events
         self._may_give_up = self._sample_size >= _ROWS_TO_GIVE_UP and prior.m < MANY_TREES
         self._least = _LEAST_IF_WIDE if prior.sparse and prior.m >= MANY_TREES else 1
-        self._needed: float = _FIRST_SWEEPS
+        self._needed: float = _FIRST_SWEEPS if events is None else _FIRST_SWEEPS_OF_A_HAZARD
         self._for_fit = 0.0
         self._draws, self._made, self._series = 0, list[int](), list[list[Array]]()
 

@@ -16,6 +16,7 @@ class Probe:
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.density, self.factors = likelihood.density, likelihood.factors
+        self._indices = likelihood.indices
         self.forest = forest = likelihood.forest
         self.name, self.calibration = forest.term.spec.name, forest.term.calibrations[forest.index]
         rows = np.concatenate([[NO_ROW], *(likelihood.forms[x].row.ravel() for x in self.factors)])
@@ -33,6 +34,11 @@ class Probe:
         values = self.density.run(self.factors, self.forest.with_fit(point, fit))
         total = float(sum(np.sum(values[factor], dtype=float) for factor in self.factors))
         return total if np.isfinite(total) else -np.inf
+
+    def slopes(self, point: Point, level: float) -> Array:
+        """Return the log likelihood's derivative by each row, where the fit is level."""
+        gradient = self.density.compiled_gradient(self._indices, self.forest.state)
+        return gradient(self.forest.with_fit(point, level))[self.forest.place]
 
     def at_three_levels(self, point: Point, fit: Array, step: float) -> list[float]:
         """Return the log likelihood of a fit lowered by `step`, as it is, and raised by `step`."""

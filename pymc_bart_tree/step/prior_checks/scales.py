@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_bart_tree.model.calibration import center_and_reach
 from pymc_bart_tree.step.prior_checks.probe import Probe, advice
+from pymc_bart_tree.step.prior_checks.ranges import held_back, mean_of_ratios
 from pymc_bart_tree.updates.point import Point
 
 _FARTHEST_FIT = 5  # In prior standard deviations.
@@ -26,7 +27,7 @@ def scale_conflicts(probes: Sequence[Probe], sds: Sequence[float], point: Point)
     """Say what is wrong with each term, given each forest's prior sd at the present k."""
     found: dict[str, str] = {}
     for probe, sd in zip(probes, sds, strict=True):
-        for check in (_far_from_prior, _pulled_away, _lost_in_noise):
+        for check in (held_back, mean_of_ratios, _far_from_prior, _pulled_away, _lost_in_noise):
             if probe.name not in found and (message := advice(check, probe, sd, point)):
                 found[probe.name] = message
     return " ".join([*found.values(), _FIX]) if found else ""

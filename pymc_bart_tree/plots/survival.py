@@ -1,0 +1,136 @@
+"""The plot of survival curves."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_bart_tree._lock import one_at_a_time
+from pymc_bart_tree.features.tables import Table
+from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.plots.common import expect, group_title, panels, plain
+from pymc_bart_tree.plots.intervals import Interval
+from pymc_bart_tree.survival.follow_up import read_outcomes
+from pymc_bart_tree.survival.kaplan_meier import Steps, kaplan_meier
+
+_COLORS = 10
+
+
+@one_at_a_time()
+def plot_survival_curves(
+    result: xr.Dataset,
+    *,
+    time: Any = None,
+    event: Any = None,
+    entry: Any = None,
+    prob: float | None = None,
+    ci_kind: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw each row's or group's survival, with its interval, and each cause's incidence.
+
+    Parameters
+    ----------
+    result : Dataset
+        What `survival_curves` returned. Over ten curves are drawn in one color, without intervals.
+    time, event, entry : array-like, optional
+        What happened to each row of the X that `survival_curves` was given, as in `Hazard`. The
+        Kaplan-Meier curve, and the Aalen-Johansen curve of each cause, are then drawn too: for
+        each group, or for all the rows together.
+    prob : float, optional
+        The intervals' mass at each time. By default that of `summary`, from ArviZ's settings.
+    ci_kind : {"hdi", "eti"}, optional
+        Highest-density or equal-tailed intervals, with the same default.
+    ax : Axes or array of Axes, optional
+        Where to draw: one for survival, and with several causes one more for each.
+
+    Returns
+    -------
+    Axes or array of Axes
+
+    Raises
+    ------
+    ValueError
+        If `time` and `event` do not have a value for each row, or do not suit the fit's causes.
+
+    Examples
+    --------
+    With the model in the example of `Hazard`:
+
+    >>> curves = pbt.survival_curves(idata, X, by="drug")
+    >>> ax = pbt.plot_survival_curves(curves, time=time, event=event)
+    """
+    is_ours = isinstance(result, xr.Dataset) and "survival" in result
+    expect(result if is_ours else None, xr.Dataset, ("time",), "survival_curves")
+    interval, kind = Interval.read(prob, ci_kind, "hdi"), "group" if "group" in result else "row"
+    single = [dim for dim in (kind, "cause") if dim in result.coords and dim not in result.dims]
+    result = result.sortby("time").expand_dims(single)
+    causes = result["cause"].values.tolist() if "incidence" in result else []
+    observed = _observed(result, kind, time, event, entry)
+
+    axes, returned = panels(1 + len(causes), ax, (4.4, 3.4) if causes else (5.6, 3.8))
+    for ax, cause in zip(axes, [None, *causes], strict=True):
+        values = result["survival"] if cause is None else result["incidence"].sel(cause=cause)
+        if "cause" in values.dims:  # One cause was selected, which spread it over all variables.
+            values = values.isel(cause=0)
+        _draw_fit(ax, values.transpose(..., kind, "time"), kind, interval)
+        limits = ax.get_xlim()
+        for number, steps in enumerate(observed):
+            heights = steps.survival if cause is None else steps.incidence[cause - 1]
+            color = f"C{number}" if kind == "group" and len(observed) <= _COLORS else "black"
+            ax.step(steps.times, heights, where="post", color=color, linewidth=0.9, linestyle=":")
+        if observed:
+            ax.plot([], [], "k:", label="Kaplan-Meier" if cause is None else "Aalen-Johansen")
+        words = "survival" if cause is None else f"incidence of cause {cause}"
+        summary = f"mean, {interval}" if result.sizes[kind] <= _COLORS else "means"
+        label = plain(result["time"].attrs.get("long_name", "time"))
+        ax.set(xlim=limits, xlabel=label, ylabel=f"{words}\n({summary})")
+        _shade_beyond(ax, result.attrs.get("follow_up", (0, np.inf)), result["time"].values)
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(fontsize="small")
+    return returned
+
+
+def _draw_fit(ax: Any, values: xr.DataArray, kind: str, interval: Interval) -> None:
+    times, labels = values["time"].values, values[kind].values
+    if labels.size > _COLORS:
+        means = values.mean(values.dims[:-2]).values
+        ax.plot(times, means.T, color="C0", linewidth=0.6, alpha=max(labels.size**-0.5, 0.05))
+        return
+    title = group_title(values) + " =" if kind == "group" else "row"
+    for number, (mean, low, high) in enumerate(zip(*interval.summarise(values), strict=True)):
+        color, name = f"C{number}", plain(f"{title} {labels[number]}") if labels.size > 1 else None
+        ax.plot(times, mean, "o" if times.size == 1 else "-", color=color, label=name)
+        if times.size == 1:
+            ax.vlines(times, low, high, color=color)
+        else:
+            ax.fill_between(times, low, high, color=color, alpha=0.2, linewidth=0)
+
+
+def _shade_beyond(ax: Any, follow_up: Any, times: Array) -> None:
+    """Mark the times beyond the follow-up."""
+    if times[-1] > follow_up[1]:
+        start = max(follow_up[1], times[0])
+        ax.axvspan(start, times[-1], color="0.92", zorder=0, label="beyond the follow-up")
+
+
+def _observed(result: xr.Dataset, kind: str, time: Any, event: Any, entry: Any) -> list[Steps]:
+    """Return the model-free curves of each group, or of all the rows."""
+    if time is None and event is None and entry is None:
+        return []
+    if time is None or event is None or any(isinstance(x, str) for x in (time, event, entry)):
+        raise ValueError("For the Kaplan-Meier curve, pass both `time` and `event`, as vectors.")
+    rows = result.attrs["rows"] if kind == "group" or result.attrs["rows"] > 1 else len(time)
+    start, stop, codes = read_outcomes(Table(None, [np.zeros(rows)], rows), time, event, entry)
+    causes = result.attrs["causes"]
+    if codes.max() > causes:
+        raise ValueError(
+            f"`event` holds the code {codes.max()}, and the fit has {causes} cause(s). Code it as "
+            "it was for Hazard."
+        )
+    if kind == "group":
+        numbers = result["group_number"]
+        chosen = [numbers.attrs["of_rows"] == at for at in np.ravel(numbers)]
+    else:
+        chosen = [result["row"].values if result.attrs["rows"] > 1 else slice(None)]
+    return [kaplan_meier(start[own], stop[own], codes[own], causes) for own in chosen]
