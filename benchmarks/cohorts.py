@@ -54,9 +54,8 @@ def cohort(name: str) -> Cohort:
 
 
 def _friedman(X: Array) -> Array:
-    return (
-        np.sin(np.pi * X[:, 0] * X[:, 1]) + 2 * (X[:, 2] - 0.5) ** 2 + X[:, 3] + X[:, 4] / 2 - 1.4
-    )
+    a, b, c, d, e = X[:, :5].T
+    return np.sin(np.pi * a * b) + 2 * (c - 0.5) ** 2 + d + e / 2 - 1.4
 
 
 # Name: a Weibull's shape and log rate at the rows of X, and the time by which all are censored.

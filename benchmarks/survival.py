@@ -84,10 +84,8 @@ def intervals(kind: str, rows: int, seed: int, draws: int) -> dict[str, Any]:
     (X, time, event), new = simulated(kind, rows, 100 + seed), simulated(kind, 200, 99)[0]
     times = np.quantile(time[event], [0.1, 0.3, 0.5, 0.7, 0.9])
     trace = fitted(X, time, event, draws, 1, var_names=["h_forest"])
-    found, truth = (
-        pbt.survival_curves(trace, new, times)["survival"],
-        true_survival(kind, new, times),
-    )
+    found = pbt.survival_curves(trace, new, times)["survival"]
+    truth = true_survival(kind, new, times)
     error = rmse(found.mean(("chain", "draw")).values, truth)
     return {"coverage": coverage(found.values, truth), "rmse": error}
 

@@ -171,6 +171,18 @@ def estimator(kind, y):
     return check
 
 
+def survival(fit):
+    """tests/survival has each option with causes and an offset."""
+    with pytest.raises(ValueError, match="no fit of Hazard"):
+        pbt.survival_curves(fit.idata, X)
+    options = {k: v for k, v in OPTIONS[fit.kind].items() if k != "shape"}
+    time, event = np.arange(60) % 7, np.arange(60) % 5 % (2 + (fit.kind == "outputs"))
+    with pm.Model():
+        pbt.Hazard("h", X, time, event, m=3, **options)
+        idata = sample(3, tune=3)
+    return pbt.survival_curves(idata, NEW, offset=5)
+
+
 def plotted(plot, make):
     def check(fit):
         assert np.ravel(plot(make(fit)))[0].has_data()
@@ -207,6 +219,7 @@ CELLS = {
     "summary plot_trace": summarised,
     "BARTRegressor": estimator(pbt.BARTRegressor, [Y, np.c_[Y, Y]]),
     "BARTClassifier cv_grid": estimator(pbt.BARTClassifier, [Y > 1, np.digitize(Y, [1, 2])]),
+    "Hazard survival_curves plot_survival_curves": plotted(pbt.plot_survival_curves, survival),
     "plot_overlap": plotted(pbt.plot_overlap, effects),
     **{f"{x} plot_{x}": plotted(getattr(pbt, f"plot_{x}"), make) for x, make in MAKERS.items()},
 }

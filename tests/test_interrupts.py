@@ -31,6 +31,7 @@ from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from tests.helpers import predictive, sample
 from tests.kinds import X, Y, build
 from tests.sampler.running import GRID_TERM, new_chain
+from tests.survival import cohort
 
 PACKAGE = str(Path(pbt.__file__).parent)
 QUICK = {"m": 3, "draws": 10, "tune": 5, "chains": 2, "sweeps": 1, "random_state": 0}
@@ -80,6 +81,7 @@ CALLS = {
     "treatment_effects": lambda: pbt.treatment_effects(fitted(), X, "drug"),
     "contrasts": lambda: pbt.contrasts(fitted(), X, "dose"),
     "a whole model": lambda: pbt.contrasts(fitted(), X, "dose", model=build("plain")),
+    "survival_curves": lambda: pbt.survival_curves(cohort.fitted(), cohort.X, offset=3),
     "convergence_report": lambda: pbt.convergence_report(fitted(), X),
 }
 
@@ -119,7 +121,7 @@ def test_each_long_call_stops_at_once_and_leaves_nothing(name, monkeypatch):
     monkeypatch.setattr(blocks, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(blocks, "_BRIEF_SECONDS", 0 if name != "selection" else 1)
     monkeypatch.setattr("pymc_bart_tree.causal.propensity._DRAWS", 10)
-    fitted()
+    fitted(), cohort.fitted()
     total = run(CALLS[name])[1]
     before = state()
     for stop in np.unique(np.linspace(1, 0.85 * total, 4).astype(int)):

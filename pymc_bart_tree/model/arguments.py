@@ -74,9 +74,13 @@ def read_response(Y: Any, table: Table, outputs: int = 1, labels: Any = None) ->
 
 
 def read_exposure(exposure: Any, y: Array | None, table: Table) -> Array | None:
-    """Return the exposure in the shape of the counts `y`. Without those it has no use."""
-    if exposure is None or y is None:
+    """Return the exposure in the shape of the counts `y`."""
+    if exposure is None:
         return None
+    if y is None:
+        raise ValueError(
+            "`exposure` needs the counts as `Y`. In a model that only predicts, leave both out."
+        )
     exposure = current_value(exposure, "exposure")
     for index in axis_labels(exposure):
         warn_about_order("X", table.index, "`exposure`", index)

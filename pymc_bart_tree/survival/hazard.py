@@ -101,18 +101,18 @@ def Hazard(
         What is added to each row's log hazard, such as linear terms and frailties. With shape
         (causes, rows) it differs by cause.
     periods : int or sequence of float, optional
-        The most periods to use, or the times between them. By default their number is the cube
-        root of that of the events, and at most 12.
+        How many periods to spread the events over, or the times between periods. By default the
+        cube root of the number of events, and at most 12.
     **options
-        `BART`'s `m` (by default 50), `alpha`, `beta`, `k`, `center`, `scale`, `split_prior`,
-        `categorical`, `cuts`, `sparse`, `soft`, `wide` and `monotone`. The forest's last column is
-        time. It is called "time", unless `time` names a column.
+        `BART`'s `m` (by default 75), `alpha`, `beta` (by default 1), `k`, `center`, `scale`,
+        `split_prior`, `categorical`, `cuts`, `sparse`, `soft`, `wide` and `monotone`. The forest's
+        last column is time. It is called "time", unless `time` names a column.
 
     Returns
     -------
     TensorVariable
-        The forest at each distinct row of X in each period at risk, with the causes first if there are
-        several. `predict` evaluates it at any covariates and time.
+        The forest at each distinct row of X in each period at risk, with the causes first if
+        there are several. `predict` evaluates it at any covariates and time.
 
     Raises
     ------

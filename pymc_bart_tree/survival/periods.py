@@ -11,6 +11,7 @@ from pymc_bart_tree.survival.design import MAX_PERIODS
 from pymc_bart_tree.survival.follow_up import FollowUp
 
 _MOST_BY_DEFAULT = 12
+_SHORTER_AT_FIRST = 1.5  # Hazards change fastest at the start, where survival is known best.
 
 
 class Pieces(NamedTuple):
@@ -67,13 +68,19 @@ def choose_breaks(periods: Any, found: FollowUp) -> Array:
 
 
 def _even_breaks(count: int, found: FollowUp) -> Array:
-    """Return the event times that best share out the events and the exposure, half and half."""
+    """Return the event times that best share out the events and the exposure, half and half.
+
+    A long time at risk after the last event gets one more period, of its own.
+    """
     times, events = np.unique(found.stop[found.event > 0], return_counts=True)
     exposure = _time_since(found.start, times) - _time_since(found.stop, times)
-    share = (np.cumsum(events) / events.sum() + exposure / (found.stop - found.start).sum()) / 2
+    share = (np.cumsum(events) / events.sum() + exposure / exposure[-1]) / 2
     middles = np.round(share[1:] / 2 + share[:-1] / 2, 9)  # So that the unit cannot decide a draw.
-    breaks = np.unique(times[np.searchsorted(middles, np.round(np.arange(1, count) / count, 9))])
-    return breaks[breaks < found.stop.max()]
+    wanted = np.round((np.arange(1, count) / count) ** _SHORTER_AT_FIRST, 9)
+    breaks = times[np.searchsorted(middles, wanted)]
+    if count > 1 and exposure[-1] < (1 - 1 / count) * (found.stop - found.start).sum():
+        breaks = np.r_[breaks, times[-1]]
+    return np.unique(breaks[breaks < found.stop.max()])
 
 
 def _time_since(moments: Array, times: Array) -> Array:

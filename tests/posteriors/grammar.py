@@ -19,6 +19,10 @@ def largest(x, xp):
     return xp.take_along_axis(x, xp.argmax(x, axis=-1, keepdims=True), axis=-1)
 
 
+def sum_by_group(x, xp):
+    return x @ np.eye(3)[GROUP] if xp is np else pt.inc_subtensor(pt.zeros(3)[GROUP], x)
+
+
 SOURCES = {
     "f": lambda f: f,
     "f with k learned": lambda learned: learned,
@@ -78,6 +82,7 @@ OPERATIONS = {
     },
     "reductions": {
         "centred": lambda x: x - x.mean(axis=-1, keepdims=True),
+        "its group's mean": lambda x, xp: sum_by_group(x, xp)[..., GROUP] / 3,
         "its mean": lambda x: x.mean(axis=-1, keepdims=True) * np.ones(9),
         "less its first": lambda x: x - x[..., :1],
         "less its maximum": lambda x, xp: 1 + x - largest(x, xp),

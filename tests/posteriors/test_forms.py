@@ -45,6 +45,10 @@ def with_total(*terms):
     return sum(np.reshape(term, (len(term), -1)).sum(axis=1) for term in terms)
 
 
+def by_group(values, group=GROUP):
+    return pt.inc_subtensor(pt.zeros(3)[group], values)
+
+
 def named(values):
     pm.modelcontext(None).add_coord("row", range(9))
     return pmd.as_xtensor(values, dims=("row",))
@@ -103,6 +107,18 @@ CONJUGATE = {
         lambda f, bounded: potential((0.1 * bounded - 0.09) * f**2),
         lambda f, bounded: (0.1 * bounded - 0.09) * f**2),
     "convex": Case(lambda f: potential(0.015 * f**2), lambda f: 0.015 * f**2, "general"),
+    "terms summed by group": Case(
+        lambda f, s: potential(by_group(pm.logp(pm.Normal.dist(f, s), Y))),
+        lambda f, s: gauss(f, s), "conjugate"),
+    "the fit summed by group": Case(
+        lambda f: normal(by_group(f), 1.5, Y[:3]),
+        lambda f: gauss(f @ np.eye(3)[GROUP], 1.5, Y[:3]), "general"),
+    "summed in groups that it chooses": Case(
+        lambda f: potential(by_group(-((f - Y) ** 2) / 2, 1 * (f > 0))[0]),
+        lambda f: -((f - Y) ** 2) / 2 * (f <= 0), "general"),
+    "one row added to another": Case(
+        lambda f: normal(pt.inc_subtensor(f[[0]], f[8])),
+        lambda f: gauss(f + f[:, 8:] * (np.arange(9) == 0)), "general"),
     "linear": Case(lambda f: potential(0.2 * Y * f), lambda f: 0.2 * Y * f, "conjugate"),
     "switched by a coin": Case(
         lambda f, coin: normal(pt.where(coin, f, 0.5), 1.2),
