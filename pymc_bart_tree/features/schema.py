@@ -93,6 +93,7 @@ class Schema:
     named: bool  # Whether the names are the user's, and so can be matched.
     soft: bool = False  # Whether it serves soft trees.
     score: Score | None = None  # It gives the last column.
+    timed: bool = False  # Whether the last column is the time of a hazard.
 
     @classmethod
     def learn(
@@ -115,7 +116,7 @@ class Schema:
         if score is not None:
             column = Column(score.name, NUMBER, None, np.zeros(0))
             columns.append(column.calibrate(score(table), cuts, soft))
-        return cls(columns, table.names is not None, soft, score)
+        return cls(columns, table.names is not None, soft, score, edges is not None)
 
     @cached_property
     def names(self) -> list[str]:
@@ -157,6 +158,12 @@ class Schema:
     def each_numbers(self, X: Any) -> Iterator[Array]:
         """Match a table to the schema, one column of numbers at a time."""
         table = read_table(X, self.given.names)
+        if self.timed and table.names and self.names[-1] not in table.names:
+            raise ValueError(
+                f"This forest is a log hazard, so X needs a column {self.names[-1]!r} with the "
+                f"time at which to evaluate it, as in X.assign({self.names[-1]}=...). For "
+                "survival, call survival_curves."
+            )
         positions = match_columns(self.given.names, self.named, table)
         for column, position in zip(self.given.columns, positions, strict=True):
             yield column.numbers(table.column(position), table.from_array)
@@ -191,7 +198,7 @@ class Schema:
         """Return plain values. Fingerprints are made of them, so they must not change."""
         fields = {"named": self.named, "columns": [column.to_json() for column in self.columns]}
         fields |= {"score": self.score.to_json()} if self.score else {}
-        return fields | ({"soft": True} if self.soft else {})
+        return fields | {flag: True for flag in ("soft", "timed") if getattr(self, flag)}
 
     @classmethod
     def from_json(cls, fields: Any, extents: Any, score: Score | None = None) -> "Schema":
@@ -204,4 +211,6 @@ class Schema:
         require(ruled, "the positions of a column's cuts are missing or misplaced")
         require(len({column.name for column in columns}) == len(columns), "a name repeats")
         require(not score or columns[-1].kind == NUMBER, "its propensity is not a number")
-        return cls(columns, field(fields, "named", bool), soft, score)
+        timed = bool(field(fields, "timed", bool, None))
+        require(not timed or columns[-1].kind == NUMBER, "its time is not a number")
+        return cls(columns, field(fields, "named", bool), soft, score, timed)

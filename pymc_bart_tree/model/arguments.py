@@ -84,17 +84,17 @@ def read_exposure(exposure: Any, y: Array | None, table: Table) -> Array | None:
     exposure = current_value(exposure, "exposure")
     for index in axis_labels(exposure):
         warn_about_order("X", table.index, "`exposure`", index)
-    values = np.ma.asarray(exposure)
-    if values.dtype.kind not in "iuf":
+    given = np.ma.asarray(exposure)
+    if given.dtype.kind not in "iuf":
         raise TypeError(
-            f"`exposure` must hold numbers, in the likelihood's unit; got {values.dtype}."
+            f"`exposure` must hold numbers, in the likelihood's unit; got {given.dtype}."
         )
-    if values.shape not in ((), y.shape, y.shape[1:]):
+    if given.shape not in ((), y.shape, y.shape[1:]):
         raise ValueError(
-            f"`exposure` has shape {values.shape}, and X has {table.n_rows} rows. Give one number, "
+            f"`exposure` has shape {given.shape}, and X has {table.n_rows} rows. Give one number, "
             "one for each row, or for k outputs a (k, n) array."
         )
-    values = np.where(np.isnan(y), 0.0, values.astype(float).filled(np.nan))
+    values = np.where(np.isnan(y), 0.0, given.astype(float).filled(np.nan))
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError("`exposure` must be finite and not negative. Do not pass its logarithm.")
     if (y < 0).any():

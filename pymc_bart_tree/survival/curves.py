@@ -98,6 +98,7 @@ def survival_curves(
     """
     name = choose_hazard(idata, var_name)
     fit, design = open_fit(idata, name), open_design(idata, name)
+    _check_design(fit, design)
     if design.has_offset and offset is None:
         raise ValueError(
             f"'{name}' was fitted with an `offset`, which is part of the hazard. Pass its draws at "
@@ -129,6 +130,15 @@ def survival_curves(
         result["group_number"].attrs["of_rows"] = groups.membership
     attrs = {"term": name, "rows": table.n_rows, "causes": fit.spec.n_outputs, "horizon": horizon}
     return result.assign_attrs(attrs, periods=design.breaks, follow_up=[design.origin, design.end])
+
+
+def _check_design(fit: Fit, design: Design) -> None:
+    schema = fit.spec.schema
+    if not (schema.timed and schema.columns[-1].cuts.tolist() == design.breaks):
+        raise ValueError(
+            f"The periods of '{fit.spec.name}' are not those of its trees. The trace's "
+            "constant_data is damaged, or comes from several fits."
+        )
 
 
 def _read_times(times: Any, design: Design) -> Array:

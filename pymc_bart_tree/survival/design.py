@@ -56,7 +56,7 @@ def _design_from_json(fields: Any) -> Design:
 def choose_hazard(idata: Any, var_name: str | None) -> str:
     """Return the name of the hazard that is meant."""
     constants = group(idata, "constant_data")
-    names = [name for name in term_names(idata) if f"{name}_periods" in constants]
+    names = [name for name in sorted(term_names(idata)) if f"{name}_periods" in constants]
     if var_name in names or (var_name is None and len(names) == 1):
         return var_name or names[0]
     if names:

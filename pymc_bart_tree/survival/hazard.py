@@ -14,51 +14,20 @@ from pymc_bart_tree._warn import quietly, warn
 from pymc_bart_tree.features.outcome import warn_of_outcomes
 from pymc_bart_tree.features.schema import InPeriods, describe_columns
 from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.hooks.calls import PredictionCall
-from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.bart import BART
 from pymc_bart_tree.model.ops import AtOtherRows, term_nodes
 from pymc_bart_tree.model.shapes import rows_first
 from pymc_bart_tree.survival import covariates, priors
-from pymc_bart_tree.survival.design import Design, open_design
+from pymc_bart_tree.survival.design import Design
 from pymc_bart_tree.survival.follow_up import FollowUp, read_follow_up
 from pymc_bart_tree.survival.likelihood import Parameters, event_times
 from pymc_bart_tree.survival.offsets import Offset
-from pymc_bart_tree.survival.periods import Pieces, choose_breaks, split, spread_ties, without_zeros
+from pymc_bart_tree.survival.periods import choose_breaks, split, spread_ties, without_zeros
+from pymc_bart_tree.survival.record import StoredDesign
 
 _BYTES_A_ROW = 16 * 2000  # PyMC records a fit twice in each of a default chain's draws.
 _MOST_BYTES = 2e9
-
-
-class StoredDesign(Record):
-    """The model's data `{name}_periods`."""
-
-    def __init__(self, name: str, design: Design) -> None:
-        self.hazard, self.design = name, design
-        super().__init__(f"{name}_periods")
-
-    def own_data(self) -> Array:
-        """Return the design."""
-        return self.design.to_array()
-
-    def is_unchanged(self, call: PredictionCall) -> bool:
-        """Say yes: nothing in the model reads it."""
-        return True
-
-    def before_restoring(self, idata: Any) -> None:
-        """Refuse trees that were fitted to other periods, or with another offset."""
-        fitted = open_design(idata, self.hazard)
-        if fitted.breaks != self.design.breaks:
-            raise ValueError(
-                f"The trace's '{self.hazard}' has other periods than the model's. Declare it with "
-                f"periods={fitted.breaks}."
-            )
-        if fitted.has_offset and not self.design.has_offset:
-            raise ValueError(
-                f"The trace's '{self.hazard}' was fitted with an `offset`, and the model's has "
-                "none. Declare it with one, or to leave it out on purpose, with offset=0."
-            )
 
 
 @one_at_a_time()
@@ -157,45 +126,45 @@ def Hazard(
     pieces = split(found, breaks)
     row = found.row[pieces.interval]
     cells = covariates.number_cells(table, columns, row, pieces)
-    rows, unseen = (
+    seen, unseen = (
         covariates.with_time(table, columns, row[at], design.middles[pieces.period[at]])
         for at in (cells.seen, cells.unseen)
     )
 
     known = np.zeros((found.causes, table.n_rows)) if added is None else added.known
     weights = columns.weights(options.pop("split_prior", None))
-    prior = priors.hazard_prior(options, weights, columns.time, *_totals(pieces, known[:, row]))
-    shape = (found.causes, rows.n_rows) if found.causes > 1 else None
-    forest = BART(name, InPeriods(rows, np.r_[origin, breaks, end]), shape=shape, **prior)
-    node = term_nodes(model)[full_name]
-    term = node.op.term
-    if found.causes > 1:
-        term.spec = replace(term.spec, output_labels=list(range(1, found.causes + 1)))
-    term.events = int(np.count_nonzero(found.event))
+    prior = priors.hazard_prior(options, weights, columns.time, pieces, known[:, row])
+    axes = _forest_axes(model, full_name, found.causes, seen.n_rows)
+    forest = BART(name, InPeriods(seen, np.r_[origin, breaks, end]), **axes, **prior)
+    node, events = term_nodes(model)[full_name], int(np.count_nonzero(found.event))
+    node.op.term.events = events
     if added is not None and not added.is_fixed:
-        term.center_sd = priors.LEVEL_SD
-        added.warn_unless_centred(term.events, priors.LEVEL_SD)
+        node.op.term.center_sd = priors.LEVEL_SD
+        added.warn_unless_centred(events, priors.LEVEL_SD)
     model.register_data_var(StoredDesign(full_name, design))
 
     observed, dims = _outcomes(model, full_name, given)
     parameters = Parameters(
-        pt.atleast_2d(forest),
-        0.0 if added is None else added.tensor(),
-        _at_other_rows(node, unseen),
-        observed,
-        found.subject[pieces.interval],
-        cells.of_piece,
-        row,
-        *pieces[2:],
+        forest=pt.atleast_2d(forest),
+        offset=0.0 if added is None else added.tensor(),
+        unseen=_at_other_rows(node, unseen),
+        observed=observed,
+        subject=found.subject[pieces.interval],
+        cell=cells.of_piece,
+        row=row,
+        start=pieces.start,
+        length=pieces.length,
+        exposure=pieces.exposure,
+        event=pieces.event,
     )
     times = event_times(parameters, found.causes)
     model.register_rv(times, f"{name}_time", observed=observed, dims=dims)
-    _warn_of_memory(full_name, found.causes * rows.n_rows)
+    _warn_of_memory(full_name, found.causes * seen.n_rows)
     return forest
 
 
 def _check_names(model: Any, name: str) -> None:
-    for suffix in ("_periods", "_time", "_subject", "_outcome"):
+    for suffix in ("_periods", "_time", "_row", "_subject", "_outcome"):
         if model.name_for(name) + suffix in {*model.named_vars, *model.dim_lengths}:
             raise ValueError(f"The `name` '{name}' needs '{name}{suffix}', which already exists.")
 
@@ -236,11 +205,12 @@ def _check_size(found: FollowUp, breaks: Array) -> None:
         )
 
 
-def _totals(pieces: Pieces, offset: Array) -> tuple[Array, Array]:
-    """Return the events and the exposure, each as (cause, period). An offset weights the second."""
-    events = [np.bincount(pieces.period, pieces.event == 1 + at) for at in range(len(offset))]
-    exposure = [np.bincount(pieces.period, pieces.exposure * np.exp(own)) for own in offset]
-    return np.array(events), np.array(exposure)
+def _forest_axes(model: Any, name: str, causes: int, rows: int) -> dict[str, Any]:
+    """Return the forest's `shape` and `dims`, and add the dim of the causes."""
+    if causes == 1:
+        return {"shape": (rows,), "dims": (f"{name}_row",)}
+    model.add_coord(f"{name}_cause", range(1, causes + 1))
+    return {"shape": (causes, rows), "dims": (f"{name}_cause", f"{name}_row")}
 
 
 def _at_other_rows(node: Any, table: Table) -> Any:

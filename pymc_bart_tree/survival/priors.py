@@ -10,6 +10,7 @@ from pymc_bart_tree._warn import some
 from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.arguments import real_number
+from pymc_bart_tree.survival.periods import Pieces
 
 _TREES = {"m": 75, "beta": 1.0}
 LEVEL_SD = 3.0  # Of the forest's center, where it must make room for the mean of an offset.
@@ -32,13 +33,14 @@ def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def hazard_prior(
-    options: dict[str, Any], weights: dict[str, Any], time: str, events: Array, exposure: Array
+    options: dict[str, Any], weights: dict[str, Any], time: str, pieces: Pieces, offset: Array
 ) -> dict[str, Any]:
-    """Return the options with their defaults, given the events and exposure by cause and period.
+    """Return the options with their defaults.
 
-    `weights` is the `split_prior` by name, perhaps without that of the column `time`.
+    `weights` is the `split_prior` by name, perhaps without that of the column `time`. `offset` is
+    what is known of it, as (cause, piece).
     """
-    center, spread = np.array([_crude(*pair) for pair in zip(events, exposure, strict=True)]).T
+    center, spread = np.transpose([_crude(pieces, 1 + at, own) for at, own in enumerate(offset)])
     in_time = _TIME_SD**2 + spread
     k = BASE_K if isinstance(options.get("k"), str | None) else real_number(options["k"], "k")
     defaults = {"center": center, "scale": np.sqrt(_COVARIATE_SD**2 + in_time) * BASE_K / k}
@@ -50,8 +52,10 @@ def hazard_prior(
     return defaults | options | {"split_prior": weights}
 
 
-def _crude(events: Array, exposure: Array) -> tuple[float, float]:
+def _crude(pieces: Pieces, cause: int, offset: Array) -> tuple[float, float]:
     """Return the log of the crude rate, and the mean square of the periods' log rates about it."""
+    events = np.bincount(pieces.period, pieces.event == cause)
+    exposure = np.bincount(pieces.period, pieces.exposure * np.exp(offset))
     rate, seen = events.sum() / exposure.sum(), exposure > 0
     logs = np.log((events[seen] + 0.5) / (rate * exposure[seen] + 0.5))
     return np.log(rate), np.mean(logs**2)

@@ -8,6 +8,7 @@ from scipy import stats
 
 import pymc_bart_tree as pbt
 from tests.helpers import friedman, sample
+from tests.survival import cohort
 
 X, _, Y = friedman(20, 5)
 
@@ -54,3 +55,17 @@ def test_nutpie_called_directly_names_the_cause(options):
     nutpie = pytest.importorskip("nutpie")
     with pytest.raises(ValueError, match="Only TreeStep"):
         nutpie.sample(nutpie.compile_pymc_model(build(), **options))
+
+
+def test_jax_scores_a_hazard_and_draws_its_event_times():
+    pytest.importorskip("jax")
+    idata = cohort.fitted(2, True)
+    with cohort.build(2, True):
+        pbt.restore(idata)
+        own, usual = (
+            pm.compute_log_likelihood(idata, extend_inferencedata=False, progressbar=False, **how)
+            for how in (with_jax(), {})
+        )
+        drawn = pm.sample_posterior_predictive(idata, progressbar=False, **with_jax())
+    assert_allclose(own["h_time"], usual["h_time"])
+    assert (drawn.posterior_predictive["h_time"] > 0).all()

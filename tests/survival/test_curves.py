@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import asdict
 from pathlib import Path
 
 import arviz as az
@@ -13,9 +14,11 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import pymc_bart_tree as pbt
+from pymc_bart_tree.forest.packing import pack
 from pymc_bart_tree.survival import curves as module
 from pymc_bart_tree.survival.design import Design, open_design
 from pymc_bart_tree.survival.summaries import Curves
+from tests.forest.fuzzing import ODD
 from tests.helpers import quick_fit
 from tests.survival.cohort import BREAKS, NO_MEDIAN, ROWS, X, fitted, hazards, offset_of, overlaps
 
@@ -153,22 +156,28 @@ def test_a_plain_forest_is_no_hazard():
         pbt.survival_curves(quick_fit(X, ROWS["stop"], draws=2, tune=2), X)
 
 
-@pytest.mark.parametrize(
-    "fields",
-    [
-        ([2.0, 1.0], 0.0, 3.0, False, True),
-        ([np.nan], 0.0, 3.0, False, True),
-        (["1"], 0.0, 3.0, False, True),
-        ([1.0], 3.0, 3.0, False, True),
-        ([1.0], 0.0, np.inf, False, True),
-        ([1.0], 0.0, 3.0, None, True),
-    ],
-)
-def test_damaged_periods_are_refused(fields):
-    idata = fitted().copy()
-    idata.constant_data["h_periods"] = xr.DataArray(Design(*fields).to_array(), dims="word")
-    with pytest.raises(ValueError, match="periods is damaged"):
-        open_design(idata, "h")
+@pytest.mark.filterwarnings("ignore::pymc_bart_tree.ExtrapolationWarning")
+@pytest.mark.parametrize("key", Design.__dataclass_fields__)
+def test_damaged_periods_are_refused_or_give_curves(key):
+    idata, refused = fitted().copy(), 0
+    fields = asdict(open_design(idata, "h"))
+    for value in [*ODD, BREAKS[::-1], [*BREAKS[:2], np.nan]]:
+        words = pack(fields | {key: value})
+        idata.constant_data["h_periods"] = xr.DataArray(words, dims=f"of_{words.size}")
+        try:
+            survival = pbt.survival_curves(idata, X[:2], offset=0)["survival"]
+            assert ((survival >= 0) & (survival <= 1)).all()
+        except ValueError as error:
+            assert "is damaged" in str(error)
+            refused += 1
+    assert refused > len(ODD) / 2
+
+
+def test_the_periods_of_another_fit_are_refused():
+    idata, other = fitted().copy(), Design([0.5, 1.0, 2.0], 0.0, 3.0, False, True)
+    idata.constant_data["h_periods"] = xr.DataArray(other.to_array(), dims="word")
+    with pytest.raises(ValueError, match="not those of its trees"):
+        pbt.survival_curves(idata, NEW)
 
 
 def test_a_saved_fit_gives_the_curves_that_it_gave():

@@ -66,6 +66,8 @@ def test_importance_and_dependence_work_as_for_any_term():
     found = pbt.partial_dependence(idata, ROWS, "stop", [0.2, 1.2])["stop"]
     expected = np.log(hazards(idata, X, 0, [0.2, 1.2])).mean(axis=2)
     assert_allclose(found.values.reshape(expected.shape), expected)
+    with pytest.raises(ValueError, match=r"log hazard.*X.assign\(stop="):
+        pbt.partial_dependence(idata, X, "dose")
     shap = pbt.shap_values(idata, ROWS[:3], ROWS)
     total = shap["shap"].sum("feature") + shap["baseline"]
     assert_allclose(total, pbt.predict(idata, ROWS[:3]), atol=1e-6)
@@ -100,7 +102,7 @@ def test_two_hazards_in_a_nested_model_with_named_dims():
             pbt.Hazard("first", array, time, event == 1, offset=offset, m=2)
         pbt.Hazard("second", None, time, event == 2, offset=pbt.BART("g", Z, m=2, scale=1), m=2)
         idata = sample(3, tune=3, var_names=["study::first_forest", "second_forest"])
-    with pytest.raises(ValueError, match="one of 'study::first', 'second'"):
+    with pytest.raises(ValueError, match="one of 'second', 'study::first'"):
         pbt.survival_curves(idata, array)
     assert pbt.survival_curves(idata, array, 1, "study::first", offset=0).sizes["row"] == len(Z)
     assert pbt.survival_curves(idata, None, 1, "second", offset=0).sizes["row"] == 1
