@@ -130,7 +130,10 @@ def peak(rows: int, draws: int) -> dict[str, Any]:
     X, time, event = simulated("nonlinear", rows, 0)
     trace, seconds = timed(fitted, X, time, event, draws, 1, var_names=["h_forest"])
     pbt.survival_curves(trace.sel(draw=slice(None, None, 10)), X, by=X["x0"] > 0.5)
-    return {"seconds": seconds, "gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}
+    gb, times = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, np.array([0.2, 1, 2])
+    found = pbt.survival_curves(trace, X[:200], times)["survival"].mean(("chain", "draw"))
+    error = rmse(found.values, true_survival("nonlinear", X[:200], times))
+    return {"seconds": seconds, "gb": gb, "rmse": error}
 
 
 def memory(rows: int, draws: int) -> dict[str, Any]:
@@ -160,7 +163,7 @@ def main() -> None:
     for name in run.pick(["nonlinear", "rare events", *real[1:]], ["nonlinear"]):
         for seed in range(run.pick(3, 1)):
             run.case(speed, name=name, seed=seed, draws=run.pick(1000, 10))
-    run.case(memory, rows=run.pick(100_000, 500), draws=run.pick(1000, 10))
+    run.case(memory, rows=run.pick(100_000, 500), draws=run.pick(300, 10))
     run.show(("intervals", ["kind", "rows"], "mean"), ("speed", "name", "median"))
     if (table := run.tables().get("accuracy")) is not None:
         ratios = np.log(table["ratio"]).groupby(table["held_out"]).mean()

@@ -34,9 +34,9 @@ def plot_survival_curves(
     result : Dataset
         What `survival_curves` returned. Over ten curves are drawn in one color, without intervals.
     time, event, entry : array-like, optional
-        What happened to each row of the X that `survival_curves` was given, as in `Hazard`. The
-        Kaplan-Meier curve, and the Aalen-Johansen curve of each cause, are then drawn too: for
-        each group, or for all the rows together.
+        What happened to some subjects, as in `Hazard`. Their Kaplan-Meier curve, and the
+        Aalen-Johansen curve of each cause, are then drawn too. If the result has groups, they must
+        be the rows of its X, and each group gets its own.
     prob : float, optional
         The intervals' mass at each time. By default that of `summary`, from ArviZ's settings.
     ci_kind : {"hdi", "eti"}, optional
@@ -120,7 +120,8 @@ def _observed(result: xr.Dataset, kind: str, time: Any, event: Any, entry: Any) 
         return []
     if time is None or event is None or any(isinstance(x, str) for x in (time, event, entry)):
         raise ValueError("For the Kaplan-Meier curve, pass both `time` and `event`, as vectors.")
-    rows = result.attrs["rows"] if kind == "group" or result.attrs["rows"] > 1 else len(time)
+    of_rows = result["group_number"].attrs["of_rows"] if kind == "group" else np.zeros(len(time))
+    rows = np.size(of_rows)
     start, stop, codes = read_outcomes(Table(None, [np.zeros(rows)], rows), time, event, entry)
     causes = result.attrs["causes"]
     if codes.max() > causes:
@@ -128,9 +129,6 @@ def _observed(result: xr.Dataset, kind: str, time: Any, event: Any, entry: Any) 
             f"`event` holds the code {codes.max()}, and the fit has {causes} cause(s). Code it as "
             "it was for Hazard."
         )
-    if kind == "group":
-        numbers = result["group_number"]
-        chosen = [numbers.attrs["of_rows"] == at for at in np.ravel(numbers)]
-    else:
-        chosen = [result["row"].values if result.attrs["rows"] > 1 else slice(None)]
+    numbers = np.ravel(result["group_number"]) if kind == "group" else [0]
+    chosen = [np.ravel(of_rows) == number for number in numbers]
     return [kaplan_meier(start[own], stop[own], codes[own], causes) for own in chosen]

@@ -24,6 +24,7 @@ from pymc_bart_tree.survival.summaries import Curves
 
 _STEPS = 20  # The default times are at most the follow-up over this apart.
 _VALUES_AT_ONCE = 2**17
+_MOST_BYTES = 2e9  # Of a result that gets no warning.
 _MOST_LOG_HAZARD = 300  # Beyond it, products of hazards and times would leave float64.
 
 
@@ -111,6 +112,7 @@ def survival_curves(
     rows = np.arange(table.n_rows)
     groups = Groups(rows, rows.tolist()) if by is None else read_groups(by, table)
     _warn_of_times(np.r_[times, horizon], design)
+    _warn_of_size(fit, len(groups.labels), times.size)
 
     found = _summarise(fit, design, codes, added, groups, times, horizon)
     _warn_of_medians(found["median"], design.end, "row" if by is None else "group")
@@ -128,7 +130,7 @@ def survival_curves(
     if by is not None:  # For the Kaplan-Meier curve of each group, also after a selection.
         result.coords["group_number"] = "group", np.arange(len(groups.labels))
         result["group_number"].attrs["of_rows"] = groups.membership
-    attrs = {"term": name, "rows": table.n_rows, "causes": fit.spec.n_outputs, "horizon": horizon}
+    attrs = {"term": name, "causes": fit.spec.n_outputs, "horizon": horizon}
     return result.assign_attrs(attrs, periods=design.breaks, follow_up=[design.origin, design.end])
 
 
@@ -194,6 +196,15 @@ def _warn_of_times(times: Array, design: Design) -> None:
             f"Nobody was at risk before the first entry, at {design.origin:.6g}. The curves are "
             "conditional on being alive then, so at earlier times survival is given as 1.",
             ExtrapolationWarning,
+        )
+
+
+def _warn_of_size(fit: Fit, curves: int, times: int) -> None:
+    variables = 2 + (fit.spec.outputs or 0)
+    if (size := 8 * variables * fit.samples.size * curves * times) > _MOST_BYTES:
+        warn(
+            f"These curves will take {size / 1e9:.0f} GB. Pass fewer `times` or rows, average them "
+            "with `by`, or thin the trace with idata.sel(draw=slice(None, None, 10))."
         )
 
 

@@ -90,6 +90,13 @@ def test_the_size_of_the_pieces_of_work_does_not_matter(monkeypatch):
     xr.testing.assert_allclose(pbt.survival_curves(idata, NEW, **options), whole)
 
 
+def test_a_huge_result_gets_a_warning(monkeypatch):
+    monkeypatch.setattr(module, "_MOST_BYTES", 16 * 8 * len(NEW))
+    pbt.survival_curves(fitted(), NEW, 1)
+    with pytest.warns(UserWarning, match="These curves will take"):
+        pbt.survival_curves(fitted(), NEW, [1, 2])
+
+
 def test_the_default_times_span_the_follow_up():
     found = pbt.survival_curves(fitted(), NEW)
     times = found["time"].values

@@ -53,6 +53,15 @@ def test_other_subjects_are_scored_in_a_second_model():
     assert_allclose(found.values.reshape(8, -1), by_hand(idata, rows, 2)[1])
 
 
+@pytest.mark.filterwarnings("ignore::pymc_bart_tree.ExtrapolationWarning")
+def test_other_subjects_get_event_times_in_a_second_model():
+    idata, rows = fitted(), ROWS[ROWS["site"] != "a"]
+    with build(rows=rows.assign(start=rows["start"] + 50, stop=rows["stop"] + 50)):
+        pbt.restore(idata)
+        drawn = predictive(idata)["h_time"]
+    assert drawn["h_subject"].values.tolist() == list(rows["id"].unique()) and (drawn > 50).all()
+
+
 def test_a_second_model_must_have_the_periods_and_an_offset():
     with pytest.raises(ValueError, match=r"periods=\[0.4, 0.9, 1.5\]"):
         pbt.restore(fitted(2, True), build(2, True, periods=4))

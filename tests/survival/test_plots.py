@@ -36,19 +36,15 @@ def test_each_group_has_its_curve_its_band_and_its_steps():
     assert_allclose(second.lines[3].get_xydata().T, [[0, 0.5, 1], [0, 0.5, 0.5]])
 
 
-def test_a_selection_keeps_the_steps_of_its_own_rows():
-    by_group, by_row = curves(by=list("aaaabb")), curves()
-    for found in (
-        by_group.sel(group="b"),
-        by_group.sel(group=["b"], cause=2),
-        by_row.sel(row=[4, 5]),
-    ):
+def test_a_selection_keeps_the_steps_of_its_own_group():
+    by_group = curves(by=list("aaaabb"))
+    for found in (by_group.sel(group="b"), by_group.sel(group=["b"], cause=2)):
         steps = pbt.plot_survival_curves(found, **SEEN)[-1].lines[-2]
         assert_allclose(steps.get_xydata().T, [[0, 0.5, 1], [0, 0.5, 0.5]])
 
 
-def test_one_curve_goes_beside_a_whole_cohorts_steps():
-    steps = pbt.plot_survival_curves(curves(X[:1]), **SEEN)[0].lines[-2]
+def test_the_curves_of_rows_go_beside_a_whole_cohorts_steps():
+    steps = pbt.plot_survival_curves(curves(X[:2]), **SEEN)[0].lines[-2]
     assert_allclose(steps.get_ydata()[1], 4 / 5)
 
 
@@ -70,6 +66,6 @@ def test_many_rows_get_one_color_and_times_beyond_the_follow_up_a_shade():
 )
 def test_outcomes_that_do_not_suit_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        pbt.plot_survival_curves(curves(), **options)
+        pbt.plot_survival_curves(curves(by="site"), **options)
     with pytest.raises(TypeError, match="draws the result of survival_curves"):
         pbt.plot_survival_curves(curves()["survival"])
