@@ -4,9 +4,11 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import pymc_bart_tree as pbt
 from pymc_bart_tree.model.ops import term_nodes
+from pymc_bart_tree.tuning.schedule import SweepSchedule
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RNG, N = np.random.default_rng(1), 400
@@ -99,3 +101,15 @@ def test_equal_rows_share_the_forests_rows():
     with pm.Model():
         forest = pbt.Hazard("h", X[:, :2] > 0.5, time, event, periods=[0.5, 1])
     assert forest.type.shape == (4 * 3,)
+
+
+def test_a_hazards_sweeps_go_by_its_events_and_not_by_its_rows():
+    term = declare(*COHORTS["plain"])[1]
+    assert term.events == COHORTS["plain"][1].sum()
+    chosen = []
+    for events in (term.events, None):
+        schedule, rng = SweepSchedule(term.prior, 8000, events=events), np.random.default_rng(0)
+        for fit in lfilter([1], [1, -0.5], rng.normal(size=(400, 100)), axis=0):
+            schedule.observe(3, fit, [])
+        chosen.append(schedule.sweeps(False))
+    assert chosen[0] in (3, 4) and chosen[1] > 3 * chosen[0]
