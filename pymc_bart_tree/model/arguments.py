@@ -94,7 +94,7 @@ def read_exposure(exposure: Any, y: Array | None, table: Table) -> Array | None:
             f"`exposure` has shape {given.shape}, and X has {table.n_rows} rows. Give one number, "
             "one for each row, or for k outputs a (k, n) array."
         )
-    values = np.where(np.isnan(y), 0.0, given.astype(float).filled(np.nan))
+    values = np.where(np.isnan(y), 0.0, np.ma.filled(given.astype(float), np.nan))
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError("`exposure` must be finite and not negative. Do not pass its logarithm.")
     if (y < 0).any():

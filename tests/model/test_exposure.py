@@ -110,7 +110,7 @@ def test_a_prior_from_a_censored_response_gets_a_warning(likelihood, y, link):
         fit(likelihood, SAFE, y, link=link)
 
 
-@pytest.mark.slow
+@pytest.mark.once
 def test_the_manuals_prior_for_censored_times_lets_a_group_be_safe():
     f = fit(lambda log_rate: weibull(-log_rate), SAFE, TIME < 20, exposure=TIME)
     assert (1 - np.exp(-((20 * np.exp(f[..., -1])) ** 3))).quantile(0.025) < 0.003

@@ -51,6 +51,7 @@ def by_hand(rates, horizon):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [None, "arm"])
 @pytest.mark.parametrize(("causes", "offset"), [(1, False), (2, True)])
 def test_every_summary_equals_a_hand_calculation(causes, offset, by):
@@ -194,7 +195,7 @@ def test_a_saved_fit_gives_the_curves_that_it_gave():
     assert_allclose(found["incidence"], idata.posterior["saved_incidence"], rtol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.once
 def test_a_file_alone_gives_curves_that_can_be_saved(tmp_path):
     code = f"""
 import sys, xarray as xr, pymc_bart_tree as pbt

@@ -9,7 +9,7 @@ import pymc_bart_tree as pbt
 from tests.helpers import DRAWS
 from tests.survival.cohort import NO_MEDIAN, X, fitted
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", NO_MEDIAN)
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning", NO_MEDIAN)]
 SEEN = {"time": [1, 2, 2, 3, 0.5, 1], "event": [1, 0, 2, 1, 2, 0], "entry": [0, 0, 0, 1.5, 0, 0]}
 
 
