@@ -82,7 +82,6 @@ def test_two_causes():
 
 
 def test_a_hazard_ratio_beside_frailties():
-    """The covariate in the offset lies far from 0, which a fixed level would not allow for."""
     rng, n = np.random.default_rng(4), 800
     site, dose = np.arange(n) % 40, 5 + rng.integers(2, size=n)
     frailties, x = rng.normal(0, 0.8, 40), np.arange(n) // 40 % 2
@@ -99,6 +98,19 @@ def test_a_hazard_ratio_beside_frailties():
     found = pbt.survival_curves(idata, ARMS, TIMES, offset=own * xr.DataArray([1, 1], dims="row"))
     truth = np.exp(-np.outer(np.exp(frailties.mean() + np.array([-0.5, 0.5])), TIMES))
     recovers(found["survival"], truth, truth[::-1])
+
+
+def test_a_hazard_ratio_is_not_shrunk_because_its_covariate_is_off_centre():
+    """The forest's level has to absorb 5.5 times the coefficient.
+
+    By the prior's precision that shrinks it by a quarter of an sd, and under a fixed center by 1.4.
+    """
+    arm = np.arange(600) % 2
+    time = np.random.default_rng(5).exponential(np.exp(-arm))
+    with pm.Model():
+        pbt.Hazard("h", None, time, np.ones(600), offset=pm.Normal("b", 0, 9) * (5 + arm), m=10)
+        b = run().posterior["b"]
+    assert abs(b.mean() - np.log(time[arm == 0].sum() / time[arm == 1].sum())) < 0.8 * b.std()
 
 
 def test_a_group_without_events_under_heavy_censoring():
