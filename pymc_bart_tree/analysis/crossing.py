@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_bart_tree._lock import others_may_run
 from pymc_bart_tree.analysis.kernels.choose import walks_over
+from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.forest.evaluation import Tabled, evaluate, tabulate
 from pymc_bart_tree.forest.fit import Fit
 from pymc_bart_tree.forest.flat import Forests, take
@@ -13,6 +14,16 @@ from pymc_bart_tree.kernels.jit import Array
 
 Recoded = dict[int, Array]  # New codes by axis. Each is (point, row), or (point, 1) for all rows.
 Crossing = tuple[Tabled, Array]  # The points as a table, and the axes that are read from it.
+
+
+def recode(schema: Schema, changes: dict[int, Array]) -> Recoded:
+    """Return the codes of new numbers for some columns, which are given by their positions."""
+    recoded: Recoded = {}
+    for position, numbers in changes.items():
+        axes = np.flatnonzero(schema.axes.column == position).tolist()
+        codes = schema.columns[position].codes(numbers.ravel(), schema.soft)
+        recoded |= {at: x.reshape(numbers.shape) for at, x in zip(axes, codes, strict=True)}
+    return recoded
 
 
 def crossing_of(fit: Fit, recoded: Recoded, points: int) -> Crossing:

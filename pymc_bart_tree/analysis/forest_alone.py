@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree.analysis.blocks import blocks, rows_at_once
-from pymc_bart_tree.analysis.crossing import Recoded, cross, crossing_of, each_draw
+from pymc_bart_tree.analysis.crossing import cross, crossing_of, each_draw, recode
 from pymc_bart_tree.analysis.response import Changes, Feature, Func, Response, count_points
 from pymc_bart_tree.features.groups import Groups
 from pymc_bart_tree.features.tables import read_table
@@ -37,23 +37,14 @@ class ForestAlone(Response):
     def warn_if_beyond(self, position: int, numbers: Array, what: str) -> None:
         self._fit.spec.warn_if_beyond(position, numbers, what)
 
-    def _recode(self, changes: Changes) -> Recoded:
-        schema = self._schema
-        recoded: Recoded = {}
-        for position, numbers in changes.items():
-            axes = np.flatnonzero(schema.axes.column == position).tolist()
-            codes = schema.columns[position].codes(numbers.ravel(), schema.soft)
-            recoded |= {at: x.reshape(numbers.shape) for at, x in zip(axes, codes, strict=True)}
-        return recoded
-
     def _pairs_at_once(self, changes: Changes) -> int:
         is_crossed = all(numbers.shape[1] == 1 for numbers in changes.values())
         tabled = rows_at_once(self._fit) * (count_points(changes) if is_crossed else 1)
         return min(_VALUES_AT_ONCE // self.layout.n_outputs, tabled)
 
     def _draws(self, rows: Array, changes: Changes) -> Iterator[Array]:
-        points = count_points(changes)
-        for values in each_draw(self._fit, self._codes[:, rows], self._recode(changes), points):
+        points, recoded = count_points(changes), recode(self._schema, changes)
+        for values in each_draw(self._fit, self._codes[:, rows], recoded, points):
             yield values if values.shape[1] == points else values.repeat(points, axis=1)
 
     def curves(self, grids: dict[str, Changes], func: Func, groups: Groups) -> dict[str, Array]:
@@ -61,7 +52,7 @@ class ForestAlone(Response):
         if func is not None or len(groups.labels) > 1:
             return super().curves(grids, func, groups)
         fit, points = self._fit, {name: count_points(grid) for name, grid in grids.items()}
-        crossings = {x: crossing_of(fit, self._recode(grids[x]), points[x]) for x in grids}
+        crossings = {x: crossing_of(fit, recode(self._schema, grids[x]), points[x]) for x in grids}
         sums = {name: np.zeros((fit.n_forests, 1, points[name])) for name in grids}
         for place, forests, _, table in blocks(fit, self._codes, "Dependence"):
             for name, crossing in crossings.items():

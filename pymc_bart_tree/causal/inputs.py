@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree._warn import some
-from pymc_bart_tree.features.groups import beside, missing_in
-from pymc_bart_tree.features.raw import NUMBER, RawColumn, label
+from pymc_bart_tree.features.groups import beside, missing_in, values_in
+from pymc_bart_tree.features.raw import NUMBER, RawColumn
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.kernels.jit import Array
 
@@ -24,8 +24,7 @@ def read_treated(column: RawColumn) -> Array:
     if column.labels is not None:
         values = np.array([_TRUTH.get(level, np.nan) for level in column.labels])[values]
     if not np.isin(values, (0, 1)).all():
-        found = np.unique(column.values)
-        levels = [column.labels[at] for at in found] if column.labels else list(map(label, found))
+        levels = values_in(column)
         raise ValueError(
             f"`treated` must be binary, as 0 and 1 or False and True, and holds {some(levels)}. "
             "Say which rows are treated with a comparison, such as `arm == 'drug'`."

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_bart_tree.features.columns import Column
 from pymc_bart_tree.features.labels import warn_about_order
-from pymc_bart_tree.features.raw import NUMBER, RawColumn
+from pymc_bart_tree.features.raw import NUMBER, RawColumn, label
 from pymc_bart_tree.features.schema import find_column
 from pymc_bart_tree.features.tables import Table, read_table
 from pymc_bart_tree.kernels.jit import Array
@@ -35,6 +35,12 @@ def beside(table: Table, values: Any, argument: str) -> RawColumn:
 def missing_in(column: RawColumn) -> Array:
     """Say whether each value is missing."""
     return np.isnan(column.values) if column.labels is None else column.values < 0
+
+
+def values_in(column: RawColumn) -> list[str]:
+    """Return the distinct values as text, for a message. None may be missing."""
+    found = np.unique(column.values)
+    return [column.labels[at] for at in found] if column.labels else list(map(label, found))
 
 
 class Groups(NamedTuple):

@@ -63,6 +63,11 @@ def _check_size(rows: int, columns: int) -> None:
         raise ValueError(f"X has {columns:,} columns, and must have 1 to {MAX_COLUMNS:,}.")
 
 
+def has_no_columns(X: Any) -> bool:
+    """Say whether X is None, or a table of rows alone, which `read_table` would refuse."""
+    return X is None or getattr(X, "shape", ())[1:] == (0,)
+
+
 def match_columns(names: Sequence[str], named: bool, table: Table) -> list[int]:
     """Find the wanted columns in a table. `named` says that `names` are the user's."""
     place = {name: position for position, name in enumerate(table.names or [])}

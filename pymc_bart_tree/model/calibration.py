@@ -21,7 +21,7 @@ class Calibration(NamedTuple):
     y: Array | None  # float64 (row,), with NaN where it is masked.
     link: str
     link_is_named: bool
-    exposure: Array | None = None  # If there is one, `y` holds the counts over it.
+    has_exposure: bool = False  # If so, `y` holds the counts over it.
 
 
 def leaf_prior(
@@ -43,7 +43,7 @@ def leaf_prior(
         if y is not None and exposure is not None:
             pairs = list(zip(y, exposure, strict=True))
             rules = np.array([_rate_rule(*pair) for pair in pairs])
-            sources = [Calibration(a / np.where(b, b, np.nan), "log", True, b) for a, b in pairs]
+            sources = [Calibration(a / np.where(b, b, np.nan), "log", True, True) for a, b in pairs]
         else:
             found = _calibrations(y, link, outputs)
             rules, sources = np.array([center_and_reach(x.y, x.link) for x in found]), [*found]

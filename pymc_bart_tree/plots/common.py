@@ -9,6 +9,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
+MOST_COLORS = 10  # Matplotlib's cycle repeats after these.
+
 
 def plain(name: Any, width: int = 34) -> str:
     """A name as a label: wrapped, never read as mathematics, and whole, so that none look alike."""

@@ -9,6 +9,7 @@ from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._pymc_bart import explains_pymc_bart_calls
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.plots.common import (
+    MOST_COLORS,
     by_output,
     expect,
     group_title,
@@ -19,7 +20,7 @@ from pymc_bart_tree.plots.common import (
 )
 from pymc_bart_tree.plots.intervals import Interval
 
-_MOST_TICKS, _MOST_COLORS, _FEW_POINTS = 30, 10, 3
+_MOST_TICKS, _FEW_POINTS = 30, 3
 
 
 def _grid_dims(values: xr.DataArray | xr.Dataset) -> list[str]:
@@ -63,7 +64,7 @@ def _curve(ax: Any, values: xr.DataArray, interval: Interval, title: str) -> Non
     x, parts = _lay_out(ax.xaxis, values, dim), _lines(values)
     order = np.argsort(x)
     gap = np.diff(x[order]).min() if x.size > 1 and x.dtype.kind in "iuf" else 0
-    is_crowd = "group" in values.dims and len(parts) > _MOST_COLORS  # Colors would repeat.
+    is_crowd = "group" in values.dims and len(parts) > MOST_COLORS
     shade = 0.5 / len(parts) if is_crowd else 0.25
     for number, (label, part) in enumerate(parts):
         mean, low, high = interval.summarise(part)

@@ -8,12 +8,10 @@ import xarray as xr
 from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.plots.common import expect, group_title, panels, plain
+from pymc_bart_tree.plots.common import MOST_COLORS, expect, group_title, panels, plain
 from pymc_bart_tree.plots.intervals import Interval
 from pymc_bart_tree.survival.follow_up import read_outcomes
 from pymc_bart_tree.survival.kaplan_meier import Steps, kaplan_meier
-
-_COLORS = 10
 
 
 @one_at_a_time()
@@ -77,12 +75,12 @@ def plot_survival_curves(
         limits = ax.get_xlim()
         for number, steps in enumerate(observed):
             heights = steps.survival if cause is None else steps.incidence[cause - 1]
-            color = f"C{number}" if kind == "group" and len(observed) <= _COLORS else "black"
+            color = f"C{number}" if kind == "group" and len(observed) <= MOST_COLORS else "black"
             ax.step(steps.times, heights, where="post", color=color, linewidth=0.9, linestyle=":")
         if observed:
             ax.plot([], [], "k:", label="Kaplan-Meier" if cause is None else "Aalen-Johansen")
         words = "survival" if cause is None else f"incidence of cause {cause}"
-        summary = f"mean, {interval}" if result.sizes[kind] <= _COLORS else "means"
+        summary = f"mean, {interval}" if result.sizes[kind] <= MOST_COLORS else "means"
         label = plain(result["time"].attrs.get("long_name", "time"))
         ax.set(xlim=limits, xlabel=label, ylabel=f"{words}\n({summary})")
         _shade_beyond(ax, result.attrs.get("follow_up", (0, np.inf)), result["time"].values)
@@ -93,7 +91,7 @@ def plot_survival_curves(
 
 def _draw_fit(ax: Any, values: xr.DataArray, kind: str, interval: Interval) -> None:
     times, labels = values["time"].values, values[kind].values
-    if labels.size > _COLORS:
+    if labels.size > MOST_COLORS:
         means = values.mean(values.dims[:-2]).values
         ax.plot(times, means.T, color="C0", linewidth=0.6, alpha=max(labels.size**-0.5, 0.05))
         return

@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_bart_tree._warn import some
 from pymc_bart_tree.features.labels import axis_labels, column_labels
 from pymc_bart_tree.features.schema import find_column
-from pymc_bart_tree.features.tables import Table, read_table
+from pymc_bart_tree.features.tables import Table, has_no_columns, read_table
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.survival.periods import Pieces
 
@@ -25,10 +25,14 @@ class Columns(NamedTuple):
     covariates: list[str]  # Those that are no part of the follow-up.
     time: str  # The name of the forest's last column.
 
+    @property
+    def known(self) -> list[str]:
+        """The names that an option may use: those of X, and that of time."""
+        return list(dict.fromkeys([*self.given, self.time]))
+
     def name_of(self, key: Any, argument: str) -> str:
         """Return the name of a column that is given by its name, or by its position in X."""
-        names = list(dict.fromkeys([*self.given, self.time]))
-        name = names[find_column(names, key, argument)]
+        name = self.known[find_column(self.known, key, argument)]
         if name not in (*self.covariates, self.time):
             raise ValueError(
                 f"`{argument}` has the column {name!r}, which is part of the follow-up, and no "
@@ -70,7 +74,7 @@ class Cells(NamedTuple):
 
 def open_covariates(X: Any, time: Any, others: Sequence[Any]) -> tuple[Table, Columns]:
     """Open X, or if it has no columns a table of the times, and say which are the covariates."""
-    if X is None or getattr(X, "shape", ())[1:] == (0,):
+    if has_no_columns(X):
         if isinstance(time, str):
             raise ValueError("X has no columns, so `time` and `event` must be vectors.")
         return read_table(time), Columns([], [], TIME)

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from pymc_bart_tree._lock import one_at_a_time, others_may_run
-from pymc_bart_tree._warn import ExtrapolationWarning, once_each, warn
+from pymc_bart_tree._warn import ExtrapolationWarning, warn
 from pymc_bart_tree.analysis.blocks import rows_at_once, with_progress
-from pymc_bart_tree.analysis.crossing import each_draw
+from pymc_bart_tree.analysis.crossing import each_draw, recode
 from pymc_bart_tree.analysis.names import label_means
 from pymc_bart_tree.analysis.offsets import read_offset
 from pymc_bart_tree.features.groups import Groups, read_groups
-from pymc_bart_tree.features.tables import Table, match_columns, read_table
+from pymc_bart_tree.features.tables import Table, has_no_columns, match_columns, read_table
 from pymc_bart_tree.forest.fit import Fit, open_fit
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.survival.design import Design, choose_hazard, open_design
@@ -170,7 +170,7 @@ def _read_horizon(horizon: Any, design: Design) -> float:
 def _read_rows(X: Any, fit: Fit, design: Design) -> tuple[Table, Array]:
     """Return the table, and what the rules read of it in the first period."""
     names = fit.spec.schema.names
-    if X is None or getattr(X, "shape", ())[1:] == (0,):
+    if has_no_columns(X):
         if len(names) > 1:
             raise ValueError(f"X has no columns, and the fit needs {names[:-1]}.")
         X = np.zeros(1 if X is None else len(X))
@@ -179,8 +179,7 @@ def _read_rows(X: Any, fit: Fit, design: Design) -> tuple[Table, Array]:
         raise ValueError("X has no rows.")
     positions = match_columns(names[:-1], design.named, table) if len(names) > 1 else []
     sources = [*(table.sources[at] for at in positions), np.full(table.n_rows, design.origin)]
-    with once_each():
-        return table, fit.spec.bin_new(replace(table, names=names, sources=sources))
+    return table, fit.spec.bin_new(replace(table, names=names, sources=sources))
 
 
 def _warn_of_times(times: Array, design: Design) -> None:
@@ -221,9 +220,7 @@ def _warn_of_medians(medians: Array, end: float, what: str) -> None:
 def _log_hazards(fit: Fit, design: Design, codes: Array) -> Iterator[Array]:
     """Yield each draw of the forest as (cause, row, period), from the period of the origin on."""
     schema, middles = fit.spec.schema, design.middles[-design.knots.size :]
-    axes = np.flatnonzero(schema.axes.column == len(schema.columns) - 1).tolist()
-    in_time = schema.columns[-1].codes(middles, schema.soft)
-    recoded = {axis: own[:, None] for axis, own in zip(axes, in_time, strict=True)}
+    recoded = recode(schema, {len(schema.columns) - 1: middles[:, None]})
     step = max(rows_at_once(fit), 1)
     runs = [codes[:, first : first + step] for first in range(0, codes.shape[1], step)]
     for parts in zip(*(each_draw(fit, run, recoded, middles.size) for run in runs), strict=True):

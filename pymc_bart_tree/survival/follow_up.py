@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_bart_tree._warn import some, warn
-from pymc_bart_tree.features.groups import beside, missing_in
-from pymc_bart_tree.features.raw import NUMBER, RawColumn, label
+from pymc_bart_tree.features.groups import beside, missing_in, values_in
+from pymc_bart_tree.features.raw import NUMBER, RawColumn
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.kernels.jit import Array
 
@@ -106,8 +106,7 @@ def _read_events(column: RawColumn) -> Array:
     if column.labels is None and column.kind != NUMBER:
         raise TypeError(f"`event` must hold codes, and holds {column.kind} values.")
     if not ((codes >= 0) & (codes < 2**31) & (codes == np.round(codes))).all():
-        found = np.unique(column.values)
-        levels = [column.labels[at] for at in found] if column.labels else list(map(label, found))
+        levels = values_in(column)
         raise ValueError(
             "`event` must be True and False, or 0 for censored and 1, 2, ... for the causes. It "
             f"holds {some(levels)}. Use a comparison, such as `status == 'dead'`."

@@ -15,6 +15,7 @@ from pymc_bart_tree.features.outcome import warn_of_outcomes
 from pymc_bart_tree.features.schema import InPeriods, describe_columns
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.model.arguments import chosen_columns
 from pymc_bart_tree.model.bart import BART
 from pymc_bart_tree.model.ops import AtOtherRows, term_nodes
 from pymc_bart_tree.model.shapes import rows_first
@@ -180,9 +181,8 @@ def _refuse_tensors(**arguments: Any) -> None:
 
 def _by_name(options: dict[str, Any], table: Table, columns: covariates.Columns) -> dict[str, Any]:
     """Return the options with names in place of positions, and check the covariates' levels."""
-    chosen = options.get("categorical", [])
-    chosen = list(chosen) if np.ndim(chosen) or isinstance(chosen, set) else [chosen]
-    unordered = [columns.name_of(key, "categorical") for key in chosen]
+    chosen = chosen_columns(options.get("categorical"), columns.known, "categorical")
+    unordered = [columns.name_of(columns.known[at], "categorical") for at in sorted(chosen)]
     if columns.time in unordered:
         raise ValueError(f"`categorical` cannot have {columns.time!r}: the periods are in order.")
     own = covariates.with_time(table, columns, np.arange(table.n_rows), np.zeros(table.n_rows))

@@ -44,7 +44,7 @@ def mean_of_ratios(probe: Probe, sd: float, point: Point) -> str | None:
     One event in a short exposure gives a huge ratio.
     """
     source = probe.calibration
-    if source is None or source.y is None or source.link != "log" or source.exposure is not None:
+    if source is None or source.y is None or source.link != "log" or source.has_exposure:
         return None
     center, fitted = np.exp(probe.forest.center), np.exp(probe.forest.fit(point)).mean()
     is_their_mean = np.isclose(center, np.nanmean(source.y))
