@@ -3,11 +3,13 @@
 `fixtures/d72af49` was written by that commit from the first 400 rows of its simulated table, which
 has a skewed column of several hundred distinct values, levels and missing values. The predictions
 saved beside the fits are at the last 20 rows. `fixtures/5ade238` has that commit's soft and
-monotone estimators, fitted to the same rows. Those for PyMC 5 were saved under the oldest versions
-of the dependencies, since an older pandas cannot read a newer one's pickle.
+monotone estimators, fitted to the same rows, and `saved_kinds` describes `fixtures/d518534`. Those
+for PyMC 5 were saved under the oldest versions of the dependencies, since an older pandas cannot
+read a newer one's pickle.
 """
 
 import pickle
+from itertools import product
 from pathlib import Path
 
 import arviz as az
@@ -19,6 +21,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import pymc_bart_tree as pbt
+from tests import saved_kinds
 from tests.helpers import predictive
 
 SAVED = Path(__file__).parent / "fixtures" / "d72af49"
@@ -65,17 +68,24 @@ def test_a_saved_estimator_loads_predicts_prints_and_clones(kind, method):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("kind", ["regressor", "classifier"])
-@pytest.mark.parametrize(("option", "value"), [("soft", True), ("monotone", {"income": 1})])
-def test_a_saved_soft_or_monotone_estimator_opens_whole(option, value, kind):
-    path = SAVED.with_name("5ade238") / f"estimators_pymc{pm.__version__[0]}.pkl"
+@pytest.mark.parametrize(
+    ("release", "option"),
+    [
+        *product(["5ade238", "d518534"], ["soft", "monotone"]),
+        *product(["d518534"], ["wide", "plain"]),
+    ],
+)
+def test_a_saved_estimator_of_each_kind_opens_whole(release, option, kind):
+    path = SAVED.with_name(release) / f"estimators_pymc{pm.__version__[0]}.pkl"
     saved = pickle.loads(path.read_bytes())[f"{option} {kind}"]
     estimator = saved["estimator"]
     for method, result in saved["results"].items():
         assert_allclose(getattr(estimator, method)(NEW), result, rtol=1e-9)
-    assert clone(estimator).get_params()[option] == value
+    given = {"soft": True, "monotone": {"income": 1}, "wide": True}
+    assert clone(estimator).get_params().get(option) == given.get(option)
     fitted = pbt.predict(estimator.idata_, NEW)
     with pm.Model():
-        options = {name: getattr(estimator, name) for name in ("m", "k", "sparse", option)}
+        options = {name: getattr(estimator, name) for name in ("m", "k", "sparse", *given)}
         pbt.BART("mu", NEW, shape=fitted.shape[2:], **options)
         pbt.restore(estimator.idata_)
         assert_allclose(predictive(estimator.idata_, "mu")["mu"], fitted, rtol=1e-9)
@@ -155,6 +165,21 @@ def test_a_fit_in_format_7_opens_and_restores():
     assert_allclose(found, sum(stored)[..., :7])
     for name, fit in zip(("wide", "soft"), stored, strict=True):
         assert_allclose(pbt.predict(idata, X[:100], name), fit, rtol=0, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The median is not reached")
+@pytest.mark.parametrize("kind", saved_kinds.FITS)
+def test_a_saved_fit_of_each_kind_answers_as_it_did_and_restores(kind):
+    idata = az.from_netcdf(saved_kinds.FOLDER / f"{kind}.nc")
+    assert_allclose(saved_kinds.answer(kind, idata), idata.posterior["saved"], atol=1e-12)
+    expected = idata.posterior["f"].load()
+    for name in {"f", "f_baseline", "f_effect"} & set(idata.posterior.data_vars):
+        del idata.posterior[name]  # So that the trees must give them.
+    with pm.Model():
+        saved_kinds.FITS[kind]()
+        pbt.restore(idata)
+        assert_allclose(predictive(idata, "f")["f"], expected, atol=1e-9)
 
 
 PERIODS = pd.DataFrame(
