@@ -15,7 +15,7 @@ from benchmarks.data import FURTHER_LARGE, LARGE, dummies, friedman, real, split
 from benchmarks.harness import Array, Run, coverage, mixing, rmse, timed
 from benchmarks.libraries import LIBRARIES, our_trace
 from benchmarks.processes import elsewhere, python
-from pymc_bart_tree.model.defaults import wide_trees
+from pymc_bart_tree.model.declare import wide_trees
 
 HARD, FURTHER, LARGEST = list(LARGE)[:4], list(FURTHER_LARGE)[:4], list(FURTHER_LARGE)[4:]
 _HELD_OUT, _DIAGNOSED = 1000, 200

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from pymc_bart_tree._pymc_bart import NAMES as _PYMC_BART_NAMES
 
 if TYPE_CHECKING:
-    from pymc_bart_tree._warn import ExtrapolationWarning
     from pymc_bart_tree.analysis.contrasts import contrasts
     from pymc_bart_tree.analysis.convergence import convergence_report
     from pymc_bart_tree.analysis.effects import accumulated_local_effects, ice, partial_dependence
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from pymc_bart_tree.analysis.trees import tree_table, tree_text
     from pymc_bart_tree.causal.bcf import BCF
     from pymc_bart_tree.causal.effects import treatment_effects
+    from pymc_bart_tree.common import ExtrapolationWarning
     from pymc_bart_tree.estimators.classifier import BARTClassifier
     from pymc_bart_tree.estimators.cross_validation import cv_grid
     from pymc_bart_tree.estimators.regressor import BARTRegressor
@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from pymc_bart_tree.model.data import Data, encode
     from pymc_bart_tree.model.noise import NoisePrior
     from pymc_bart_tree.model.restore import restore
-    from pymc_bart_tree.plots.contrasts import plot_contrasts
-    from pymc_bart_tree.plots.convergence import plot_convergence_report
+    from pymc_bart_tree.plots.contrasts import plot_contrasts, plot_overlap, plot_treatment_effects
+    from pymc_bart_tree.plots.convergence import plot_convergence_report, plot_trace
     from pymc_bart_tree.plots.effects import (
         plot_accumulated_local_effects,
         plot_ice,
@@ -44,8 +44,6 @@ if TYPE_CHECKING:
         plot_variable_selection,
     )
     from pymc_bart_tree.plots.survival import plot_survival_curves
-    from pymc_bart_tree.plots.trace import plot_trace
-    from pymc_bart_tree.plots.treatment import plot_overlap, plot_treatment_effects
     from pymc_bart_tree.step.tree_step import TreeStep
     from pymc_bart_tree.survival.curves import survival_curves
     from pymc_bart_tree.survival.hazard import Hazard
@@ -53,49 +51,42 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 # Imported on first use: reading a saved fit needs no PyMC, and extras stay optional.
-_MODULES = {
-    "BART": "model.bart",
-    "BCF": "causal.bcf",
-    "Data": "model.data",
-    "ExtrapolationWarning": "_warn",
-    "Hazard": "survival.hazard",
-    "NoisePrior": "model.noise",
-    "TreeStep": "step.tree_step",
-    "encode": "model.data",
-    "sample_chains": "jobs.chains",
-    "predict": "analysis.predict",
-    "restore": "model.restore",
-    "partial_dependence": "analysis.effects",
-    "ice": "analysis.effects",
-    "accumulated_local_effects": "analysis.effects",
-    "contrasts": "analysis.contrasts",
-    "variable_inclusion": "analysis.importance",
-    "interactions": "analysis.importance",
-    "variable_selection": "analysis.selection",
-    "shap_values": "analysis.shap",
-    "summary": "analysis.summary",
-    "convergence_report": "analysis.convergence",
-    "treatment_effects": "causal.effects",
-    "survival_curves": "survival.curves",
-    "tree_table": "analysis.trees",
-    "tree_text": "analysis.trees",
-    "plot_partial_dependence": "plots.effects",
-    "plot_ice": "plots.effects",
-    "plot_accumulated_local_effects": "plots.effects",
-    "plot_variable_inclusion": "plots.importance",
-    "plot_interactions": "plots.importance",
-    "plot_variable_selection": "plots.importance",
-    "plot_shap_values": "plots.importance",
-    "plot_contrasts": "plots.contrasts",
-    "plot_trace": "plots.trace",
-    "plot_convergence_report": "plots.convergence",
-    "plot_treatment_effects": "plots.treatment",
-    "plot_overlap": "plots.treatment",
-    "plot_survival_curves": "plots.survival",
-    "BARTRegressor": "estimators.regressor",
-    "BARTClassifier": "estimators.classifier",
-    "cv_grid": "estimators.cross_validation",
+_NAMES = {
+    "common": ["ExtrapolationWarning"],
+    "model.bart": ["BART"],
+    "model.data": ["Data", "encode"],
+    "model.noise": ["NoisePrior"],
+    "model.restore": ["restore"],
+    "step.tree_step": ["TreeStep"],
+    "analysis.predict": ["predict"],
+    "analysis.effects": ["partial_dependence", "ice", "accumulated_local_effects"],
+    "analysis.contrasts": ["contrasts"],
+    "analysis.importance": ["variable_inclusion", "interactions"],
+    "analysis.selection": ["variable_selection"],
+    "analysis.shap": ["shap_values"],
+    "analysis.summary": ["summary"],
+    "analysis.convergence": ["convergence_report"],
+    "analysis.trees": ["tree_table", "tree_text"],
+    "causal.bcf": ["BCF"],
+    "causal.effects": ["treatment_effects"],
+    "survival.hazard": ["Hazard"],
+    "survival.curves": ["survival_curves"],
+    "plots.effects": ["plot_partial_dependence", "plot_ice", "plot_accumulated_local_effects"],
+    "plots.contrasts": ["plot_contrasts", "plot_treatment_effects", "plot_overlap"],
+    "plots.convergence": ["plot_trace", "plot_convergence_report"],
+    "plots.importance": [
+        "plot_variable_inclusion",
+        "plot_variable_selection",
+        "plot_interactions",
+        "plot_shap_values",
+    ],
+    "plots.survival": ["plot_survival_curves"],
+    "jobs.chains": ["sample_chains"],
+    "estimators.regressor": ["BARTRegressor"],
+    "estimators.classifier": ["BARTClassifier"],
+    "estimators.cross_validation": ["cv_grid"],
 }
+_MODULES = {name: module for module, names in _NAMES.items() for name in names}
 
 __all__ = list(_MODULES)
 

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from collections.abc import Collection, Mapping, Sequence
 
     import numpy as np
+    import pymc as pm
     import xarray as xr
     from arviz import InferenceData
     from matplotlib.axes import Axes
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # What `pm.sample` returns: a DataTree in PyMC 6, and an InferenceData in PyMC 5.
 Trace: TypeAlias = "xr.DataTree | InferenceData | ZarrTrace"
+Model: TypeAlias = "pm.Model"
 TableLike: TypeAlias = "ArrayLike | IntoDataFrame | xr.Dataset | Mapping[Any, Any] | Sequence[Any]"
 # A column is given by its name or its position.
 ColumnKey: TypeAlias = "str | int"

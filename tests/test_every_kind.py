@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import ParameterGrid
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree import _lock
+from pymc_bart_tree.common import lock
 from tests.helpers import predictive, sample
 from tests.kinds import OPTIONS, X, Y, build, mean_at, term_of
 
@@ -45,7 +45,8 @@ def filters_change_under_the_lock(monkeypatch):
     def watched(self):
         callers = [x.f_globals["__name__"].partition(".")[0] for x, _ in traceback.walk_stack(None)]
         called = [x for x in callers if x in ("pymc", "pytensor", "pymc_bart_tree")][-1:]
-        if called == ["pymc_bart_tree"] and not _lock._LOCK._is_owned():
+        is_compiling = "numba" in callers  # That depends on what earlier tests left in the cache.
+        if called == ["pymc_bart_tree"] and not is_compiling and not lock._LOCK._is_owned():
             unguarded.append(traceback.format_stack())
         return enter(self)
 

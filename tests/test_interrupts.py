@@ -23,7 +23,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree.analysis import blocks
+from pymc_bart_tree.analysis.response import base
+from pymc_bart_tree.analysis.response.forest import ForestAlone
 from pymc_bart_tree.forest.fit import open_fit
 from pymc_bart_tree.jobs import chains
 from pymc_bart_tree.sampler import gibbs
@@ -118,9 +119,9 @@ def state():
 def test_each_long_call_stops_at_once_and_leaves_nothing(name, monkeypatch):
     bars, start = [], Live.start
     monkeypatch.setattr(Live, "start", lambda bar, *args, **kw: bars.append(bar) or start(bar))
-    monkeypatch.setattr(blocks, "_QUIET_SECONDS", 0)
-    monkeypatch.setattr(blocks, "_BRIEF_SECONDS", 0 if name != "selection" else 1)
-    monkeypatch.setattr("pymc_bart_tree.causal.propensity._DRAWS", 10)
+    monkeypatch.setattr(base, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(base, "_BRIEF_SECONDS", 0 if name != "selection" else 1)
+    monkeypatch.setattr("pymc_bart_tree.causal.assignment._DRAWS", 10)
     fitted(), cohort.fitted()
     total = run(CALLS[name])[1]
     before = state()
@@ -221,9 +222,9 @@ def test_compiled_work_is_cut_into_pieces_that_change_nothing(monkeypatch):
         gibbs.sweep(chain, 20)
         fits.append(chain.fit())
     assert_array_equal(*fits)
-    monkeypatch.setattr(blocks, "_BRIEF_SECONDS", 0)  # Every block then seems slow.
-    fit = open_fit(fitted())
-    assert {x[1].center.size for x in blocks.blocks(fit, fit.spec.bin_new(X), "")} == {1}
+    monkeypatch.setattr(base, "_BRIEF_SECONDS", 0)  # Every piece then seems slow.
+    response = ForestAlone(open_fit(fitted()), X)
+    assert {len(values) for *_, values in response.pieces({}, "", np.arange(60))} == {1}
 
 
 AT_ANY_MOMENT = """

@@ -24,7 +24,7 @@ def imports_of(module):
 
 
 def test_imports_point_one_way():
-    layers = re.findall(r"^\| `(\w+)` \|", MAP, re.MULTILINE)
+    layers = re.findall(r"^\| `(\w+)` \|", MAP.partition("\n## ")[0], re.MULTILINE)
     assert set(layers) == {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
     upward = {
         (module, other)

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree._warn import quietly
+from pymc_bart_tree.common import quietly
 from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.sampler.hard import threads
 from tests.helpers import sample
@@ -66,7 +66,7 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_the_process_is_left_as_it_was(name, idata, switching, monkeypatch):
-    monkeypatch.setattr("pymc_bart_tree.analysis.blocks._QUIET_SECONDS", 0)
+    monkeypatch.setattr("pymc_bart_tree.analysis.response.base._QUIET_SECONDS", 0)
     expected, before = CALLS[name](idata), state()
     with ThreadPoolExecutor(4) as pool:
         for found in pool.map(CALLS[name], [idata] * (4 if name == "estimator" else 12)):

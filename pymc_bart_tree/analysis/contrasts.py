@@ -6,27 +6,21 @@ import datetime
 import numbers
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_bart_tree._lock import one_at_a_time
-from pymc_bart_tree._types import ColumnKey, TableLike, Trace
-from pymc_bart_tree._warn import warn
-from pymc_bart_tree.analysis.feature_grids import Grid, given_grid
-from pymc_bart_tree.analysis.names import label_means
-from pymc_bart_tree.analysis.predict import open_response
-from pymc_bart_tree.analysis.response import Feature, Func, Response
-from pymc_bart_tree.features.groups import Groups, read_groups
+from pymc_bart_tree._types import ColumnKey, Model, TableLike, Trace
+from pymc_bart_tree.analysis.averages import Groups, read_groups
+from pymc_bart_tree.analysis.grids import Grid, given_grid
+from pymc_bart_tree.analysis.response import Difference, Func, open_response
+from pymc_bart_tree.analysis.response.base import Feature, Response
+from pymc_bart_tree.common import Array, one_at_a_time, warn
+from pymc_bart_tree.features import find_column
 from pymc_bart_tree.features.raw import NUMBER, label
-from pymc_bart_tree.features.schema import find_column
-from pymc_bart_tree.kernels.jit import Array
-
-if TYPE_CHECKING:
-    from pymc import Model
 
 _DAY = 86_400.0  # Times are held in seconds, and their slopes are given for a day.
 
@@ -118,24 +112,24 @@ def contrasts(
     """
     if values is not None and step is not None:
         raise ValueError("Give `values` for a difference or `step` for a slope, and not both.")
-    response = open_response(idata, X, var_name, model)
+    response = open_response(idata, X, var_name, model, func)
     position = find_column(response.names, feature, "feature")
-    own, groups = response.feature(position), read_groups(by, response.table)
-    attrs = response.attrs(func) | {"feature": own.column.name}
+    own, groups = response.feature(position), read_groups(response.table, by)
+    attrs = response.attrs | {"feature": own.column.name}
     if values is None and (step is not None or own.levels is None):
         if ratio:
             raise ValueError(f"A ratio needs two values of {own.column.name!r}: `values=(a, b)`.")
         width, unit = _read_step(own, step), 1.0 if own.column.kind == NUMBER else _DAY
-        found = _slopes(response, position, width, func, groups) * unit
+        found = _slopes(response, position, width, groups) * unit
         names = [f"step of {width / unit:.4g}{' days' * (unit == _DAY)}"]
         attrs |= {"kind": "slope" + " for a day" * (unit == _DAY), "step": width / unit}
     else:
         grid = _compared_values(response, position, values)
-        found = _compare(response, grid, ratio, func, groups)
-        first, *others = map(label, grid.labels)
+        found = _compare(response, grid, ratio, groups)
+        first, *others = map(label, grid.coords.values)
         names = [f"{other} vs {first}" for other in others]
         attrs["kind"] = "ratio" if ratio else "difference"
-    contrast = label_means(response.layout, found, by, groups, {"comparison": names})
+    contrast = groups.label(response.labels, found, {"comparison": names})
     contrast = contrast.isel(comparison=0) if len(names) == 1 else contrast
     return xr.Dataset({"contrast": contrast.assign_attrs(attrs)}, attrs=attrs)
 
@@ -154,15 +148,14 @@ def _compared_values(response: Response, position: int, values: Any) -> Grid:
     return Grid(position, own.column, present if present.size > 1 else own.levels)
 
 
-def _compare(response: Response, grid: Grid, ratio: bool, func: Func, groups: Groups) -> Array:
-    """Return each later point's mean against the first's, (draw and output, group, comparison)."""
-    points = {grid.column.name: {grid.position: grid.numbers[:, None]}}
-    (means,) = response.curves(points, func, groups).values()
+def _compare(response: Response, grid: Grid, ratio: bool, groups: Groups) -> Array:
+    """Return each later point's mean against the first's, (draw, output, group, comparison)."""
+    (means,) = groups.curves(response, {grid.column.name: {grid.position: grid.numbers[:, None]}})
     if not ratio:
         return means[..., 1:] - means[..., :1]
     if (means <= 0).any():
         warn(
-            f"The mean of {response.attrs(func)['describes']} is not positive in every draw, so "
+            f"The mean of {response.attrs['describes']} is not positive in every draw, so "
             "its ratios mean little. Take a difference, or a variable on the response scale."
         )
     with np.errstate(all="ignore"):
@@ -190,11 +183,11 @@ def _read_step(feature: Feature, step: Any) -> float:
     return width
 
 
-def _slopes(response: Response, position: int, step: float, func: Func, groups: Groups) -> Array:
-    """Return the mean slopes, (draw and output, group, 1), or NaN where all values are missing."""
+def _slopes(response: Response, position: int, step: float, groups: Groups) -> Array:
+    """Return the mean slopes, (draw, output, group, 1), or NaN where all values are missing."""
     feature, halves = response.feature(position), np.array([-step / 2, step / 2])
-    name, rows = feature.column.name, np.flatnonzero(np.isfinite(feature.numbers))
-    if not rows.size:
+    name, groups = feature.column.name, groups.subset(np.isfinite(feature.numbers[groups.rows]))
+    if not groups.rows.size:
         raise ValueError(f"X has no values of {name!r} at which to take a slope.")
     if step < feature.resolution * (1 - 1e-6):
         warn(
@@ -202,9 +195,6 @@ def _slopes(response: Response, position: int, step: float, func: Func, groups: 
             f"{feature.resolution / step:.3g} times as long. Hard trees are flat between cuts and "
             "jump at them, so this slope can be 0 or huge. Take a step that matters in the data."
         )
-    at = feature.numbers[rows]
+    at = feature.numbers[groups.rows]
     response.warn_if_beyond(position, np.median(at) + halves, "ends of a `step` at the median")
-    groups = groups._replace(membership=groups.membership[rows])
-    means = response.means({position: at + halves[:, None]}, func, name, groups, rows)
-    means[:, np.bincount(groups.membership, minlength=len(groups.labels)) == 0] = np.nan
-    return np.diff(means) / step
+    return groups.mean_of(Difference(response), {position: at + halves[:, None]}, name) / step

@@ -7,21 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import TableLike, Trace
-from pymc_bart_tree._warn import quietly
-from pymc_bart_tree.analysis.blocks import predict_cells
-from pymc_bart_tree.features.tables import Table
+from pymc_bart_tree.analysis.response import ForestAlone
+from pymc_bart_tree.common import one_at_a_time, quietly
+from pymc_bart_tree.features import Table
 from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic, statistics
 from pymc_bart_tree.sampler.moves import MOVES
-from pymc_bart_tree.tuning.mixing import (
-    LEAST_DRAWS_TO_JUDGE,
-    ROWS_TO_JUDGE,
-    Sampled,
-    judge,
-    slow_mixing,
-    spread_rows,
-)
+from pymc_bart_tree.tuning import mixing
 
 _MOST_ROWS = 500
 _LEARNED, _LEARNED_RHAT = {"k_r_hat": "k", "split_prob_r_hat": "the split probabilities"}, 1.05
@@ -82,11 +74,11 @@ def convergence_report(
     """
     import arviz as az  # Slow to import.
 
-    fit, posterior = open_fit(idata, var_name), group(idata, "posterior")
+    fit = open_fit(idata, var_name)
     name = fit.spec.name
     if fit.samples.dims != ("chain", "draw"):
         raise ValueError("The trace needs both dims chain and draw. Select with lists: chain=[0].")
-    fitted = fit_at_some_rows(fit, posterior, X).to_dataset(name="f")
+    fitted = fit_at_some_rows(idata, fit, X).to_dataset(name="f")
     stats = statistics(idata).sel(chain=fit.samples["chain"], draw=fit.samples["draw"])
 
     def stat(suffix: str) -> xr.DataArray:
@@ -107,29 +99,26 @@ def convergence_report(
             }
         )
         report = report.assign(_learned_r_hats(fit))
-    converged, verdict = _judge(
-        report, Sampled(int(stat("sweeps").max()), fit.spec.wide), fit.spec.m
-    )
+    sampled = mixing.Sampled(int(stat("sweeps").max()), fit.spec.wide)
+    converged, verdict = _judge(report, sampled, fit.spec.m)
     for key, words in _LEARNED.items():
         if key in report and (worst := float(report[key].max())) > _LEARNED_RHAT:
             verdict += f" Do not report {words} from this run: R-hat reaches {worst:.2f}."
     return report.assign_attrs(converged=int(converged), verdict=f"'{name}': {verdict}")
 
 
-def fit_at_some_rows(fit: Fit, posterior: xr.Dataset, X: Any) -> xr.DataArray:
-    """Return the draws at up to 500 rows of X, or if that is None, of the training rows."""
-    name = fit.spec.name
+def fit_at_some_rows(idata: Any, fit: Fit, X: Any, most: int = _MOST_ROWS) -> xr.DataArray:
+    """Return the draws at up to `most` rows of X, or if that is None, of the training rows."""
+    name, posterior = fit.spec.name, group(idata, "posterior")
     if X is None and name not in posterior:
         raise ValueError(f"The posterior does not hold '{name}'. Pass the rows to check as `X`.")
-    codes = None if X is None else fit.spec.schema.bin(X)
-    count = posterior[name].shape[-1] if codes is None else codes.shape[1]
-    if not count:
-        raise ValueError("X has no rows.")
-    rows = spread_rows(count, _MOST_ROWS)
-    values = (
-        posterior[name].values[..., rows] if codes is None else predict_cells(fit, codes[:, rows])
-    )
-    return fit.label(values.reshape(-1, rows.size), {"row": rows})
+    if X is None:
+        rows = mixing.spread_rows(posterior[name].shape[-1], most)
+        return fit.labels.label(posterior[name][..., rows].values, {"row": rows})
+    response = ForestAlone(fit, X)
+    response.table.check_has_rows()
+    rows = mixing.spread_rows(response.table.n_rows, most)
+    return fit.labels.label(response.at_rows({}, "Predicting", rows)[..., 0], {"row": rows})
 
 
 def _learned_r_hats(fit: Fit) -> dict[str, xr.DataArray]:
@@ -139,31 +128,31 @@ def _learned_r_hats(fit: Fit) -> dict[str, xr.DataArray]:
     spec, learned = fit.spec, {}
     if not spec.hyper_size:
         return {}
-    hyper = np.concatenate([draw.hyper for _, draw in fit.draws()])
+    hyper = np.concatenate([draw.hyper for draw in fit.batches()])
     if spec.learn_k:
-        learned["k_r_hat"] = fit.label(hyper[:, 0], {})
+        learned["k_r_hat"] = fit.labels.label(hyper[:, 0], {})
     if spec.sparse:
         names = spec.schema.names
-        learned["split_prob_r_hat"] = fit.label(hyper[:, -len(names) :], {"feature": names})
+        learned["split_prob_r_hat"] = fit.labels.label(hyper[:, -len(names) :], {"feature": names})
     return dict(az.rhat(xr.Dataset(learned)).data_vars)
 
 
 def check_mixing(idata: Any, name: str, table: Table, **advice: str) -> str | None:
     """Return the warning that `pm.sample` would give about a term that was fitted to a table."""
     fit = open_fit(idata, name)
-    if fit.samples.sizes["draw"] < LEAST_DRAWS_TO_JUDGE:
+    if fit.samples.sizes["draw"] < mixing.LEAST_DRAWS_TO_JUDGE:
         return None
     with quietly():
-        cells = fit.spec.schema.bin(table.take(spread_rows(table.n_rows, ROWS_TO_JUDGE)))
-    values = predict_cells(fit, cells).reshape(*fit.samples.shape, fit.spec.n_outputs, -1)
+        fitted = fit_at_some_rows(idata, fit, table, mixing.ROWS_TO_JUDGE)
+    values = fitted.values.reshape(*fit.samples.shape, fit.spec.n_outputs, -1)
     sweeps = int(statistics(idata)[f"{name}_sweeps"].max())
-    return slow_mixing(name, values, Sampled(sweeps, fit.spec.wide, **advice))
+    return mixing.slow_mixing(name, values, mixing.Sampled(sweeps, fit.spec.wide, **advice))
 
 
-def _judge(report: xr.Dataset, sampled: Sampled, m: int) -> tuple[bool, str]:
+def _judge(report: xr.Dataset, sampled: mixing.Sampled, m: int) -> tuple[bool, str]:
     if report.sizes["chain"] < 2 or report.sizes["draw"] < 4:
         return False, "convergence cannot be judged. Run at least 2 chains, better 4, for longer."
-    verdict = judge(report["r_hat"].values, report["ess_bulk"].values, sampled)
+    verdict = mixing.judge(report["r_hat"].values, report["ess_bulk"].values, sampled)
     if verdict.converged:
         return verdict
     advice = [verdict.words]

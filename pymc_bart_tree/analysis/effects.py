@@ -2,30 +2,25 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_bart_tree._lock import one_at_a_time
-from pymc_bart_tree._types import ColumnKey, ColumnKeys, GridLike, TableLike, Trace
-from pymc_bart_tree._warn import warn
-from pymc_bart_tree.analysis.feature_grids import Grid, feature_groups, make_grid
-from pymc_bart_tree.analysis.names import by_feature, label_means
-from pymc_bart_tree.analysis.predict import open_response
-from pymc_bart_tree.analysis.response import Changes, Func, Response
-from pymc_bart_tree.features.columns import UNSEEN
-from pymc_bart_tree.features.groups import Groups, read_groups
-from pymc_bart_tree.kernels.jit import Array
-
-if TYPE_CHECKING:
-    from pymc import Model
+from pymc_bart_tree._types import ColumnKey, ColumnKeys, GridLike, Model, TableLike, Trace
+from pymc_bart_tree.analysis.averages import Groups, read_groups
+from pymc_bart_tree.analysis.grids import Grid, feature_groups, make_grid
+from pymc_bart_tree.analysis.response import Changes, Difference, Func, Response, open_response
+from pymc_bart_tree.common import Array, one_at_a_time, warn
+from pymc_bart_tree.features import UNSEEN
 
 
 def _grids(response: Response, features: Any, grid: Any, pairs: bool) -> dict[str, list[Grid]]:
     """Return the grids of each feature or pair that is asked for, by the name of its result."""
+    response.table.check_has_rows()
     groups = feature_groups(features, response.names, pairs)
     names = {group: ":".join(response.names[at] for at in group) for group in groups}
     if len(set(names.values())) < len(names):
@@ -119,15 +114,13 @@ def partial_dependence(
     >>> curves["a:b"].dims
     ('chain', 'draw', 'a_grid', 'b_grid')
     """
-    response = open_response(idata, X, var_name, model)
-    grids = _grids(response, features, grid, pairs=True)
-    points = {name: _all_points(own) for name, own in grids.items()}
-    groups, results = read_groups(by, response.table), {}
-    for name, means in response.curves(points, func, groups).items():
-        means = means.reshape(*means.shape[:2], *(each.numbers.size for each in grids[name]))
-        coords = {each.dim: each.coords for each in grids[name]}
-        results[name] = label_means(response.layout, means, by, groups, coords)
-    return by_feature(results, response.attrs(func))
+    response = open_response(idata, X, var_name, model, func)
+    grids, groups = _grids(response, features, grid, pairs=True), read_groups(response.table, by)
+    curves, results = groups.curves(response, {x: _all_points(grids[x]) for x in grids}), {}
+    for (name, own), means in zip(grids.items(), curves, strict=True):
+        means = means.reshape(*means.shape[:-1], *(each.numbers.size for each in own))
+        results[name] = groups.label(response.labels, means, {x.dim: x.coords for x in own})
+    return _by_feature(results, response.attrs)
 
 
 @one_at_a_time()
@@ -196,12 +189,12 @@ def ice(
     >>> pbt.ice(idata, X[:10], "a")["a"].dims
     ('chain', 'draw', 'row', 'a_grid')
     """
-    response, results = open_response(idata, X, var_name, model), {}
+    response, results = open_response(idata, X, var_name, model, func), {}
     rows = np.arange(response.table.n_rows)
     for name, (own,) in _grids(response, features, grid, pairs=False).items():
-        curves = response.at_rows(_all_points([own]), func, name)
-        results[name] = response.layout.label(curves, {"row": rows, own.dim: own.coords})
-    return by_feature(results, response.attrs(func))
+        curves = response.at_rows(_all_points([own]), name)
+        results[name] = response.labels.label(curves, {"row": rows, own.dim: own.coords})
+    return _by_feature(results, response.attrs)
 
 
 def _local_steps(values: Array, grid: Grid) -> tuple[Array, Array, Array]:
@@ -218,22 +211,19 @@ def _local_steps(values: Array, grid: Grid) -> tuple[Array, Array, Array]:
     return rows, steps, at_level.sum(axis=1)
 
 
-def _accumulate(response: Response, grid: Grid, func: Func) -> Array:
-    """Return one feature's accumulated local effects, (draw and output, point)."""
-    name, n_steps = grid.column.name, grid.numbers.size - 1
-    rows, steps, weights = _local_steps(response.feature(grid.position).numbers, grid)
-    if not np.bincount(steps, minlength=n_steps).all():
+def _accumulate(change: Difference, grid: Grid, groups: Groups) -> xr.DataArray:
+    """Return one feature's accumulated local effects."""
+    name, points = grid.column.name, grid.numbers.size
+    entries, steps, weights = _local_steps(change.feature(grid.position).numbers[groups.rows], grid)
+    by_step = groups.subset(entries).subdivided(steps + 1, points)  # No step ends at point 0.
+    if not by_step.sizes[1:].all():
         warn(f"Some steps of the grid of {name!r} hold no rows, and count as 0.")
-
-    # Each row is taken twice, at the ends of its step. So there is one point, and `func` has no
-    # axis for it.
-    changes = {grid.position: grid.numbers[None, np.r_[steps, steps + 1]]}
-    ends = Groups(np.r_[steps, n_steps + steps], list(range(2 * n_steps)))
-    by_row = None if func is None else lambda x: np.expand_dims(func(x[..., 0, :]), -2)
-    means = response.means(changes, by_row, name, ends, np.tile(rows, 2))[..., 0]
-    effects = np.zeros((len(means), 1 + n_steps))
-    effects[:, 1:] = (means[:, n_steps:] - means[:, :n_steps]).cumsum(axis=1)
-    return effects - (effects @ weights / max(weights.sum(), 1))[:, None]
+    ends = grid.numbers[by_step.membership % points - np.array([[1], [0]])]
+    effects = by_step.mean_of(change, {grid.position: ends}, name)[..., 0]
+    effects[..., by_step.sizes == 0] = 0
+    np.cumsum(effects, axis=-1, out=effects)
+    effects -= (effects @ weights / max(weights.sum(), 1))[..., None]
+    return groups.label(change.labels, effects, {grid.dim: grid.coords})
 
 
 @one_at_a_time()
@@ -305,9 +295,42 @@ def accumulated_local_effects(
     >>> pbt.accumulated_local_effects(idata, X, ["a", "b"])["b"].dims
     ('chain', 'draw', 'b_grid')
     """
-    response = open_response(idata, X, var_name, model)
-    results = {
-        name: response.layout.label(_accumulate(response, own, func), {own.dim: own.coords})
-        for name, (own,) in _grids(response, features, grid, pairs=False).items()
-    }
-    return by_feature(results, response.attrs(func))
+    change = Difference(open_response(idata, X, var_name, model), func)
+    grids, groups = _grids(change, features, grid, pairs=False), read_groups(change.table)
+    results = {name: _accumulate(change, own, groups) for name, (own,) in grids.items()}
+    return _by_feature(results, change.attrs)
+
+
+def _for_netcdf(name: Any) -> str:
+    """Return a name that netCDF takes. A division slash looks like the "/" that it forbids."""
+    return re.sub(r"[\x00-\x1f\x7f]|^\.?$", "_", str(name).replace("/", "\u2215"))
+
+
+class _RenamedWhenSaved(xr.Dataset):
+    """A Dataset that keeps its columns' own names until it is written to a file."""
+
+    __slots__ = ()
+
+    def _renamed(self) -> xr.Dataset:
+        plain = xr.Dataset(self.data_vars, attrs=self.attrs)
+        return plain.rename({name: _for_netcdf(name) for name in plain.variables})
+
+    def to_netcdf(self, *args: Any, **options: Any) -> Any:
+        """Write to a netCDF file, under names that it can hold."""
+        return self._renamed().to_netcdf(*args, **options)
+
+    def to_zarr(self, *args: Any, **options: Any) -> Any:
+        """Write to a Zarr store, where a "/" would start a group."""
+        return self._renamed().to_zarr(*args, **options)
+
+
+def _by_feature(results: dict[str, xr.DataArray], attrs: dict[str, Any]) -> xr.Dataset:
+    """Join results. One that has the name of a dim, such as "draw", gets a "_" after it."""
+    dims, named = {dim for values in results.values() for dim in values.dims}, {}
+    for name, values in results.items():
+        own = name
+        while own in dims or (own != name and (own in results or own in named)):
+            own += "_"
+        named[own] = values.assign_attrs(attrs)
+    is_plain = all(name == _for_netcdf(name) for name in (*named, *dims))
+    return (xr.Dataset if is_plain else _RenamedWhenSaved)(named, attrs=attrs)

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import xarray as xr
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import ColumnKeys, TableLike, Trace
-from pymc_bart_tree._warn import some, warn
-from pymc_bart_tree.analysis.blocks import blocks
-from pymc_bart_tree.analysis.feature_grids import feature_groups
-from pymc_bart_tree.analysis.kernels.choose import walks_over
+from pymc_bart_tree.analysis.grids import feature_groups
+from pymc_bart_tree.analysis.kernels import soft_walks, walks
 from pymc_bart_tree.analysis.kernels.walks import parents
-from pymc_bart_tree.features.axes import Axes
-from pymc_bart_tree.forest.fit import open_fit
-from pymc_bart_tree.forest.flat import Forests
+from pymc_bart_tree.analysis.response import ForestAlone
+from pymc_bart_tree.common import Array, one_at_a_time, slices, some, warn
+from pymc_bart_tree.features import Schema
+from pymc_bart_tree.forest import Forests, open_fit
 from pymc_bart_tree.forest.tree import LEAF
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.tuning.mixing import LEAST_DRAWS_TO_JUDGE, as_chains
+from pymc_bart_tree.tuning.mixing import LEAST_DRAWS_TO_JUDGE, r_hats
 
 _MAX_ENTRIES = 2**29
 _MOST_RHAT = 1.1  # Enough to rank features, which asks less than an interval does.
@@ -29,22 +28,18 @@ def _rules(forests: Forests) -> tuple[Array, Array]:
     return nodes, np.searchsorted(forests.start, nodes, side="right") - 1
 
 
-def _count_rules(forests: Forests, axes: Axes, columns: int, weights: Array | None) -> Array:
+def count_rules(forests: Forests, schema: Schema, weights: Array | None = None) -> Array:
+    """Return the rules on each column, (forest, column). `weights` has one for each node."""
     nodes, forest = _rules(forests)
-    counts = np.zeros((forests.center.size, columns))
-    np.add.at(
-        counts, (forest, axes.column[forests.axis[nodes]]), 1 if weights is None else weights[nodes]
-    )
+    counts = np.zeros((forests.center.size, len(schema.columns)))
+    place = forest, schema.axes.column[forests.axis[nodes]]
+    np.add.at(counts, place, 1 if weights is None else weights[nodes])
     return counts
 
 
-def _as_shares(counts: Array) -> Array:
-    return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-
-
-def rule_shares(forests: Forests, axes: Axes, columns: int) -> Array:
-    """Return each column's share of each forest's rules. A forest with no rule gives zeros."""
-    return _as_shares(_count_rules(forests, axes, columns, None))
+def as_shares(counts: Array) -> Array:
+    """Return each column's share of the rules. A forest with no rule gives zeros."""
+    return counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1)
 
 
 def _warn_if_chains_disagree(name: str, uses: xr.DataArray) -> None:
@@ -52,16 +47,13 @@ def _warn_if_chains_disagree(name: str, uses: xr.DataArray) -> None:
 
     The rules can mix far more slowly than the fit, which is all that `pm.sample` checks.
     """
-    import arviz as az  # Slow to import.
-
     if uses.dims[:2] != ("chain", "draw") or uses.sizes["draw"] < LEAST_DRAWS_TO_JUDGE:
         return
     means = uses.values.mean(axis=(0, 1))
     leading = (means > 0) & (means >= means.mean(axis=-1, keepdims=True))
     if not leading.any():
         return
-    with np.errstate(all="ignore"):
-        r_hat = az.rhat(as_chains(uses.values[:, :, leading]))["f"].values
+    r_hat = r_hats(uses.values[:, :, leading])
     if (high := r_hat > _MOST_RHAT).any():
         features = uses["feature"].values[np.unique(np.nonzero(leading)[-1][high])].tolist()
         warn(
@@ -126,15 +118,14 @@ def variable_inclusion(
     """
     fit = open_fit(idata, var_name)
     schema = fit.spec.schema
-    counts = np.zeros((fit.n_forests, len(schema.columns)))
     if weight_by is None:
-        for place, forests in fit.batches():
-            counts[place] = _count_rules(forests, schema.axes, len(schema.columns), None)
+        counts = np.concatenate([count_rules(x.forests, schema) for x in fit.batches()])
     else:
-        for place, forests, _, table in blocks(fit, schema.bin(weight_by), "Inclusion"):
-            weights = walks_over(table).rows_in_nodes(forests, table)
-            counts[place] += _count_rules(forests, schema.axes, len(schema.columns), weights)
-    shares = fit.label(_as_shares(counts), {"feature": schema.names}, "inclusion")
+        counts = np.zeros((*fit.labels.shape, len(schema.columns)))
+        for draws, _, (forests, table) in ForestAlone(fit, weight_by).trees("Inclusion"):
+            reached = (soft_walks if schema.soft else walks).rows_in_nodes(forests, table)
+            counts[draws] += count_rules(forests, schema, reached).reshape(counts[draws].shape)
+    shares = fit.labels.label(as_shares(counts), {"feature": schema.names}, "inclusion")
     _warn_if_chains_disagree(fit.spec.name, shares)
     return shares
 
@@ -191,7 +182,8 @@ def interactions(
     chosen = list(
         dict.fromkeys(at for (at,) in feature_groups(features, schema.names, pairs=False))
     )
-    if fit.n_forests * len(chosen) ** 2 > _MAX_ENTRIES:
+    forests = math.prod(fit.labels.shape)
+    if forests * len(chosen) ** 2 > _MAX_ENTRIES:
         raise ValueError(
             f"Counts for all pairs of {len(chosen)} features in every draw would exceed 2 GB. "
             "Pass the `features` of interest, or thin the trace."
@@ -199,18 +191,19 @@ def interactions(
     rank = np.full(len(schema.columns), -1)
     rank[chosen] = np.arange(len(chosen))
     rank_of_axis = rank[schema.axes.column]
-    counts = np.zeros((fit.n_forests, len(chosen), len(chosen)), np.int32)
-    for place, forests in fit.batches():
-        parent, (above, forest) = parents(forests.axis), _rules(forests)
-        own = rank_of_axis[forests.axis[above]]
+    counts = np.zeros((forests, len(chosen), len(chosen)), np.int32)
+    places = slices(forests, fit.draws_at_once * fit.spec.n_outputs)
+    for place, (trees, _) in zip(places, fit.batches(), strict=True):
+        parent, (above, forest) = parents(trees.axis), _rules(trees)
+        own = rank_of_axis[trees.axis[above]]
         while above.size:
             going = (parent[above] >= 0) & (own >= 0)
             above, forest, own = parent[above][going], forest[going], own[going]
-            other = rank_of_axis[forests.axis[above]]
+            other = rank_of_axis[trees.axis[above]]
             pair = (other >= 0) & (other != own)
             np.add.at(counts[place], (forest[pair], own[pair], other[pair]), 1)
             np.add.at(counts[place], (forest[pair], other[pair], own[pair]), 1)
     names = [schema.names[at] for at in chosen]
-    pairs = fit.label(counts, {"feature": names, "other": names}, "interactions")
+    pairs = fit.labels.label(counts, {"feature": names, "other": names}, "interactions")
     _warn_if_chains_disagree(fit.spec.name, pairs.sum("other"))
     return pairs

@@ -2,31 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import xarray as xr
 
-from pymc_bart_tree._lock import one_at_a_time
-from pymc_bart_tree._types import TableLike, Trace
-from pymc_bart_tree.analysis.blocks import predict_cells
-from pymc_bart_tree.analysis.forest_alone import ForestAlone
-from pymc_bart_tree.analysis.response import Response, describe
-from pymc_bart_tree.forest.fit import open_fit
-
-if TYPE_CHECKING:
-    from pymc import Model
-
-
-def open_response(idata: Any, X: Any, var_name: str | None, model: Any) -> Response:
-    """Return a variable of the model at the rows of X, or without a model, a forest."""
-    if model is None:
-        return ForestAlone(idata, X, var_name)
-    # Only a model needs PyMC.
-    from pymc_bart_tree.analysis.whole_model.reading import Reading
-    from pymc_bart_tree.analysis.whole_model.variable import ModelVariable
-
-    return ModelVariable(Reading(idata, model, var_name), X)
+from pymc_bart_tree._types import Model, TableLike, Trace
+from pymc_bart_tree.analysis.response import open_response
+from pymc_bart_tree.common import one_at_a_time
 
 
 @one_at_a_time()
@@ -119,12 +100,6 @@ def predict(
     ('chain', 'draw', 'row')
     >>> p = pbt.predict(idata, {"age": [30, 50], "urban": 1}, "p", model=model)
     """
-    if model is None:
-        fit = open_fit(idata, var_name)
-        values = predict_cells(fit, fit.spec.bin_new(X))
-        layout, attrs = fit.layout, describe(fit.spec.name, is_forest=True)
-    else:
-        response = open_response(idata, X, var_name, model)
-        values = response.at_rows({}, None, "Predicting")[..., 0]
-        layout, attrs = response.layout, response.attrs()
-    return layout.label(values, {"row": np.arange(values.shape[1])}).assign_attrs(attrs)
+    response = open_response(idata, X, var_name, model)
+    values, rows = response.at_rows({}, "Predicting")[..., 0], np.arange(response.table.n_rows)
+    return response.labels.label(values, {"row": rows}).assign_attrs(response.attrs)

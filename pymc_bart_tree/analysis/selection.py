@@ -10,16 +10,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import Seed, TableLike, Trace
-from pymc_bart_tree._warn import quietly
-from pymc_bart_tree.analysis.blocks import with_progress
-from pymc_bart_tree.analysis.importance import rule_shares, variable_inclusion
-from pymc_bart_tree.features.labels import axis_labels, warn_about_order
-from pymc_bart_tree.features.tables import read_table
+from pymc_bart_tree.analysis.importance import as_shares, count_rules, variable_inclusion
+from pymc_bart_tree.analysis.response import with_progress
+from pymc_bart_tree.common import Array, one_at_a_time, quietly
+from pymc_bart_tree.features import axis_labels, read_table, warn_about_order
+from pymc_bart_tree.forest import decode
 from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic, statistics
-from pymc_bart_tree.forest.stored import decode
-from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.gibbs import plain_draws
 from pymc_bart_tree.sampler.layout import Layout, lay_out
@@ -33,10 +30,10 @@ def _null_inclusion(
 ) -> Array:
     """Return mean inclusion in the plain regression or probit model, under the term's own prior."""
     spec, first = fit.spec, decode(fit.texts.flat[0], fit.spec).forests
-    chain, axes = Chain(spec.prior, layout, DEFAULT_MOVES, rng), spec.schema.axes
+    chain = Chain(spec.prior, layout, DEFAULT_MOVES, rng)
     center, scale = first.center[0], first.scale[0]
     shares = [
-        rule_shares(draw.freeze(center, scale), axes, len(spec.schema.columns))[0]
+        as_shares(count_rules(draw.freeze(center, scale), spec.schema))[0]
         for draw in plain_draws(chain, y, center, scale, probit, _BURN_IN + _DRAWS, _SWEEPS)
     ]
     return np.mean(shares[_BURN_IN:], axis=0)

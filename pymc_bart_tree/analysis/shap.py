@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from pymc_bart_tree._lock import one_at_a_time, others_may_run
 from pymc_bart_tree._types import TableLike, Trace
-from pymc_bart_tree.analysis.blocks import blocks
-from pymc_bart_tree.analysis.kernels.choose import walks_over
+from pymc_bart_tree.analysis.averages import read_groups
+from pymc_bart_tree.analysis.kernels import shapley, soft_shapley
 from pymc_bart_tree.analysis.kernels.walks import parents
-from pymc_bart_tree.forest.evaluation import evaluate, tabulate
-from pymc_bart_tree.forest.fit import open_fit
+from pymc_bart_tree.analysis.response import ForestAlone
+from pymc_bart_tree.common import one_at_a_time, others_may_run
+from pymc_bart_tree.forest import open_fit, tabulate
 
 
 @one_at_a_time()
@@ -63,33 +63,24 @@ def shap_values(
     >>> np.allclose(total, pbt.predict(idata, X[:3]), atol=1e-6)
     True
     """
-    fit = open_fit(idata, var_name)
-    schema = fit.spec.schema
-    codes = fit.spec.bin_new(X)
-    reference = codes if background is None else fit.spec.bin_new(background)
-    rows, others = codes.shape[1], reference.shape[1]
-    if not others:
-        raise ValueError("`background` has no rows.")
+    explained = ForestAlone(open_fit(idata, var_name), X)
+    reference = explained if background is None else ForestAlone(explained.fit, background)
+    schema, labels, rows = explained.schema, explained.labels, explained.table.n_rows
+    reference.table.check_has_rows("`background`")
     if background is None and rows == 1:
         raise ValueError(
             "One row cannot be its own `background`. Pass one, such as the training X."
         )
-    absent = tabulate(reference, schema.axes)
-    shap = np.zeros((fit.n_forests, rows, len(schema.columns)))
-    for place, forests, chunk, table in blocks(fit, codes, "Shapley values"):
-        values = np.zeros(shap[place, chunk].shape)
+    absent = tabulate(reference.codes, schema.axes)
+    kernels = soft_shapley if schema.soft else shapley
+    shap = np.zeros((*labels.shape, rows, len(schema.columns)))
+    for draws, chunk, (forests, table) in explained.trees("Shapley values", len(schema.columns)):
+        values = np.zeros((forests.center.size, table.n_rows, len(schema.columns)))
         with others_may_run():
-            walks_over(table).add_shapley(
+            kernels.add_shapley(
                 forests, parents(forests.axis), schema.axes.column, table, absent, values
             )
-        shap[place, chunk] = values
-    baseline = np.zeros(fit.n_forests)
-    for place, forests, chunk, table in blocks(fit, reference, "Baseline"):
-        values = np.empty((forests.center.size, chunk.stop - chunk.start))
-        baseline[place] += evaluate(forests, table, values).sum(axis=1) / others
-    return xr.Dataset(
-        {
-            "shap": fit.label(shap, {"row": np.arange(rows), "feature": schema.names}),
-            "baseline": fit.label(baseline, {}),
-        }
-    )
+        shap[draws, :, chunk] = values.reshape(-1, labels.n_outputs, *values.shape[1:])
+    baseline = read_groups(reference.table).mean_of(reference, {}, "Baseline")
+    by_row = labels.label(shap, {"row": np.arange(rows), "feature": schema.names})
+    return xr.Dataset({"shap": by_row, "baseline": labels.label(baseline, {})})

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import TableLike, Trace
-from pymc_bart_tree._warn import some
 from pymc_bart_tree.analysis.convergence import convergence_report
-from pymc_bart_tree.forest.fit import group, term_names
+from pymc_bart_tree.common import one_at_a_time, some
+from pymc_bart_tree.forest import group, term_names
 
 _DRAWS = ("chain", "draw")
 _DIGITS = {"ess_bulk": 0, "ess_tail": 0, "r_hat": 3}

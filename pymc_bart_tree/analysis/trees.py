@@ -8,37 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import Trace
-from pymc_bart_tree.analysis.feature_grids import Grid
 from pymc_bart_tree.analysis.kernels.walks import parents
-from pymc_bart_tree.features.raw import NUMBER, UNORDERED
-from pymc_bart_tree.features.schema import Schema
-from pymc_bart_tree.forest.fit import open_fit
-from pymc_bart_tree.forest.flat import Forests
-from pymc_bart_tree.forest.stored import decode
+from pymc_bart_tree.common import Array, one_at_a_time
+from pymc_bart_tree.features import NUMBER, UNORDERED, Schema
+from pymc_bart_tree.forest import Forests, decode, open_fit
 from pymc_bart_tree.forest.tree import LEAF
-from pymc_bart_tree.kernels.jit import Array
 
-_COLUMNS = (
-    "tree",
-    "node",
-    "parent",
-    "depth",
-    "feature",
-    "cut",
-    "levels",
-    "missing",
-    "rule",
-    "value",
-)
+_NODE_COLUMNS = ("tree", "node", "parent", "depth")
+_RULE_COLUMNS = ("feature", "cut", "levels", "missing", "rule")
 _SOFT_COLUMNS = ("width", "gate_start", "gate_end")
 
 
 def _describe_rule(forests: Forests, node: int, schema: Schema) -> dict[str, Any]:
     axis = int(forests.axis[node])
-    position = int(schema.axes.column[axis])
-    column, twin = schema.columns[position], schema.axes.twin[axis]
+    column, twin = schema.columns[schema.axes.column[axis]], schema.axes.twin[axis]
     fields: dict[str, Any] = {"feature": column.name}
     if column.kind == UNORDERED:
         words = forests.subsets[forests.subset[node]].astype("<u8")
@@ -50,13 +34,13 @@ def _describe_rule(forests: Forests, node: int, schema: Schema) -> dict[str, Any
     else:
         cut, missing_left = column.cuts[forests.cut[node]], twin > axis
         if column.levels is None:
-            fields["cut"] = Grid(position, column, np.array([cut])).labels[0]
+            fields["cut"] = column.values_of(np.array([cut]))[0]
         else:
             fields["levels"] = tuple(column.levels[: int(cut) + 1])
         if column.ruler:
             middle, half = column.ruler.positions[forests.cut[node] + 1], forests.width[node] / 2
             ends = column.ruler.values_at(np.array([middle - half, middle + half]))
-            labels = ends if column.levels else Grid(position, column, ends).labels
+            labels = ends if column.levels else column.values_of(ends)
             fields["gate_start"], fields["gate_end"] = labels
     if "levels" in fields:
         rule = f"{column.name} in {{{', '.join(fields['levels'])}}}"
@@ -147,9 +131,8 @@ def tree_table(
         else:
             record |= _describe_rule(forests, node, spec.schema)
         records.append(record)
-    return pd.DataFrame(
-        records, columns=[*["output"] * bool(spec.outputs), *_COLUMNS, *_SOFT_COLUMNS * spec.soft]
-    )
+    columns = ["output"] * bool(spec.outputs) + [*_NODE_COLUMNS, *_RULE_COLUMNS, "value"]
+    return pd.DataFrame(records, columns=[*columns, *_SOFT_COLUMNS * spec.soft])
 
 
 @one_at_a_time()

@@ -2,34 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import ColumnKeys, TableLike
-from pymc_bart_tree._warn import once_each, quietly
-from pymc_bart_tree.causal import inputs, priors
-from pymc_bart_tree.causal.baseline import add_propensity, check_directions, name_of_added_column
-from pymc_bart_tree.causal.options import Columns, by_name
-from pymc_bart_tree.causal.overlap import check_overlap
+from pymc_bart_tree.causal import assignment, options
 from pymc_bart_tree.causal.study import Study
 from pymc_bart_tree.causal.treatment import StoredStudy, fixed_treatment, treatment_tensor
-from pymc_bart_tree.features.groups import beside
-from pymc_bart_tree.features.schema import Schema, find_column
-from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.arguments import chosen_columns
-from pymc_bart_tree.model.bart import BART
+from pymc_bart_tree.common import Array, once_each, one_at_a_time, quietly, some, warn
+from pymc_bart_tree.features import Table, chosen_columns
+from pymc_bart_tree.forest import MeanProbability, Spec
+from pymc_bart_tree.model.arguments import read_dims, read_response
+from pymc_bart_tree.model.declare import Options, check_names_are_free, declare
 from pymc_bart_tree.model.graphs import current_value
-from pymc_bart_tree.model.ops import term_nodes
-from pymc_bart_tree.model.predictors import open_predictors
-from pymc_bart_tree.model.shapes import rows_first
+from pymc_bart_tree.model.predictors import TermData, open_data
 
 
 @one_at_a_time()
@@ -130,98 +125,75 @@ def BCF(
     ...     idata = pm.sample()
     >>> ate = pbt.treatment_effects(idata, X, treated)["ate"]
     """
-    model = pm.modelcontext(None)
-    for_baseline = priors.check_options(baseline_options, "baseline_options")
-    for_effect = priors.check_options(effect_options, "effect_options")
-    dims = (dims,) if isinstance(dims, str) else None if dims is None else tuple(dims)
+    model, dims = pm.modelcontext(None), read_dims(dims)
+    for_baseline = options.read(baseline_options, "baseline_options")
+    for_effect = options.read(effect_options, "effect_options", alpha=0.5, center=0.0)
     if dims is not None and len(dims) != 1:
         raise ValueError(f"BCF has one output, so `dims` must name only its rows; got {dims}.")
-    for suffix in ("", "_study", "_baseline", "_effect"):
-        if model.name_for(name) + suffix in model.named_vars:
-            raise ValueError(f"The `name` '{name}' needs '{name}{suffix}', which already exists.")
+    check_names_are_free(name, ("", "_study"), model.named_vars)
 
-    matrix, row_dim = rows_first(X, dims, Y)
-    table, is_data = open_predictors(matrix, model)[0], isinstance(matrix, Variable)
-    is_treated = inputs.read_treated(beside(table, current_value(treated, "treated"), "treated"))
-    unordered = chosen_columns(categorical, table.column_names, "categorical")
-    moderators = _moderators(table, effect_columns, propensity, for_effect)
-    columns = Columns(table.column_names, treated if isinstance(treated, str) else None, None)
-    if isinstance(treated, str):
-        table, (unordered, moderators) = _without(treated, table, is_data, unordered, moderators)
+    data = open_data(X, dims, Y)
+    given, column = data.table.column_names, treated if isinstance(treated, str) else None
+    is_treated = assignment.read_treated(data.table, current_value(treated, "treated"))
+    data = data if column is None else _without(column, data)
+    table, names = data.table, data.table.column_names
+    chosen = [given[at] for at in chosen_columns(categorical, given, "categorical")]
+    unordered = {at for at, own in enumerate(names) if own in chosen}
     share = float(is_treated.mean()) if table.n_rows else 0.0
     if Y is not None or not table.n_rows:
-        inputs.check_arms(share)
+        assignment.check_arms(share)
         _check_not_in_table(is_treated, table)
-    for_effect, common_sd = priors.effect_prior(
-        by_name(for_effect, columns), for_baseline.get("scale"), Y, link, table
-    )
-    for_effect.setdefault("split_prior", priors.only_on(moderators, len(table.sources)))
-    columns = columns._replace(added=name_of_added_column(table, propensity))
-    for_baseline = priors.baseline_prior(by_name(for_baseline, columns), Y, link, table, is_treated)
-    categorical = [table.column_names[position] for position in unordered]
-    _try_out(table, categorical, for_effect)
+    with quietly():  # The baseline gives its warnings.
+        y = None if Y is None else read_response(Y, table)
 
-    X = X if is_data else table
-    baseline_X, probabilities, given = add_propensity(
-        X, table, is_treated, propensity, unordered, for_baseline
-    )
-    if Y is not None:
-        check_overlap(probabilities, is_treated, share)
-
-    dims = dims or ((row_dim,) if row_dim else None)
-    shared: dict[str, Any] = {"link": link, "categorical": categorical, "dims": dims}
+    moderators = _moderators(given, effect_columns, propensity, for_effect)
+    for_effect = options.by_name(for_effect, given, column, [])
+    for_effect = for_effect.filled(split_prior=options.moderator_weights(names, moderators))
+    for_effect, common_sd = options.effect_prior(for_effect, for_baseline, y, link)
+    for_baseline = options.by_name(for_baseline, given, column, _added_column(table, propensity))
+    for_baseline = options.baseline_prior(for_baseline, y, link, is_treated)
+    shared: dict[str, Any] = {"link": link, "outcome_columns": set()}
     with once_each():
-        baseline = BART(f"{name}_baseline", baseline_X, Y, **shared, **for_baseline)
-        effect = BART(f"{name}_effect", X, **shared, **for_effect)
-    baseline_term, effect_term = (term_nodes(model)[x.name].op.term for x in (baseline, effect))
-    effect_term.center_sd, effect_term.outcome_columns = common_sd, baseline_term.outcome_columns
-    check_directions(baseline_term.spec, given)
+        try:
+            own = data, for_effect, unordered, dims
+            effect = declare(f"{name}_effect", *own, center_sd=common_sd, **shared)
+        except (TypeError, ValueError) as error:
+            error.add_note("BCF was declaring the effect's forest.")
+            raise
+        found = _propensity(data, is_treated, propensity, unordered, for_baseline)
+        own = found.data, for_baseline, unordered, dims
+        baseline = declare(f"{name}_baseline", *own, Y=Y, score=found.score, **shared)
+    if Y is not None:
+        assignment.check_overlap(found.values, is_treated, share)
+    _check_directions(baseline.term.spec, found.given)
 
-    with quietly():
-        rows = Schema.learn(table, unordered).digest(table).hex()
-    record = StoredStudy(model.name_for(name), Study(share, given, rows), is_treated, baseline_term)
+    study = Study(share, found.given, effect.term.declared_rows.hex())
+    record = StoredStudy(model.name_for(name), study, is_treated, baseline.term)
+    untreated, change = baseline.add_to_model(), effect.add_to_model()
     model.register_data_var(record)
     if not isinstance(treated, Variable):
-        treated = fixed_treatment(is_treated, treated if isinstance(treated, str) else "treated")
-    n_rows = term_nodes(model)[effect.name].inputs[1].shape[0]
-    mean = baseline + treatment_tensor(treated, n_rows, record, effect) * effect
-    return pm.Deterministic(name, mean, dims=dims)
+        treated = fixed_treatment(is_treated, column or "treated")
+    mean = untreated + treatment_tensor(treated, effect.X.shape[0], record, change) * change
+    return pm.Deterministic(name, mean, dims=effect.dims)
 
 
-def _try_out(table: Table, categorical: list[str], for_effect: dict[str, Any]) -> None:
-    """In a model of its own, so that an error in the effect leaves no baseline in the user's."""
-    try:
-        with pm.Model(model=None), quietly():
-            BART("effect", table, categorical=categorical, **for_effect)
-    except (TypeError, ValueError) as error:
-        error.add_note("BCF was declaring the effect's forest.")
-        raise
-
-
-def _moderators(table: Table, chosen: Any, propensity: Any, options: Collection[str]) -> set[int]:
-    """The positions of the columns that the effect may read."""
-    names = table.column_names
+def _moderators(names: list[str], chosen: Any, propensity: Any, effect: Options) -> list[str]:
+    """Return the names of the columns that the effect may read."""
     if chosen is None:
-        hidden = propensity if isinstance(propensity, str) else None
-        return {position for position, name in enumerate(names) if name != hidden}
-    if "split_prior" in options:
+        return [name for name in names if not (isinstance(propensity, str) and name == propensity)]
+    if effect.split_prior is not None:
         raise ValueError("Give `effect_columns` or a `split_prior` for the effect, and not both.")
-    return chosen_columns(chosen, names, "effect_columns")
+    return [names[at] for at in chosen_columns(chosen, names, "effect_columns")]
 
 
-def _without(
-    treated: str, table: Table, is_data: bool, *choices: set[int]
-) -> tuple[Table, list[set[int]]]:
-    """The table without the treatment's column, and sets of its columns in their new positions."""
-    if is_data or table.names is None:
+def _without(treated: str, data: TermData) -> TermData:
+    """Take the treatment's column out of X."""
+    if data.variable is not None or data.table.names is None:
         raise ValueError(
             "`treated` can name a column only of a raw table with names. Leave the treatment out "
             "of X, and pass its values, or a pm.Data of its own."
         )
-    dropped = find_column(table.names, treated, "treated")
-    kept = [at for at in range(len(table.names)) if at != dropped]
-    moved = [{kept.index(at) for at in chosen - {dropped}} for chosen in choices]
-    return inputs.columns_of(table, kept), moved
+    return TermData(data.table.without(data.table.names.index(treated)))
 
 
 def _check_not_in_table(treated: Array, table: Table) -> None:
@@ -232,4 +204,62 @@ def _check_not_in_table(treated: Array, table: Table) -> None:
             raise ValueError(
                 f"Column {name!r} of X is the treatment itself, so its effect cannot be told from "
                 f"the treatment's. Drop it from X, or pass its name as `treated`."
+            )
+
+
+def _added_column(table: Table, propensity: Any) -> list[str]:
+    """Return the name that the baseline gives the propensity, if it needs a column for that."""
+    if isinstance(propensity, str | numbers.Real):  # X has it already, or it does not vary.
+        return []
+    if assignment.PROPENSITY in table.column_names:
+        raise ValueError(
+            "X has a column 'propensity' already. To use it, pass propensity='propensity', and "
+            "otherwise rename it."
+        )
+    return [
+        assignment.PROPENSITY if propensity is None or table.names else f"x{len(table.sources)}"
+    ]
+
+
+class _Propensity(NamedTuple):
+    values: Array  # (row,)
+    given: float | str | list[float] | None  # What `Study` keeps of it.
+    data: TermData  # The baseline's X.
+    score: MeanProbability | None = None  # If the baseline computes it from X.
+
+
+def _propensity(
+    data: TermData, treated: Array, propensity: Any, unordered: set[int], baseline: Options
+) -> _Propensity:
+    """Read or estimate the propensity, and give it to the baseline."""
+    table = data.table
+    if isinstance(propensity, str | numbers.Real):
+        given = propensity if isinstance(propensity, str) else float(propensity)
+        return _Propensity(assignment.read_propensity(table, propensity), given, data)
+    if propensity is None:
+        score = assignment.estimate_propensity(table, treated, unordered, baseline.soft in (True,))
+        # Through the propensity, the baseline could otherwise fall along a rising column.
+        monotone = baseline.monotone if isinstance(baseline.monotone, pd.Series) else pd.Series()
+        held = [at for at, x in enumerate(table.column_names) if x in monotone[monotone != 0]]
+        return _Propensity(score(table), None, data, replace(score, held=held))
+    if data.variable is not None or isinstance(propensity, Variable):
+        raise ValueError(
+            "A given `propensity` must change along with the rows of a data container. Make it a "
+            "column of X, and pass that column's name."
+        )
+    values = assignment.read_propensity(table, propensity)
+    return _Propensity(values, values.tolist(), TermData(assignment.with_propensity(table, values)))
+
+
+def _check_directions(baseline: Spec, propensity: float | str | list[float] | None) -> None:
+    """Warn if a monotone baseline reads a given propensity, which may follow the same columns."""
+    names = baseline.schema.names
+    if baseline.monotone and isinstance(propensity, str | list):
+        own = names.index(propensity) if isinstance(propensity, str) else len(names) - 1
+        directed = [x for at, x in enumerate(names) if baseline.monotone[at] and at != own]
+        if directed and baseline.split_prior[own]:
+            warn(
+                f"The baseline is monotone in {some(directed)} only while the given `propensity` "
+                "stays the same. Where that changes with them, the baseline can go either way. "
+                "Let BCF estimate the propensity, or give it a `split_prior` of 0."
             )

@@ -2,25 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_bart_tree._lock import one_at_a_time
-from pymc_bart_tree._types import ColumnKey, TableLike, Trace
-from pymc_bart_tree._warn import once_each
-from pymc_bart_tree.analysis.names import label_means
-from pymc_bart_tree.analysis.offsets import read_offset
-from pymc_bart_tree.analysis.response import Func, apply_func, describe
-from pymc_bart_tree.causal import outcomes
-from pymc_bart_tree.causal.overlap import check_overlap, supported_range
-from pymc_bart_tree.features.groups import read_groups
-from pymc_bart_tree.kernels.jit import Array
-
-if TYPE_CHECKING:
-    from pymc import Model
+from pymc_bart_tree._types import ColumnKey, Model, TableLike, Trace
+from pymc_bart_tree.analysis.averages import read_groups
+from pymc_bart_tree.analysis.response import Difference, Func, read_offset
+from pymc_bart_tree.causal.assignment import check_overlap, supported_range
+from pymc_bart_tree.causal.response import arms_of_term
+from pymc_bart_tree.common import one_at_a_time
 
 
 @one_at_a_time()
@@ -113,60 +104,28 @@ def treatment_effects(
     if offset is not None and func is None:
         raise ValueError("`offset` cancels from a difference unless there is a `func`.")
     if model is None:
-        found = _of_term(idata, var_name, X, treated, propensity, func, offset)
-        name = found.layout.name
-        attrs = describe(name if offset is None else f"{name} + offset", offset is None, func)
-        attrs["term"] = name
+        arms = arms_of_term(idata, var_name, X, treated, propensity, func is not None)
     elif offset is not None:
         raise ValueError("With `model`, the variable has all its terms. Leave `offset` out.")
     else:
-        from pymc_bart_tree.causal.in_model import of_model  # Only a model needs PyMC.
+        from pymc_bart_tree.causal.in_model import arms_of_model  # Only a model needs PyMC.
 
-        found, attrs = of_model(idata, model, var_name, X, treated, propensity, func)
-    layout, table, effect = found.layout, found.table, found.effect
+        arms = arms_of_model(idata, model, var_name, X, treated, propensity)
+    response, groups = arms.response, read_groups(arms.response.table, by)
+    if offset is not None and response.labels.outputs is not None:
+        raise ValueError("`offset` needs a term with one output.")
+    effect = Difference(response, func, None if offset is None else read_offset(offset, response))
+    cate = effect.at_rows(arms.changes, "Treatment effects")[..., 0]
 
-    result = xr.Dataset({"cate": layout.label(effect, {"row": np.arange(table.n_rows)})})
-    groups = read_groups(by, table)
-    for title, rows in (("ate", True), ("att", found.treated), ("atc", ~found.treated)):
-        means = [
-            _mean(effect, rows & (groups.membership == at)) for at in range(len(groups.labels))
-        ]
-        result[title] = label_means(layout, np.stack(means, axis=1), by, groups, {})
-    result.coords["treated"] = "row", found.treated
-    result.attrs = attrs | {"scale": "term" if func is None else "response"}
-    if found.propensity is not None:
-        result.coords["propensity"] = "row", found.propensity
-        result.coords["unsupported"] = (
-            "row",
-            check_overlap(found.propensity, found.treated, found.share),
-        )
-        result.attrs["supported_range"] = list(supported_range(found.share))
+    result = xr.Dataset({"cate": effect.labels.label(cate, {"row": np.arange(cate.shape[-1])})})
+    is_treated = arms.treated[groups.rows]
+    for title, rows in (("ate", slice(None)), ("att", is_treated), ("atc", ~is_treated)):
+        result[title] = groups.label(effect.labels, groups.subset(rows).mean_of_stored(cate), {})
+    result.coords["treated"] = "row", arms.treated
+    result.attrs = effect.attrs | {"scale": "term" if func is None else "response"}
+    if arms.propensity is not None:
+        result.coords["propensity"] = "row", arms.propensity
+        unsupported = check_overlap(arms.propensity, arms.treated, arms.share)
+        result.coords["unsupported"] = "row", unsupported
+        result.attrs["supported_range"] = list(supported_range(arms.share))
     return result
-
-
-def _of_term(
-    idata: Any, var_name: str | None, X: Any, treated: Any, propensity: Any, func: Func, offset: Any
-) -> outcomes.Outcomes:
-    """Return the effect in a causal forest or a plain term, on the scale of `func`."""
-    name, is_causal = outcomes.choose_model(idata, var_name)
-    if is_causal:
-        with once_each():  # Both forests read the same columns.
-            found = outcomes.of_causal_forest(idata, name, X, treated, propensity, func is not None)
-    else:
-        found = outcomes.of_plain_term(idata, name, X, treated, propensity)
-    if not found.table.n_rows:
-        raise ValueError("X has no rows.")
-    effect, untreated = found.effect, found.untreated
-    if func is not None and untreated is not None:
-        if offset is not None:
-            if found.layout.outputs is not None:
-                raise ValueError("`offset` needs a term with one output.")
-            untreated += read_offset(offset, found.layout, found.table)[:, 0]
-        effect += untreated
-        apply_func(func, effect, found.layout)
-        effect -= apply_func(func, untreated, found.layout)
-    return found
-
-
-def _mean(effect: Array, rows: Array) -> Array:
-    return effect.mean(axis=1, where=rows) if rows.any() else np.full(len(effect), np.nan)

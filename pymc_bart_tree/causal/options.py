@@ -1,83 +1,104 @@
-"""Options that name columns, read against the user's X and not against a forest's own columns.
+"""The options of a causal forest's two terms, and their defaults. docs/model.md gives the reasons.
 
-A forest lacks the treatment's column, and the baseline may have one more for the propensity.
+Options name the columns of the user's X. A forest lacks the treatment's column, and the baseline
+may have one more for the propensity.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from pymc_bart_tree._warn import warn
-from pymc_bart_tree.causal.inputs import PROPENSITY
-from pymc_bart_tree.features.labels import axis_labels, column_labels
-from pymc_bart_tree.features.schema import find_column
+from pymc_bart_tree.causal.assignment import PROPENSITY
+from pymc_bart_tree.common import Array, warn
+from pymc_bart_tree.features.lookup import keyed_by_name
+from pymc_bart_tree.forest.hyperpriors import BASE_K
+from pymc_bart_tree.model.calibration import LINKS, center_and_reach, guess_link, leaf_prior
+from pymc_bart_tree.model.declare import Options, read_options
 
-
-class Columns(NamedTuple):
-    """How one forest's columns come from those of X."""
-
-    given: list[str]  # The names of X's.
-    treatment: str | None  # The one that is taken out.
-    added: str | None  # The name of a last column for the propensity.
-
-    @property
-    def own(self) -> list[str]:
-        """The names of the forest's."""
-        kept = [name for name in self.given if name != self.treatment]
-        return [*kept, self.added] if self.added else kept
-
-    def name_of(self, key: Any, argument: str) -> str:
-        """Return the name of a column that is given by its name, or by its position in X."""
-        if self.added and isinstance(key, str) and key == PROPENSITY:
-            return self.added
-        names = [*self.given, self.added] if self.added else self.given
-        return names[find_column(names, key, argument)]
+_EFFECT_SCALE = 1 / 2  # Of the baseline's, both at k = 2.
+_COMMON_SCALE = 4  # The sd of the effect that all rows share, over the effect's scale at k = 2.
 
 
-def by_name(options: dict[str, Any], columns: Columns) -> dict[str, Any]:
-    """Return a forest's options, with `monotone` and `split_prior` keyed by its columns' names."""
-    options, monotone = dict(options), options.get("monotone")
-    if isinstance(monotone, Mapping | pd.Series):
-        named = pd.Series(list(dict(monotone).values()), dtype=object)
-        named.index = [columns.name_of(key, "monotone") for key in dict(monotone)]
-        if any(value != 0 for name, value in named.items() if name == columns.treatment):
+def read(given: Any, argument: str, **defaults: Any) -> Options:
+    """Read one forest's options. A wide forest has its own trees and its own k."""
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"`{argument}` must be a mapping, such as {{'soft': True}}.")
+    problem = f"Give `link`, `categorical` and `dims` to BCF itself. `{argument}` cannot hold"
+    given = defaults | {key: value for key, value in (given or {}).items() if value is not None}
+    options = read_options(given, ValueError, problem)
+    return options.filled(sparse=True, k=None if options.is_wide else "learn")
+
+
+def by_name(options: Options, given: list[str], treatment: str | None, added: list[str]) -> Options:
+    """Key `monotone` and `split_prior` by the names of a forest's own columns.
+
+    Those are the `given` ones but the treatment's, and any that is `added` for the propensity.
+    """
+
+    def named(values: Any, argument: str) -> Any:
+        if added and isinstance(values, Mapping | pd.Series):
+            values = {added[0] if key == PROPENSITY else key: x for key, x in values.items()}
+        return keyed_by_name(values, given + added, argument)
+
+    if (monotone := named(options.monotone, "monotone")) is not None:
+        if (monotone[monotone.index == treatment] != 0).any():
             raise ValueError(
-                f"`monotone` names the treatment, {columns.treatment!r}, which is in neither "
-                "forest. Positions count all the columns of X."
+                f"`monotone` names the treatment, {treatment!r}, which is in neither forest. "
+                "Positions count all the columns of X."
             )
-        options["monotone"] = named[named.index != columns.treatment]
-    if "split_prior" in options:
-        options["split_prior"] = _weights(options["split_prior"], columns)
+        options = options._replace(monotone=monotone[monotone.index != treatment])
+    weights = named(options.split_prior, "split_prior")
+    if weights is None and np.ndim(options.split_prior) == 1:
+        weights = _name_list(options.split_prior, given, treatment, added)
+    if weights is None:
+        return options  # `declare` says what is wrong with it, if anything.
+    weights = weights[weights.index != treatment]
+    if added and added[0] not in weights:  # The propensity gets the mean of the positive ones.
+        values = pd.to_numeric(weights, errors="coerce")
+        weights[added[0]] = values[values > 0].mean() if (values > 0).any() else 0.0
+    return options._replace(split_prior=weights)
+
+
+def _name_list(weights: Any, given: list[str], treatment: str | None, added: list[str]) -> Any:
+    """Name a list of weights, which may leave out the treatment's and the propensity's."""
+    if len(weights) == len(given) and treatment and added:
+        warn(
+            f"The baseline's `split_prior` is read as one weight for each column of X, with "
+            f"{treatment!r} among them. To weight the propensity too, map names to weights."
+        )
+    kept = [name for name in given if name != treatment]
+    fits = [x for x in (given, given + added, kept + added, kept) if len(x) == len(weights)]
+    return pd.Series(list(weights), fits[0], dtype=object) if fits else None
+
+
+def baseline_prior(options: Options, y: Array | None, link: str | None, treated: Array) -> Options:
+    """Centre the baseline on the untreated rows. All rows would hold half of a large effect."""
+    if y is None or link not in (None, *LINKS) or np.isnan(y[0, ~treated]).all():
+        return options
+    with suppress(ValueError):  # Under a log link those rows may have only zeros.
+        return options.filled(center=center_and_reach(y[0, ~treated], link or guess_link(y))[0])
     return options
 
 
-def _weights(weights: Any, columns: Columns) -> Any:
-    """Name the weights. A propensity without one gets the mean of the positive ones."""
-    if isinstance(weights, xr.DataArray) and column_labels(axis_labels(weights)[0]):
-        weights = weights.to_series()
-    if isinstance(weights, Mapping | pd.Series):
-        named = {columns.name_of(key, "split_prior"): value for key, value in weights.items()}
-    elif np.ndim(weights) == 1 and (names := _names_for(len(weights), columns)):
-        named = dict(zip(names, weights, strict=True))
-    else:
-        return weights  # BART says what is wrong with it.
-    named = {name: value for name, value in named.items() if name != columns.treatment}
-    if columns.added and columns.added not in named:
-        values = pd.to_numeric(pd.Series(list(named.values()), dtype=object), errors="coerce")
-        named[columns.added] = values[values > 0].mean() if (values > 0).any() else 0.0
-    return named
+def effect_prior(
+    options: Options, baseline: Options, y: Array | None, link: str | None
+) -> tuple[Options, float]:
+    """Return the effect's options, and the prior sd of its center. A given `scale` leaves none."""
+    options = options.filled(m=None if options.is_wide else 50)
+    if options.scale is not None:
+        return options, 0.0
+    scale = _EFFECT_SCALE * float(leaf_prior(y, link, BASE_K, 0.0, baseline.scale, 1)[1][0])
+    return options._replace(scale=scale * BASE_K / options.fixed_k), _COMMON_SCALE * scale
 
 
-def _names_for(count: int, columns: Columns) -> list[str] | None:
-    """Return the columns for which a list of that many weights stands."""
-    given, added = columns.given, [columns.added] if columns.added else []
-    if count == len(given) and columns.treatment and added:
-        warn(
-            f"The baseline's `split_prior` is read as one weight for each column of X, with "
-            f"{columns.treatment!r} among them. To weight the propensity too, map names to weights."
+def moderator_weights(names: list[str], chosen: Collection[str]) -> dict[str, float]:
+    """Return a `split_prior` under which trees read only the chosen columns."""
+    if not set(chosen) & set(names):
+        raise ValueError(
+            "The effect has no column to read. For an effect that is the same for all rows, add "
+            "`pm.Normal('effect') * treated` to a BART term."
         )
-    readings = given, given + added, columns.own, columns._replace(added=None).own
-    return next((names for names in readings if len(names) == count), None)
+    return {name: float(name in chosen) for name in names}

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_bart_tree.common import Array
 from pymc_bart_tree.features.fields import field, require
-from pymc_bart_tree.forest.fit import group
+from pymc_bart_tree.forest.fit import read_record
 from pymc_bart_tree.forest.packing import pack, unpack
-from pymc_bart_tree.kernels.jit import Array
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,4 @@ def _study_from_json(fields: Any) -> Study:
 
 def open_study(idata: Any, name: str) -> Study:
     """Read it from a trace."""
-    constants = group(idata, "constant_data")
-    if f"{name}_study" not in constants:
-        raise ValueError(f"The trace lacks constant_data['{name}_study'], which BCF put there.")
-    return unpack(constants[f"{name}_study"].values, _study_from_json, "a causal forest")
+    return unpack(read_record(idata, f"{name}_study"), _study_from_json, "a causal forest")

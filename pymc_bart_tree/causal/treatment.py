@@ -12,17 +12,14 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_bart_tree._warn import quietly
-from pymc_bart_tree.causal import inputs
-from pymc_bart_tree.causal.overlap import check_overlap
+from pymc_bart_tree.causal.assignment import check_arms, check_overlap, read_propensity
 from pymc_bart_tree.causal.study import Study
-from pymc_bart_tree.forest.score import MeanProbability
-from pymc_bart_tree.forest.stored import forest_id
+from pymc_bart_tree.common import Array, quietly
+from pymc_bart_tree.forest import MeanProbability, forest_id
 from pymc_bart_tree.hooks.calls import PredictionCall
 from pymc_bart_tree.hooks.records import Record
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.graphs import current_value, has_dims
-from pymc_bart_tree.model.ops import term_nodes
+from pymc_bart_tree.model.graphs import current_value, has_dims, with_dims_of
+from pymc_bart_tree.model.ops import fitted_term_nodes
 from pymc_bart_tree.model.term import Term
 
 _CHECK = CheckAndRaise(ValueError, "`treated` must be binary, with a value for each row of X.")
@@ -49,12 +46,12 @@ class StoredStudy(Record):
 
     def before_fitting(self, model: Any) -> None:
         """Refuse a propensity that belongs to other data, and note the share that is treated."""
-        node = term_nodes(model).get(self._baseline.spec.name)
+        node = fitted_term_nodes(model).get(self._baseline.spec.name)
         try:
             treated = current_value(self._treatment_in(model), "treated") == 1
         except (LookupError, StopIteration, TypeError):  # This copy of the model has no such data.
             return
-        if node is None or node.inputs[0] not in model.free_RVs:
+        if node is None:
             return
         with quietly():
             table = self._baseline.predictors.read(current_value(node.inputs[1], "X"))
@@ -69,8 +66,8 @@ class StoredStudy(Record):
             )
         share = float(treated.mean())
         if not is_same:
-            inputs.check_arms(share)
-            check_overlap(inputs.read_propensity(table, self.study.propensity), treated, share)
+            check_arms(share)
+            check_overlap(read_propensity(table, self.study.propensity), treated, share)
         self.array = replace(self.study, share=share).to_array()
 
     def is_unchanged(self, call: PredictionCall) -> bool:
@@ -118,8 +115,4 @@ def treatment_tensor(treated: Any, n_rows: Any, record: StoredStudy, effect: Any
     values = values.ravel()
     valid = pt.all(pt.eq(values, 0) | pt.eq(values, 1)) & pt.eq(values.size, n_rows)
     checked = _CHECK(values, valid & (record[0] > 0))  # PyTensor vectorises a single condition.
-    if has_dims(effect):
-        from pytensor.xtensor import as_xtensor  # Only those who use dims pay for the import.
-
-        return as_xtensor(checked, dims=effect.dims)
-    return checked
+    return with_dims_of(effect, checked)

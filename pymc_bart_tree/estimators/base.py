@@ -1,5 +1,6 @@
 """What the regressor and the classifier share."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -7,40 +8,52 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from pymc.backends import NDArray
 from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_consistent_length, check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from pymc_bart_tree._lock import one_at_a_time
-from pymc_bart_tree._warn import warn
-from pymc_bart_tree.analysis.blocks import predict_cells
 from pymc_bart_tree.analysis.convergence import check_mixing
-from pymc_bart_tree.estimators.sampling import Declare, sampling_arguments
-from pymc_bart_tree.features.cuts import DEFAULT_CUTS
-from pymc_bart_tree.features.labels import axis_labels, warn_about_order
+from pymc_bart_tree.analysis.response import ForestAlone
+from pymc_bart_tree.common import Array, one_at_a_time, slices, warn, whole_number
+from pymc_bart_tree.features import Table, axis_labels, chosen_columns, read_table, warn_about_order
+from pymc_bart_tree.features.columns import DEFAULT_CUTS
 from pymc_bart_tree.features.schema import describe_columns
-from pymc_bart_tree.features.tables import Table, read_table
-from pymc_bart_tree.forest.fit import open_fit
+from pymc_bart_tree.forest import open_fit
 from pymc_bart_tree.jobs.chains import run_chains
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.arguments import chosen_columns, directions, whole_number
+from pymc_bart_tree.model.arguments import directions
+from pymc_bart_tree.model.declare import Options
+from pymc_bart_tree.model.graphs import INTERPRETED
+from pymc_bart_tree.step.tree_step import TreeStep
 
 _VALUES_AT_ONCE = 2**24
-_TERM_PARAMETERS = (
-    "m",
-    "alpha",
-    "beta",
-    "k",
-    "sparse",
-    "split_prior",
-    "categorical",
-    "cuts",
-    "soft",
-    "wide",
-    "monotone",
-)
+
+
+# The graphs are a few vector operations, so interpreting them costs little, and no fit waits for
+# a compiler. The trees are compiled once, and cached.
+_INTERPRETED = {"mode": INTERPRETED}
+
+# Declares a model in the current context, and returns the steps for variables other than trees.
+Declare = Callable[[], list[Any]]
+Cases = tuple[Table, Array, Array | None]  # X, y, and the weights unless all are 1.
+
+
+def _sampling_arguments(declare: Declare, sweeps: int | None) -> dict[str, Any]:
+    """Return the model, its steps, and a trace that keeps nothing by row, for one job."""
+    with pm.Model(model=None) as model:  # Not a part of any model that the user has open.
+        steps = declare()
+        start = model.initial_point(0)
+        steps.append(TreeStep(sweeps=sweeps, initial_point=start, compile_kwargs=_INTERPRETED))
+        kept = model.replace_rvs_by_values([x for x in model.unobserved_RVs if x.name != "mu"])
+        record = model.compile_fn(
+            kept, inputs=model.value_vars, point_fn=False, on_unused_input="ignore", **_INTERPRETED
+        )
+    record.trust_input = True
+    trace = NDArray(model=model, vars=kept, test_point=start, fn=record)
+    return {"model": model, "step": steps, "trace": trace}
 
 
 def _is_plain(X: Any) -> bool:
@@ -62,7 +75,7 @@ def _read_weights(sample_weight: Any, rows: int) -> Array:
     return weight
 
 
-def _rows_that_count(table: Table, y: Any, sample_weight: Any) -> tuple[Table, Array, Array | None]:
+def _rows_that_count(table: Table, y: Any, sample_weight: Any) -> Cases:
     """Those with a positive weight, and a y that is not masked."""
     for title, values in (("y", y), ("`sample_weight`", sample_weight)):
         warn_about_order("X", table.index, title, axis_labels(values)[0])
@@ -75,11 +88,8 @@ def _rows_that_count(table: Table, y: Any, sample_weight: Any) -> tuple[Table, A
     rows = np.flatnonzero((weight > 0) & seen)
     if not rows.size:
         raise ValueError("`sample_weight` must contain at least one non-zero weight.")
-    return (
-        table.take(rows),
-        y[weight[seen] > 0],
-        None if (weight[rows] == 1).all() else weight[rows],
-    )
+    is_plain = (weight[rows] == 1).all()
+    return table.take(rows), y[weight[seen] > 0], None if is_plain else weight[rows]
 
 
 class BaseBART(BaseEstimator):
@@ -128,9 +138,7 @@ class BaseBART(BaseEstimator):
             self.__dict__ = before
             raise
 
-    def _training_data(
-        self, X: Any, y: Any, sample_weight: Any
-    ) -> tuple[Table, Array, Array | None]:
+    def _training_data(self, X: Any, y: Any, sample_weight: Any) -> Cases:
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
@@ -147,23 +155,21 @@ class BaseBART(BaseEstimator):
         columns = [column for column, _ in describe_columns(table, unordered)]
         return directions(self.monotone, columns, self.soft)
 
-    def _scoring_data(
-        self, X: Any, y: Any, sample_weight: Any
-    ) -> tuple[Table, Array, Array | None]:
+    def _scoring_data(self, X: Any, y: Any, sample_weight: Any) -> Cases:
         check_is_fitted(self, "idata_")
-        return _rows_that_count(
-            self._table(X, open_fit(self.idata_).spec.schema.names), y, sample_weight
-        )
+        table = self._table(X, open_fit(self.idata_).spec.schema.names)
+        return _rows_that_count(table, y, sample_weight)
 
     def _term_arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _TERM_PARAMETERS}
+        names = (*Options._fields, "categorical")
+        return {name: value for name, value in self.get_params().items() if name in names}
 
     def _sample(self, declare: Declare, table: Table) -> None:
         chains = whole_number(self.chains, "chains", 10**6)
         draws = whole_number(self.draws, "draws", 10**9)
         tune = self.tune and whole_number(self.tune, "tune", 10**9)
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=chains).tolist()
-        model = partial(sampling_arguments, declare, self.sweeps)
+        model = partial(_sampling_arguments, declare, self.sweeps)
         options = {"draws": draws, "tune": tune}
         self.idata_ = run_chains(model, seeds, self.n_jobs, options, keeps=False)
         if message := check_mixing(self.idata_, "mu", table, setting="sweeps={}"):
@@ -174,11 +180,8 @@ class BaseBART(BaseEstimator):
         """Apply a function of the draws, (draw, output, row), that returns one line a row."""
         check_is_fitted(self, "idata_")
         fit = open_fit(self.idata_)
-        codes = fit.spec.bin_new(self._table(X, fit.spec.schema.names))
-        step, parts = max(_VALUES_AT_ONCE // fit.n_forests, 1), []
-        for start in range(0, max(codes.shape[1], 1), step):
-            values = predict_cells(fit, codes[:, start : start + step])
-            parts.append(
-                summary(values.reshape(fit.texts.size, fit.spec.n_outputs, values.shape[1]))
-            )
-        return np.concatenate(parts)
+        response = ForestAlone(fit, self._table(X, fit.spec.schema.names))
+        rows = np.arange(response.table.n_rows)
+        chunks = slices(rows.size, _VALUES_AT_ONCE // math.prod(fit.labels.shape)) or [slice(0)]
+        draws = (response.at_rows({}, "Predicting", rows[chunk])[..., 0] for chunk in chunks)
+        return np.concatenate(list(map(summary, draws)))

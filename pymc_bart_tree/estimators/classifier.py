@@ -13,11 +13,10 @@ from scipy.special import ndtr, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import ColumnKeys, Directions, TableLike, Weights
+from pymc_bart_tree.common import Array, one_at_a_time
 from pymc_bart_tree.estimators.base import BaseBART
-from pymc_bart_tree.features.cuts import DEFAULT_CUTS
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.features.columns import DEFAULT_CUTS
 from pymc_bart_tree.model.bart import BART
 from pymc_bart_tree.model.ops import term_nodes
 

@@ -11,13 +11,11 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 from sklearn.base import RegressorMixin
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import ColumnKeys, Directions, TableLike, Weights
+from pymc_bart_tree.common import Array, one_at_a_time, real_number
 from pymc_bart_tree.estimators.base import BaseBART
-from pymc_bart_tree.features.cuts import DEFAULT_CUTS
+from pymc_bart_tree.features.columns import DEFAULT_CUTS
 from pymc_bart_tree.hooks.extensions import StepMethod
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.arguments import real_number
 from pymc_bart_tree.model.bart import BART
 from pymc_bart_tree.model.graphs import run_graph
 from pymc_bart_tree.model.noise import NoisePrior

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.common import Array
 from pymc_bart_tree.kernels.lanes import LANES
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_bart_tree.common import Array
 from pymc_bart_tree.features.columns import Column
 from pymc_bart_tree.features.raw import MISSING, NUMBER, RawColumn, code_levels
 from pymc_bart_tree.features.schema import Schema, describe_columns
 from pymc_bart_tree.features.tables import Table, match_columns, read_table
-from pymc_bart_tree.kernels.jit import Array
 
 
 @dataclass(eq=False)

@@ -6,23 +6,20 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree._limits import MAX_CUTS, MAX_LEVELS
-from pymc_bart_tree._warn import some, warn
-from pymc_bart_tree.features.cuts import cut_grid
+from pymc_bart_tree.common import Array, some, warn
 from pymc_bart_tree.features.extents import Extent
 from pymc_bart_tree.features.fields import field, floats_from_text, floats_to_text, require
 from pymc_bart_tree.features.intervals import place_intervals
-from pymc_bart_tree.features.raw import KINDS, NUMBER, ORDERED, UNORDERED, RawColumn
+from pymc_bart_tree.features.raw import KINDS, NUMBER, ORDERED, UNORDERED, RawColumn, number_in
 from pymc_bart_tree.features.rulers import Ruler
-from pymc_bart_tree.kernels.jit import Array
 
 UNSEEN = -1.0
+DEFAULT_CUTS = 100
+_SHARE_BY_RANK = 0.5
 
 
 def _level_order(label: str) -> tuple[int, float, str]:
-    try:
-        number = float(label)
-    except ValueError:
-        number = np.nan
+    number = number_in(label)
     return (1, 0.0, label) if np.isnan(number) else (0, number, label)
 
 
@@ -44,8 +41,7 @@ class Column:
         """Name a column's kind and levels. `calibrate` completes it."""
         levels = raw.labels
         if raw.labels is not None and raw.kind == UNORDERED:
-            seen = np.unique(raw.values[raw.values >= 0])
-            levels = sorted((raw.labels[position] for position in seen), key=_level_order)
+            levels = sorted(raw.distinct(), key=_level_order)
         if levels is not None and len(levels) > MAX_LEVELS:
             raise ValueError(
                 f"Column {name!r} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. "
@@ -112,6 +108,12 @@ class Column:
                 rule = "They have no place in its order, and are treated as missing."
             warn(f"Column {self.name!r} has levels not seen in training: {some(unseen)}. {rule}")
         return numbers
+
+    def values_of(self, numbers: Array) -> Array:
+        """Undo `numbers`. Times with a zone are given in UTC."""
+        if self.levels is None:
+            return RawColumn(self.kind, numbers).in_own_type()
+        return np.array([self.levels[int(x)] if x >= 0 else "(missing)" for x in numbers])
 
     def count_beyond(self, numbers: Array) -> int:
         """Count the values beyond those of training, if they go well beyond."""
@@ -201,3 +203,42 @@ class Column:
         ruler = None if text is None else Ruler.from_text(text, cuts)
         name = field(fields, "name", str)
         return cls(name, kind, levels, cuts, has_missing, median, ruler, extent)
+
+
+def cut_grid(present: Array, most: int = DEFAULT_CUTS) -> Array:
+    """Return cuts between distinct values: all of them, or `most` spread by rank and by value.
+
+    Rank resolves the column where its rows are dense, and value where they are sparse, as in a
+    long tail. Each interval between neighbouring values gets a share of a cut for its rows,
+    and another for its width. A cut goes wherever the running total passes a half.
+    """
+    distinct, counts = np.unique(present, return_counts=True)
+    low, high = distinct[:-1], distinct[1:]
+    if low.size > most:
+        limits = np.finfo(float)
+        widths = np.clip(high / 2 - low / 2, limits.tiny, limits.max)
+        by_rank = _share_out(_SHARE_BY_RANK * most, counts[:-1] + counts[1:], np.zeros(low.size))
+        total = np.cumsum(_share_out(most, widths, by_rank))
+        chosen = np.flatnonzero(np.diff(np.floor(total + 0.5), prepend=0))
+        low, high = low[chosen], high[chosen]
+    with np.errstate(invalid="ignore"):
+        middle = low / 2 + high / 2
+    # Beside an infinity, or between neighbouring floats, there is no midpoint.
+    return np.where((low <= middle) & (middle < high), middle, low)
+
+
+def _share_out(cuts: float, weights: Array, held: Array) -> Array:
+    """Add to the shares already `held`, in proportion to `weights`, until they sum to `cuts`.
+
+    No interval can use more than one cut, and its excess goes to the others. So a tie or a far
+    outlier gets a cell of its own, and does not use up the cuts that the other values need.
+    """
+    shares, unfilled = held.copy(), held < 1
+    while True:
+        relative = weights[unfilled] / weights[unfilled].max()
+        offered = held[unfilled] + max(cuts - shares.sum(), 0) * relative / relative.sum()
+        if offered.max() <= 1:
+            shares[unfilled] = offered
+            return shares
+        shares[np.flatnonzero(unfilled)[offered > 1]] = 1
+        unfilled = shares < 1

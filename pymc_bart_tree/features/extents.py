@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_bart_tree.common import Array
 from pymc_bart_tree.features.fields import require
-from pymc_bart_tree.kernels.jit import Array
 
 _RARE = 1e-4  # The chance, at each end of a column, below which it was no random holdout.
 _MARGIN = 0.02  # Of the range. So near to an end, the fit at that end serves well.

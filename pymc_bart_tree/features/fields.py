@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.common import Array
 
 
 def require(condition: Any, fault: str) -> None:

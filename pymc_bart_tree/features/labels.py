@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pymc_bart_tree._warn import warn
+from pymc_bart_tree.common import warn
 
 
 def axis_labels(values: Any) -> list[Any]:

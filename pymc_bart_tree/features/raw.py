@@ -10,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.common import Array
 
 NUMBER, DATETIME, ZONED, DURATION = "number", "datetime", "datetime with a time zone", "duration"
 ZONED_TIME = "time of day with a time zone"
@@ -32,6 +32,32 @@ class RawColumn:
     labels: list[str] | None = None
     declared: bool = False  # Its dtype says that it holds categories.
     period: str | None = None  # The frequency, if the times are the starts of periods.
+
+    @property
+    def missing(self) -> Array:
+        """Whether each value is missing."""
+        return np.isnan(self.values) if self.labels is None else self.values < 0
+
+    def distinct(self) -> list[str]:
+        """Return the distinct values that are not missing, as text."""
+        found = np.unique(self.values[~self.missing])
+        return [self.labels[at] for at in found] if self.labels else list(map(label, found))
+
+    def as_numbers(self) -> Array | None:
+        """Return the values as floats, if they are numbers or their labels spell numbers."""
+        if self.labels is None:
+            return self.values.astype(float) if self.kind == NUMBER else None
+        truths = {"False": "0", "True": "1"}
+        numbers = [number_in(truths.get(x, x)) for x in self.labels]
+        values = np.append(numbers, np.nan)[self.values]
+        return None if np.isnan(values[self.values >= 0]).any() else values
+
+    def in_own_type(self) -> Array:
+        """Return numbers as they are, and seconds as the times or durations that they stand for."""
+        if self.kind == NUMBER:
+            return self.values
+        micro = np.round(self.values * 1e6).astype("m8[us]")
+        return micro if self.kind in (DURATION, ZONED_TIME) else np.datetime64(0, "us") + micro
 
     def as_labels(self) -> "RawColumn":
         """Read numbers as the names of levels."""
@@ -73,6 +99,14 @@ def label(value: Any) -> str:
     if isinstance(value, float | np.floating | Decimal) and float(value).is_integer():
         return str(int(value))
     return str(value)
+
+
+def number_in(text: str) -> float:
+    """Return the number that a label spells, or else NaN."""
+    try:
+        return float(text)
+    except ValueError:
+        return np.nan
 
 
 def _labelled(values: Any, order: list[Any] | None = None) -> RawColumn:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_bart_tree.common import Array
 from pymc_bart_tree.features.fields import floats_from_text, floats_to_text, require
-from pymc_bart_tree.kernels.jit import Array
 
 
 class Ruler(NamedTuple):

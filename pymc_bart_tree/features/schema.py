@@ -1,49 +1,29 @@
 """A table's predictors, and the axes that they give the trees."""
 
 import hashlib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from pymc_bart_tree._limits import MAX_COLUMNS
-from pymc_bart_tree._warn import some
+from pymc_bart_tree.common import Array
 from pymc_bart_tree.features.axes import Axes
-from pymc_bart_tree.features.columns import Column
-from pymc_bart_tree.features.cuts import DEFAULT_CUTS
+from pymc_bart_tree.features.columns import DEFAULT_CUTS, Column
 from pymc_bart_tree.features.extents import Extent
 from pymc_bart_tree.features.fields import field, require
 from pymc_bart_tree.features.raw import NUMBER, UNORDERED, RawColumn
 from pymc_bart_tree.features.suspicions import warn_about_levels
 from pymc_bart_tree.features.tables import Table, match_columns, read_table
-from pymc_bart_tree.kernels.jit import Array
-
-
-def find_column(names: Sequence[str], key: Any, argument: str) -> int:
-    """Return the position of a column that is given by name or by position."""
-    if isinstance(key, str) and key in names:
-        return names.index(key)
-    if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(names):
-        if str(key) in names and names.index(str(key)) != key:
-            raise ValueError(
-                f"In `{argument}`, {key} is both a position and another column's name. "
-                f"Give the name as a string, such as '{key}'."
-            )
-        return int(key)
-    raise ValueError(
-        f"`{argument}` has {key!r}, which is not a column of X. Give a position from 0 to "
-        f"{len(names) - 1}, or one of: {some(list(names), 100)}."
-    )
 
 
 def describe_columns(
     table: Table, categorical: Collection[int]
 ) -> Iterator[tuple[Column, RawColumn]]:
     """Return each column's kind and levels, with its values. `categorical` makes some unordered."""
-    if table.n_rows == 0:
-        raise ValueError("X has no rows.")
+    table.check_has_rows()
     for position, name in enumerate(table.column_names):
         raw = table.column(position)
         checked = table.checked and raw.kind == UNORDERED
@@ -71,20 +51,6 @@ class Score(Protocol):
     def to_json(self) -> dict[str, Any]: ...
 
 
-class Scored(NamedTuple):
-    """Predictors with a score, in place of a term's X."""
-
-    X: Any
-    score: Score
-
-
-class InPeriods(NamedTuple):
-    """Predictors whose last column is a time within given periods, in place of a term's X."""
-
-    X: Any
-    edges: Array  # The inner ones are that column's cuts, and the outer ones its range.
-
-
 @dataclass(frozen=True, eq=False)
 class Schema:
     """The predictors as they were in training."""
@@ -105,7 +71,11 @@ class Schema:
         score: Score | None = None,
         edges: Array | None = None,
     ) -> "Schema":
-        """Describe a training table, and fix each column's grid. `edges` is as in `InPeriods`."""
+        """Describe a training table, and fix each column's grid.
+
+        With `edges`, the last column is a time. The inner ones are its cuts, and the outer ones its
+        range.
+        """
         columns = [
             column.calibrate(column.numbers(raw, table.from_array), cuts, soft)
             for column, raw in describe_columns(table, categorical)
@@ -155,37 +125,44 @@ class Schema:
         has_missing = np.array([column.has_missing for column in self.columns])[axes.column]
         return np.array(by_column, np.int8)[axes.column] * (~has_missing | (axes.twin >= 0))
 
+    def match(self, X: Any) -> Table:
+        """Return the columns of a table that the fit reads, in the fit's order."""
+        names = self.given.names
+        table = read_table(X, names)
+        if self.timed and table.names and names[-1] not in table.names:
+            raise ValueError(
+                f"This forest is a log hazard, so X needs a column {names[-1]!r} with the time at "
+                f"which to evaluate it, as in X.assign({names[-1]}=...). For survival, call "
+                "survival_curves."
+            )
+        return table.select(match_columns(names, self.named, table), names if self.named else None)
+
+    def numbers(self, matched: Table, position: int) -> Array:
+        """Return one column's numbers, at a table that `match` gave."""
+        if self.score is not None and position == len(self.columns) - 1:
+            return self.score(matched)
+        return self.columns[position].numbers(matched.column(position), matched.from_array)
+
     def each_numbers(self, X: Any) -> Iterator[Array]:
         """Match a table to the schema, one column of numbers at a time."""
-        table = read_table(X, self.given.names)
-        if self.timed and table.names and self.names[-1] not in table.names:
-            raise ValueError(
-                f"This forest is a log hazard, so X needs a column {self.names[-1]!r} with the "
-                f"time at which to evaluate it, as in X.assign({self.names[-1]}=...). For "
-                "survival, call survival_curves."
-            )
-        positions = match_columns(self.given.names, self.named, table)
-        for column, position in zip(self.given.columns, positions, strict=True):
-            yield column.numbers(table.column(position), table.from_array)
-        if self.score is not None:
-            yield self.score(table)
+        matched = self.match(X)
+        return (self.numbers(matched, position) for position in range(len(self.columns)))
 
     def blank_codes(self, n_rows: int) -> Array:
         """Allocate what rules read, (axis, row): uint16 cells, or float32 for soft trees."""
         return np.zeros((self.axes.cells.size, n_rows), np.float32 if self.soft else np.uint16)
 
-    def codes(self, numbers: Array | Iterator[Array], n_rows: int) -> Array:
-        """Turn numbers into what rules read."""
-        codes, axis = self.blank_codes(n_rows), 0
-        for column, values in zip(self.columns, numbers, strict=True):
-            for own in column.codes(values, self.soft):
+    def bin(self, X: Any, check: Callable[[int, Array], None] | None = None) -> Array:
+        """Return what rules read of a table, (axis, row). `check` sees each column's numbers."""
+        table, axis = self.match(X), 0
+        codes = self.blank_codes(table.n_rows)
+        for position, column in enumerate(self.columns):
+            numbers = self.numbers(table, position)
+            if check and position < len(table.sources):
+                check(position, numbers)
+            for own in column.codes(numbers, self.soft):
                 codes[axis], axis = own, axis + 1
         return codes
-
-    def bin(self, X: Any) -> Array:
-        """Return what rules read of a table, (axis, row)."""
-        table = read_table(X, self.given.names)
-        return self.codes(self.each_numbers(table), table.n_rows)
 
     def digest(self, X: Any) -> bytes:
         """Return eight bytes that agree for two tables when their rows hold the same values."""

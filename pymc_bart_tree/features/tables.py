@@ -12,10 +12,9 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_bart_tree._limits import MAX_COLUMNS, MAX_ROWS
-from pymc_bart_tree._warn import some, warn
+from pymc_bart_tree.common import Array, some, warn
 from pymc_bart_tree.features.labels import axis_labels, column_labels, warn_about_order
 from pymc_bart_tree.features.raw import RawColumn, read_column
-from pymc_bart_tree.kernels.jit import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +47,25 @@ class Table:
         except TypeError as error:
             name = self.names[position] if self.names else position
             raise TypeError(f"Column {name!r} of X cannot be used: {error}.") from None
+
+    def select(self, positions: Sequence[int], names: list[str] | None) -> "Table":
+        """Return some columns, under these names."""
+        return replace(self, names=names, sources=[self.sources[at] for at in positions])
+
+    def without(self, position: int) -> "Table":
+        """Return all the columns but one."""
+        kept = [at for at in range(len(self.sources)) if at != position]
+        return self.select(kept, self.names and [self.names[at] for at in kept])
+
+    def with_column(self, name: str, values: Any) -> "Table":
+        """Return the table with a column replaced, or added at the end."""
+        columns = dict(zip(self.column_names, self.sources, strict=True)) | {name: values}
+        return replace(self, names=list(columns), sources=list(columns.values()))
+
+    def check_has_rows(self, argument: str = "X") -> None:
+        """Refuse a table without rows."""
+        if not self.n_rows:
+            raise ValueError(f"{argument} has no rows.")
 
     def take(self, rows: Array | slice) -> "Table":
         """Return some rows, read, and without their labels."""

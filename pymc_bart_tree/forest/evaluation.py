@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from pymc_bart_tree._lock import others_may_run
+from pymc_bart_tree.common import Array, others_may_run
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.forest.gates import TILE, Positions, position_table
 from pymc_bart_tree.forest.hard_sums import evaluate_hard
 from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros, row_sets
 from pymc_bart_tree.forest.soft_sums import evaluate_soft, new_stack
-from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.kernels.lanes import LANES
 
 Tabled = RowSets | Positions

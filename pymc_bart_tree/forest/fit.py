@@ -9,12 +9,10 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from pymc_bart_tree._warn import some, warn
-from pymc_bart_tree.forest.flat import Forests
+from pymc_bart_tree.common import Array, slices, some, warn
 from pymc_bart_tree.forest.score import read_spec
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import Draw, decode, decode_all, forest_id
-from pymc_bart_tree.kernels.jit import Array
 
 _TREES_AT_ONCE, _MOST_DRAWS_AT_ONCE = 80_000, 200
 
@@ -41,6 +39,13 @@ def group(idata: Any, name: str) -> xr.Dataset:
     return idata[name] if name in idata.groups() else xr.Dataset()
 
 
+def read_record(idata: Any, key: str) -> Array:
+    """Return the data by which a term described itself in a trace."""
+    if key not in (constants := group(idata, "constant_data")):
+        raise ValueError(f"The trace lacks constant_data['{key}'], which describes the trees.")
+    return constants[key].values
+
+
 def statistics(idata: Any) -> xr.Dataset:
     """Return the sampler's statistics, without the step's number that a ZarrTrace adds."""
     stats = group(idata, "sample_stats")
@@ -49,8 +54,8 @@ def statistics(idata: Any) -> xr.Dataset:
     return stats.rename({key: name for key, name in plain.items() if uses[name] == 1})
 
 
-class Layout(NamedTuple):
-    """The labels of a variable's draws and outputs, which share the first axis of an array."""
+class DrawLabels(NamedTuple):
+    """The labels of a variable's draws and outputs."""
 
     name: str
     samples: xr.DataArray  # Carries the posterior's dims and coords: usually chain and draw.
@@ -62,22 +67,18 @@ class Layout(NamedTuple):
         return 1 if self.outputs is None else len(self.outputs)
 
     @property
-    def size(self) -> int:
-        """Draws times outputs."""
-        return self.samples.size * self.n_outputs
+    def shape(self) -> tuple[int, int]:
+        """The draws and the outputs."""
+        return self.samples.size, self.n_outputs
 
     def label(self, values: Array, dims: dict[str, Any], name: str | None = None) -> xr.DataArray:
-        """Label such an array. `dims` has the coords of each further axis, or None."""
-        shape = self.samples.shape
+        """Label (draw, output, ...). `dims` has the coords of each further axis."""
+        shape = values.shape[values.ndim - len(dims) :]
         if self.outputs is not None:
-            dims, shape = {"output": self.outputs, **dims}, (*shape, self.n_outputs)
-        array = xr.DataArray(
-            values.reshape(shape + values.shape[1:]),
-            coords=self.samples.coords,
-            dims=(*self.samples.dims, *dims),
-            name=name or self.name,
-        )
-        return array.assign_coords({dim: at for dim, at in dims.items() if at is not None})
+            dims, shape = {"output": self.outputs, **dims}, (self.n_outputs, *shape)
+        values, all_dims = values.reshape(self.samples.shape + shape), (*self.samples.dims, *dims)
+        array = xr.DataArray(values, self.samples.coords, all_dims, name or self.name)
+        return array.assign_coords(dims)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,33 +90,24 @@ class Fit:
     samples: xr.DataArray  # Carries the posterior's dims and coords: usually chain and draw.
 
     @property
-    def n_forests(self) -> int:
-        """Draws times outputs."""
-        return self.texts.size * self.spec.n_outputs
-
-    @property
-    def layout(self) -> Layout:
+    def labels(self) -> DrawLabels:
         """The labels of the term's draws and outputs."""
         spec = self.spec
         outputs = (spec.output_labels or range(spec.outputs)) if spec.outputs else None
-        return Layout(spec.name, self.samples, outputs)
+        return DrawLabels(spec.name, self.samples, outputs)
 
-    def batches(self) -> Iterator[tuple[slice, Forests]]:
-        """Yield all the forests, a few draws at a time, with their positions."""
-        return ((place, draw.forests) for place, draw in self.draws())
+    @property
+    def draws_at_once(self) -> int:
+        """How many draws can be read together in bounded memory."""
+        return min(-(-_TREES_AT_ONCE // (self.spec.m * self.spec.n_outputs)), _MOST_DRAWS_AT_ONCE)
 
-    def draws(self) -> Iterator[tuple[slice, Draw]]:
-        """The same, with their hyperparameters."""
-        texts, outputs = self.texts.ravel(), self.spec.n_outputs
-        step = min(-(-_TREES_AT_ONCE // (self.spec.m * outputs)), _MOST_DRAWS_AT_ONCE)
-        for start in range(0, texts.size, step):
-            batch = texts[start : start + step]
-            place = slice(start * outputs, (start + len(batch)) * outputs)
-            yield place, decode_all(batch, self.spec)
+    def read(self, draws: slice) -> Draw:
+        """Return the forests and hyperparameters of a run of draws."""
+        return decode_all(self.texts.flat[draws], self.spec)
 
-    def label(self, values: Array, dims: dict[str, Any], name: str | None = None) -> xr.DataArray:
-        """Label an array whose first axis runs over the forests. `dims` has coords, or None."""
-        return self.layout.label(values, dims, name)
+    def batches(self) -> Iterator[Draw]:
+        """Yield all the draws, a few at a time."""
+        return map(self.read, slices(self.texts.size, self.draws_at_once))
 
 
 def term_names(idata: Any) -> list[str]:
@@ -140,13 +132,7 @@ def _choose_term(idata: Any, var_name: str | None) -> str:
 def open_fit(idata: Any, var_name: str | None = None) -> Fit:
     """Find the trees of each posterior draw of a term."""
     name = _choose_term(idata, var_name)
-    constants, posterior = group(idata, "constant_data"), group(idata, "posterior")
-    if f"{name}_spec" not in constants:
-        raise ValueError(
-            f"The trace lacks constant_data['{name}_spec'], which holds the columns and cuts of "
-            f"the trees of '{name}'."
-        )
-    spec = read_spec(constants[f"{name}_spec"].values)
+    spec, posterior = read_spec(read_record(idata, f"{name}_spec")), group(idata, "posterior")
     fit = Fit(spec, *_find_draws(statistics(idata)[f"{name}_trees"], posterior, name))
     if not fit.texts.size:
         raise ValueError(f"The trace holds no draws of '{name}'.")

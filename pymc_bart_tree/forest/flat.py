@@ -72,17 +72,6 @@ def _flatten(trees: Tree, axes: Axes, coins: Array, flat: Forests) -> int:
     return lines
 
 
-def take(forests: Forests, first: int, stop: int) -> Forests:
-    """Return a view of some of the forests, with their own nodes alone."""
-    nodes, own = slice(forests.start[first], forests.start[stop]), slice(first, stop)
-    return forests._replace(
-        **{x: getattr(forests, x)[nodes] for x in ("axis", "cut", "value", "subset", "width")},
-        start=forests.start[first : stop + 1] - nodes.start,
-        center=forests.center[own],
-        scale=forests.scale[own],
-    )
-
-
 def concatenate(parts: Sequence[Forests]) -> Forests:
     """Join forests over the same axes."""
     if len(parts) == 1:

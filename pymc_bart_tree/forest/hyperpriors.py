@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_bart_tree._limits import MAX_LEAVES
+from pymc_bart_tree.common import Array
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.gates import LOSS_AT_A_GATE, MEAN_WIDTH
@@ -15,7 +16,6 @@ from pymc_bart_tree.forest.monotone import Monotone, thinning
 from pymc_bart_tree.forest.prior import TreePrior, tree_prior
 from pymc_bart_tree.forest.prior_draws import draw_forest
 from pymc_bart_tree.forest.tree import Tree
-from pymc_bart_tree.kernels.jit import Array
 
 # With k="learn", k^2 ~ BASE_K^2 chi^2_K_DEGREES / K_DEGREES, and `scale` is the sd at BASE_K.
 BASE_K = 2.0

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.common import Array
 
 FORMAT_VERSION = 7
 # Reading may take this many bytes of memory, and this many more for each byte that is stored.

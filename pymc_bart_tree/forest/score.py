@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_bart_tree._warn import quietly
+from pymc_bart_tree.common import Array, quietly, slices
 from pymc_bart_tree.features.fields import field, require
 from pymc_bart_tree.features.tables import Table
 from pymc_bart_tree.forest.evaluation import evaluate, tabulate
@@ -16,7 +16,6 @@ from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.forest.packing import unpack
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.stored import decode_all
-from pymc_bart_tree.kernels.jit import Array
 
 _ROWS_AT_ONCE = 2**13
 _MOST_DRAWS, _MOST_CHARACTERS = 1000, 2**25  # Of a stored one. They bound the memory to read it.
@@ -42,14 +41,13 @@ class MeanProbability:
     def __call__(self, table: Table) -> Array:
         schema = self.spec.schema
         with quietly():  # The term that reads the same columns gives their warnings.
-            numbers = (
-                np.full(table.n_rows, schema.columns[at].median) if at in self.held else own
-                for at, own in enumerate(schema.each_numbers(table))
-            )
-            codes = schema.codes(numbers, table.n_rows)
+            codes = schema.bin(table)
+        for position in self.held:
+            column = schema.columns[position]
+            median = column.codes(np.array([column.median]), schema.soft)
+            codes[schema.axes.column == position] = np.reshape(median, (-1, 1))
         result = np.empty(table.n_rows)
-        for start in range(0, table.n_rows, _ROWS_AT_ONCE):
-            chunk = slice(start, start + _ROWS_AT_ONCE)
+        for chunk in slices(table.n_rows, _ROWS_AT_ONCE):
             rows = tabulate(codes[:, chunk], schema.axes)
             values = evaluate(self._forests, rows, np.empty((len(self.draws), rows.n_rows)))
             result[chunk] = sum(ndtr(values)) / len(values)  # In one order, however many rows.
@@ -71,13 +69,12 @@ def _spec_from_json(fields: Any) -> Spec:
     stored = field(field(fields, "schema", dict), "score", dict, None)
     if stored is None:
         return Spec.from_json(fields)
-    draws, held = (
-        field(stored, "draws", list, of=(str,)),
-        field(stored, "held", list, None, of=(int,)),
-    )
+    draws = field(stored, "draws", list, of=(str,))
+    held = field(stored, "held", list, None, of=(int,))
     score = MeanProbability(Spec.from_json(stored["spec"]), draws, held or ())
     in_range = 0 < len(draws) <= _MOST_DRAWS and sum(map(len, draws)) <= _MOST_CHARACTERS
     require(in_range and not score.spec.outputs, "its propensity needs one output and some draws")
+    require(set(score.held) <= set(range(len(score.spec.split_prior))), "it holds no such column")
     spec = Spec.from_json(fields, score)
     require(score.spec.schema.names == spec.schema.given.names, "its propensity has other columns")
     return spec

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree._limits import MAX_OUTPUTS, MAX_TREES
-from pymc_bart_tree._warn import ExtrapolationWarning, warn
+from pymc_bart_tree.common import Array, ExtrapolationWarning, warn
 from pymc_bart_tree.features.fields import field, require
 from pymc_bart_tree.features.raw import UNORDERED
 from pymc_bart_tree.features.schema import Schema, Score
-from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.forest.hyperpriors import BASE_K, ForestPrior
 from pymc_bart_tree.forest.packing import pack
-from pymc_bart_tree.kernels.jit import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,18 +82,9 @@ class Spec:
                 ExtrapolationWarning,
             )
 
-    def new_numbers(self, X: Any) -> Iterator[Array]:
-        """Match rows to predict at, a column at a time, and warn of any beyond the range."""
-        given = len(self.schema.given.columns)
-        for position, numbers in enumerate(self.schema.each_numbers(X)):
-            if position < given:
-                self.warn_if_beyond(position, numbers)
-            yield numbers
-
     def bin_new(self, X: Any) -> Array:
-        """Return what rules read of rows to predict at, (axis, row)."""
-        table = read_table(X, self.schema.given.names)
-        return self.schema.codes(self.new_numbers(table), table.n_rows)
+        """Return what rules read of rows to predict at, and warn of any beyond the range."""
+        return self.schema.bin(X, self.warn_if_beyond)
 
     def to_json(self) -> dict[str, Any]:
         """Return plain values."""

@@ -1,6 +1,6 @@
 """One draw's forests as a line of text. docs/format.md describes the bytes.
 
-Reading checks everything that a compiled loop will later index with.
+BoundDeterministic checks everything that a compiled loop will later index with.
 """
 
 import base64
@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_bart_tree._limits import MAX_NODES
+from pymc_bart_tree.common import Array
 from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.forest.packing import FORMAT_VERSION, check_version
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.tree import LEAF
-from pymc_bart_tree.kernels.jit import Array
 
 _PREFIX = f"pbt{FORMAT_VERSION}:"
 _CHECKSUM = 9  # Bytes: a whole number of base64 characters, so an id is read without the rest.

@@ -16,7 +16,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.common import Array
 
 _PACKAGES = ("pymc", "pymc_extras", "nutpie")
 

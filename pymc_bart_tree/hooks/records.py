@@ -12,9 +12,9 @@ from pytensor.compile import Mode, SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.tensor.variable import TensorConstant
 
+from pymc_bart_tree.common import Array
 from pymc_bart_tree.hooks import calls
 from pymc_bart_tree.hooks.calls import PredictionCall
-from pymc_bart_tree.kernels.jit import Array
 
 # Each is called with a record as PyMC puts it in a trace, which is the end of any run.
 WHEN_RECORDED: list[Callable[["Record"], None]] = []

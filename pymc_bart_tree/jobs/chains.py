@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -11,22 +11,16 @@ import pymc as pm
 import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
-from pymc_bart_tree._lock import one_at_a_time, others_may_run
 from pymc_bart_tree._types import Seed, Trace
-from pymc_bart_tree._warn import once_each, quietly, some, warn
 from pymc_bart_tree.analysis.convergence import check_mixing
-from pymc_bart_tree.forest.fit import group, open_fit
-from pymc_bart_tree.jobs.job import Copied, arguments_from, is_model
-from pymc_bart_tree.jobs.pool import run_jobs
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.arguments import whole_number
+from pymc_bart_tree.common import Array, once_each, quietly, some, warn, whole_number
+from pymc_bart_tree.common.lock import one_at_a_time, others_may_run
+from pymc_bart_tree.forest import group, open_fit
+from pymc_bart_tree.jobs.job import Copied, arguments_from, is_model, run_jobs
 from pymc_bart_tree.model.graphs import current_value
-from pymc_bart_tree.model.ops import term_nodes
+from pymc_bart_tree.model.ops import fitted_term_nodes
 from pymc_bart_tree.model.store import deliver
 from pymc_bart_tree.tuning.mixing import most_draws
-
-if TYPE_CHECKING:
-    from pymc import Model
 
 _SET_HERE = ("cores", "trace", "return_inferencedata")
 
@@ -38,7 +32,7 @@ def sample_chains(
     tune: int = 1000,
     chains: int = 4,
     n_jobs: int | None = None,
-    model: Model | Callable[[], Model | Mapping[str, Any]] | None = None,
+    model: pm.Model | Callable[[], pm.Model | Mapping[str, Any]] | None = None,
     random_seed: Seed | Sequence[int] | Array | None = None,
     compute_convergence_checks: bool = True,
     **options: Any,
@@ -193,12 +187,8 @@ def _join(traces: list[Any], draws: int) -> Any:
     return type(first)(**groups)
 
 
-def _fitted_terms(model: Any) -> dict[str, Any]:
-    return {k: node for k, node in term_nodes(model).items() if node.inputs[0] in model.free_RVs}
-
-
 def _hand_trees_to(model: Any, idata: Any) -> None:
-    for name, node in _fitted_terms(model).items():
+    for name, node in fitted_term_nodes(model).items():
         node.op.term.store.trim()
         for text in open_fit(idata, name).texts.flat:
             deliver(node.op.term.store.address, text)
@@ -207,7 +197,7 @@ def _hand_trees_to(model: Any, idata: Any) -> None:
 def _check(model: Any, idata: Any) -> None:
     """Make PyMC's checks and ours, which no job could, since each had one chain."""
     log_warnings(run_convergence_checks(idata, model))
-    for name, node in _fitted_terms(model).items():
+    for name, node in fitted_term_nodes(model).items():
         with quietly():
             table = node.op.term.predictors.read(current_value(node.inputs[1], "X"))
         if message := check_mixing(idata, name, table):

@@ -1,19 +1,20 @@
-"""One chain, as a job."""
+"""One chain as a job, and running the jobs on joblib's backend."""
 
+import multiprocessing
 import threading
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import cloudpickle
 import pymc as pm
-from joblib import parallel_config
+from joblib import Parallel, delayed, parallel_config
 
-from pymc_bart_tree._lock import one_at_a_time
-from pymc_bart_tree._warn import warn
-from pymc_bart_tree.forest.fit import group
-from pymc_bart_tree.jobs.stopping import Callback, Stopper
+from pymc_bart_tree.common import one_at_a_time, warn
+from pymc_bart_tree.forest import group
+from pymc_bart_tree.jobs.stopping import Callback, Stopper, stoppable
 
 # PyMC changes the log levels for as long as a chain runs, so chains cannot take turns by the sweep.
 _ONE_CHAIN_AT_A_TIME = threading.RLock()
@@ -127,3 +128,39 @@ def _sample(pickled: bytes, stopper: Stopper, chain: int, seed: int, own: Callba
     trace = pm.sample(**options)
     draws = group(trace, "posterior").sizes.get("draw", 0)
     return Result(trace, draws, (), stopped or not (filled or draws >= options["draws"]))
+
+
+def run_jobs(
+    pickled: bytes, seeds: list[int], n_jobs: int | None, keeps: bool, callback: Callback
+) -> list[Result]:
+    """Return a result for each chain, however far it came."""
+    results = [Result()] * len(seeds)
+    with suppress(KeyboardInterrupt), stoppable(keeps, callback) as stopper:
+        jobs = map(delayed(partial(run_chain, pickled, stopper)), range(len(seeds)), seeds)
+        try:
+            for chain, result in enumerate(_parallel(n_jobs)(jobs)):
+                results[chain] = result
+        except Exception:  # Ctrl-C in a terminal also kills the workers that are starting.
+            if not stopper.is_requested:
+                raise
+    if any(result.interrupted for result in results):
+        _end_workers(n_jobs)
+    return results
+
+
+def _parallel(n_jobs: int | None) -> Parallel:
+    """Have chains returned as they finish, where the backend can, so that they outlast Ctrl-C."""
+    with suppress(ValueError):
+        return Parallel(n_jobs=n_jobs, return_as="generator")
+    return Parallel(n_jobs=n_jobs)
+
+
+def _interrupt() -> None:
+    raise InterruptedError
+
+
+def _end_workers(n_jobs: int | None) -> None:
+    """End the workers that joblib keeps for reuse, as it does itself whenever a job fails."""
+    if multiprocessing.active_children():
+        with suppress(InterruptedError):
+            Parallel(n_jobs=n_jobs)([delayed(_interrupt)()])

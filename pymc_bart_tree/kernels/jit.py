@@ -9,12 +9,11 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-import numpy.typing as npt
 
+from pymc_bart_tree.common import Array
 from pymc_bart_tree.kernels.cache import make_safe
 from pymc_bart_tree.kernels.interrupts import Uninterrupted
 
-Array = npt.NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
 

@@ -1,38 +1,17 @@
 """Checks of what users pass at declaration."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from pymc_bart_tree._limits import MAX_LEAVES
-from pymc_bart_tree.features.columns import Column
-from pymc_bart_tree.features.labels import axis_labels, column_labels, warn_about_order
-from pymc_bart_tree.features.raw import UNORDERED
-from pymc_bart_tree.features.schema import Schema, find_column
-from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree._limits import MAX_LEAVES, MAX_OUTPUTS
+from pymc_bart_tree.common import Array, whole_number
+from pymc_bart_tree.features import UNORDERED, Column, Schema, Table, axis_labels, warn_about_order
+from pymc_bart_tree.features.lookup import keyed_by_name
 from pymc_bart_tree.model.graphs import current_value
-
-
-def whole_number(value: Any, name: str, high: int) -> int:
-    """An integer from 1 to `high`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 0 < value <= high:  # type: ignore[operator]
-        raise ValueError(f"`{name}` must be a whole number from 1 to {high:,}; got {value!r}.")
-    return int(value)
-
-
-def real_number(value: Any, name: str, high: float = np.inf, zero: bool = False) -> float:
-    """A number above 0 (or, with `zero`, at it) and below `high`."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number = float(value)
-        if 0 < number < high or (zero and number == 0):
-            return number
-    bounds = f"strictly between 0 and {high:g}" if high < np.inf else "finite and above 0"
-    raise ValueError(f"`{name}` must be a number, {bounds}{' or 0' * zero}; got {value!r}.")
 
 
 def read_response(Y: Any, table: Table, outputs: int = 1, labels: Any = None) -> Array:
@@ -135,11 +114,8 @@ def check_tree_size(alpha: float, beta: float) -> None:
 def split_probabilities(split_prior: Any, schema: Schema) -> Array:
     """Weights by position or by name, as probabilities over the columns that can split."""
     columns = len(schema.columns)
-    if isinstance(split_prior, xr.DataArray) and column_labels(axis_labels(split_prior)[0]):
-        split_prior = split_prior.to_series()
-    if isinstance(split_prior, Mapping | pd.Series):
-        named = {find_column(schema.names, k, "split_prior"): v for k, v in split_prior.items()}
-        split_prior = [named.get(position, np.nan) for position in range(columns)]
+    if (named := keyed_by_name(split_prior, schema.names, "split_prior")) is not None:
+        split_prior = list(map(dict(named.items()).get, schema.names))
     try:
         weights = np.ones(columns) if split_prior is None else np.asarray(split_prior, float)
     except (TypeError, ValueError):
@@ -159,26 +135,25 @@ def directions(monotone: Any, columns: Sequence[Column], soft: bool) -> list[int
     """Each column's direction, or None if all are free."""
     if monotone is None:
         return None
-    if not isinstance(monotone, Mapping | pd.Series):
+    by_name, found = {column.name: column for column in columns}, dict[str, int]()
+    if (named := keyed_by_name(monotone, list(by_name), "monotone")) is None:
         raise TypeError(
             "`monotone` must map names or positions of columns to 1 or -1, as in "
             f"{{'dose': 1, 'price': -1}}; got {monotone!r}."
         )
-    names, found = [column.name for column in columns], dict[int, int]()
-    for key, direction in monotone.items():
-        position = find_column(names, key, "monotone")
+    for name, direction in zip(named.index, named, strict=True):
         is_number = isinstance(direction, numbers.Real) and not isinstance(direction, bool)
         if not (is_number and direction in (-1, 0, 1)):
             raise ValueError(
-                f"`monotone` gives column {names[position]!r} the direction {direction!r}. Use 1 "
-                "for rising, -1 for falling, or 0 for free."
+                f"`monotone` gives column {name!r} the direction {direction!r}. Use 1 for rising, "
+                "-1 for falling, or 0 for free."
             )
-        if found.setdefault(position, int(direction)) != direction:
-            raise ValueError(f"`monotone` gives column {names[position]!r} two directions.")
-        if direction and columns[position].kind == UNORDERED:
+        if found.setdefault(name, int(direction)) != direction:
+            raise ValueError(f"`monotone` gives column {name!r} two directions.")
+        if direction and by_name[name].kind == UNORDERED:
             raise ValueError(
-                f"`monotone` names column {names[position]!r}, whose levels have no order. Give it "
-                "as numbers or as an ordered categorical, and leave it out of `categorical`."
+                f"`monotone` names column {name!r}, whose levels have no order. Give it as numbers "
+                "or as an ordered categorical, and leave it out of `categorical`."
             )
     if not any(found.values()):
         return None
@@ -187,12 +162,50 @@ def directions(monotone: Any, columns: Sequence[Column], soft: bool) -> list[int
             "`monotone` needs hard trees: the guarantee is not made for the gates of `soft=True`. "
             "Drop one of the two, or give the monotone columns a hard term of their own."
         )
-    return [found.get(position, 0) for position in range(len(columns))]
+    return [found.get(name, 0) for name in by_name]
 
 
-def chosen_columns(chosen: Any, names: list[str], argument: str) -> set[int]:
-    """The positions of none, one or several columns, given by name or by position."""
-    if chosen is None:
-        return set()
-    keys = list(chosen) if np.ndim(chosen) or isinstance(chosen, set) else [chosen]
-    return {find_column(names, key, argument) for key in keys}
+def read_dims(dims: Any) -> tuple[Any, ...] | None:
+    """Return `dims` as a tuple, if it was given."""
+    return (dims,) if isinstance(dims, str) else None if dims is None else tuple(dims)
+
+
+def plain_labels(labels: Sequence[Any] | None) -> list[Any] | None:
+    """The outputs' coords, as values that JSON can hold."""
+    if labels is None:
+        return None
+    values = [label.item() if isinstance(label, np.generic) else label for label in labels]
+    return [value if isinstance(value, int | float) else str(value) for value in values]
+
+
+def count_outputs(model: Any, shape: Any, dims: tuple[Any, ...] | None, rows: int) -> int | None:
+    """The k of a term of shape (k, n), or None for one of shape (n,)."""
+    sizes = None
+    if shape is not None:
+        parts = shape if isinstance(shape, tuple | list) else [shape]
+        sizes = [n for part in parts for n in np.ravel(current_value(part, "shape"))]
+        if len(sizes) not in (1, 2) or sizes[-1] != rows:
+            raise ValueError(
+                f"`shape` must be ({rows},), or (k, {rows}) for k outputs, since X has {rows} "
+                f"rows; got {tuple(np.array(sizes).tolist())}."
+            )
+    if dims is not None:
+        if len(dims) not in (1, 2) or (sizes and len(sizes) != len(dims)):
+            raise ValueError(
+                f"`dims` must be (rows,) or (outputs, rows), like `shape`; got {dims}."
+            )
+        sizes = sizes or [None, rows][-len(dims) :]
+        for position, dim in enumerate(dims):
+            if dim in model.dim_lengths:
+                length = int(model.dim_lengths[dim].eval(mode="FAST_COMPILE"))
+                if sizes[position] not in (None, length):
+                    raise ValueError(
+                        f"In `dims`, '{dim}' has length {length}, and must have {sizes[position]}: "
+                        "the order is (outputs, rows of X)."
+                    )
+                sizes[position] = length
+            elif sizes[position] is None:
+                raise ValueError(f"In `dims`, '{dim}' has no coords. Add them, or pass `shape`.")
+    if sizes is None or len(sizes) == 1:
+        return None
+    return whole_number(sizes[0], "shape[0]", MAX_OUTPUTS)

@@ -12,7 +12,7 @@ from pytensor.compile import optdb
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.common import Array
 
 _COMPILED_OPS: WeakValueDictionary[str, Any] = WeakValueDictionary()
 

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logit, ndtri
 
-from pymc_bart_tree._warn import warn
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.common import Array, warn
 from pymc_bart_tree.model.arguments import per_output
 
 LINKS = ("identity", "probit", "logit", "log")

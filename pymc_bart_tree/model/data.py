@@ -11,13 +11,9 @@ import pymc as pm
 import pytensor
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import ColumnKeys, TableLike
-from pymc_bart_tree._warn import some, warn
-from pymc_bart_tree.features.codes import Codes
-from pymc_bart_tree.features.tables import read_table
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.arguments import chosen_columns
+from pymc_bart_tree.common import Array, one_at_a_time, some, warn
+from pymc_bart_tree.features import Codes, chosen_columns, read_table
 
 
 class _Container(TensorSharedVariable):

@@ -11,15 +11,11 @@ the sum counts as changed unless the model's X holds exactly those rows.
 
 import numpy as np
 
-from pymc_bart_tree._warn import quietly
-from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.forest.evaluation import evaluate, tabulate
-from pymc_bart_tree.forest.fit import open_fit
-from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import Text, decode, origin
+from pymc_bart_tree.common import Array, quietly
+from pymc_bart_tree.features import Table
+from pymc_bart_tree.forest import Spec, Text, decode, evaluate, open_fit, origin, tabulate
 from pymc_bart_tree.hooks.calls import PredictionCall
 from pymc_bart_tree.hooks.records import Record
-from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import all_term_nodes, refuse_optimisers
 from pymc_bart_tree.model.term import Term

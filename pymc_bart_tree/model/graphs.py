@@ -107,6 +107,18 @@ def has_dims(variable: Any) -> bool:
     return isinstance(variable, Variable) and hasattr(variable.type, "dims")
 
 
+def with_dims(tensor: Any, dims: Any) -> Any:
+    """Return a tensor as a variable of `pymc.dims`."""
+    from pytensor.xtensor import as_xtensor  # Only those who use dims pay for the import.
+
+    return as_xtensor(tensor, dims=dims)
+
+
+def with_dims_of(variable: Any, tensor: Any) -> Any:
+    """Give a tensor the dims of a variable, if that is one of `pymc.dims`."""
+    return with_dims(tensor, variable.dims) if has_dims(variable) else tensor
+
+
 def _is_view(node: Any) -> bool:
     return node is not None and type(node.op) is ViewOp
 

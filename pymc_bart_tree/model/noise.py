@@ -13,14 +13,13 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 from scipy.special import chdtri
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import TableLike
-from pymc_bart_tree.features.design import linear_design
-from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.arguments import read_response, real_number
-from pymc_bart_tree.model.predictors import open_predictors
-from pymc_bart_tree.model.shapes import rows_first
+from pymc_bart_tree.common import Array, one_at_a_time, quietly, real_number
+from pymc_bart_tree.features import UNORDERED, Schema, Table
+from pymc_bart_tree.model.arguments import read_response
+from pymc_bart_tree.model.predictors import open_data
+
+_MAX_ENTRIES = 20_000_000
 
 
 @one_at_a_time()
@@ -79,7 +78,7 @@ def NoisePrior(
     ...     _ = pm.Normal("y", pbt.BART("f", X, y), sigma, observed=y)
     """
     nu, q = real_number(nu, "nu"), real_number(q, "q", high=1)
-    table, _ = open_predictors(rows_first(X, None, Y)[0], pm.modelcontext(None))
+    table = open_data(X, None, Y).table
     y = read_response(Y, table)[0]
     if sigma_hat is None:
         sigma_hat = estimate_sigma(table, y)
@@ -100,7 +99,7 @@ def estimate_sigma(table: Table, y: Array) -> float:
         raise ValueError("`Y` is constant, so it cannot calibrate the prior. Pass `sigma_hat`.")
     y = (y - y[rows[0]]) / spread
     naive = np.std(y[rows], ddof=1)
-    design, used = linear_design(table, rows)
+    design, used = _linear_design(table, rows)
     if design is not None:
         coefficients, _, rank, _ = np.linalg.lstsq(design, y[used])
         linear = np.linalg.norm(y[used] - design @ coefficients) / np.sqrt(max(used.size - rank, 1))
@@ -136,3 +135,33 @@ def scaled_inverse_chi(name: str, nu: Any, scale: Any) -> Any:
         default_transform=pm.distributions.transforms.log,
         class_name="NoisePrior",
     )
+
+
+def _linear_design(table: Table, rows: Array) -> tuple[Array | None, Array]:
+    """Return an intercept, scaled numbers, indicators of levels and missing values, and the rows.
+
+    A very large table is thinned evenly. The design is None if that would leave too few rows.
+    """
+    with quietly():  # BART warns about the same table.
+        schema = Schema.learn(table)
+    width = 1 + sum(
+        column.has_missing + (len(column.levels or []) if column.kind == UNORDERED else 1)
+        for column in schema.columns
+    )
+    if rows.size * width > _MAX_ENTRIES:
+        if 2 * width * width > _MAX_ENTRIES:
+            return None, rows
+        rows = rows[np.linspace(0, rows.size - 1, _MAX_ENTRIES // width).astype(int)]
+    parts = [np.ones(rows.size)]
+    for column, numbers in zip(schema.columns, schema.each_numbers(table), strict=True):
+        numbers = numbers[rows]
+        finite = numbers[np.isfinite(numbers)]
+        if column.kind == UNORDERED:
+            parts += [numbers == level for level in np.unique(finite)]
+        elif finite.size and finite.min() < finite.max():
+            low, high = finite.min(), finite.max()
+            numbers_in_range = np.clip(np.where(np.isnan(numbers), low, numbers), low, high)
+            parts.append((numbers_in_range / 2 - low / 2) / (high / 2 - low / 2))
+        if column.has_missing:
+            parts.append(np.isnan(numbers))
+    return np.column_stack(parts), rows

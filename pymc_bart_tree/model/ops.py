@@ -26,14 +26,9 @@ from pytensor.tensor.rewriting.basic import (
     register_useless,
 )
 
-from pymc_bart_tree._warn import warn
-from pymc_bart_tree.hooks.calls import (
-    log_likelihood_is_wanted,
-    optimiser_is_running,
-    running_prediction,
-)
+from pymc_bart_tree.common import Array, warn
+from pymc_bart_tree.hooks import calls
 from pymc_bart_tree.hooks.extensions import register_log_density, register_starting_value
-from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.backends import register_callbacks
 from pymc_bart_tree.model.forest_rv import ForestRV
 from pymc_bart_tree.model.term import HEADER, Term
@@ -51,7 +46,7 @@ def refuse_optimisers(forest: str | None = None) -> None:
     Given only the other variables, one would never touch the forest, and would report its optimum
     for trees that are all at their start. nutpie would hide the cause.
     """
-    if optimiser_is_running(forest):
+    if calls.optimiser_is_running(forest):
         raise ValueError(_ONLY_TREE_STEP)
 
 
@@ -59,7 +54,7 @@ def refuse_optimisers(forest: str | None = None) -> None:
 def _forest_logp(op: ForestRV, values: Sequence[Any], *_: Any, **__: Any) -> Any:
     refuse_optimisers()
     for_a_sampler = values[0].owner is not None  # Others take a bare id, without the fit.
-    if not (for_a_sampler or log_likelihood_is_wanted()):
+    if not (for_a_sampler or calls.log_likelihood_is_wanted()):
         warn(
             "The log prior of a BART term is given as 0, so `log_prior` leaves its trees out. "
             "az.psense then says nothing of the forest's prior, and may clear one that dominates. "
@@ -120,11 +115,12 @@ class _TermOp(_TreeOp):
         return node
 
     def compute(self, key: float, *inputs: Array) -> Array:
-        raise NotImplementedError
+        """Return its value for a forest's id: by default the sums of trees, (output, row)."""
+        return self.term.fit(key, inputs[0])
 
     def refuse_accidental_prior_draw(self) -> None:
         """Raise if PyMC is drawing trees from the prior only because the trace lacks them."""
-        call, name = running_prediction(), self.term.spec.name
+        call, name = calls.running_prediction(), self.term.spec.name
         if call and f"{name}_forest" not in call.resampled:
             raise LookupError(
                 f"The trace lacks '{name}_forest', so '{name}' would be drawn from its prior. "
@@ -172,9 +168,6 @@ class AtOtherRows(_TermOp):
 
     def make_node(self, key: Any, X: Any) -> Any:
         return self._node([key, X], (self.term.spec.n_outputs, X.type.shape[0]))
-
-    def compute(self, key: float, *inputs: Array) -> Array:
-        return self.term.fit(key, inputs[0])
 
 
 class Hyperparameters(_TermOp):
@@ -249,6 +242,11 @@ class WithFit(Transform):
 def term_nodes(model: Any) -> dict[str, Any]:
     """Return the node of each sum of trees in a model, by the term's name."""
     return {node.op.term.spec.name: node for node in all_term_nodes(model)}
+
+
+def fitted_term_nodes(model: Any) -> dict[str, Any]:
+    """Return those of them whose forest is a free variable."""
+    return {k: node for k, node in term_nodes(model).items() if node.inputs[0] in model.free_RVs}
 
 
 def all_term_nodes(model: Any) -> list[Any]:

@@ -2,19 +2,19 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
+import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_bart_tree._warn import some, warn
+from pymc_bart_tree.common import Array, some, warn
+from pymc_bart_tree.features import Schema, Table, read_table
 from pymc_bart_tree.features.codes import Codes, ColumnCode
-from pymc_bart_tree.features.schema import Schema
-from pymc_bart_tree.features.tables import Table, read_table
-from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.data import matrix_digest
-from pymc_bart_tree.model.graphs import current_value
+from pymc_bart_tree.model.graphs import current_value, has_dims
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,16 +62,42 @@ class Predictors:
                 )
 
 
-def open_predictors(X: Any, model: Any) -> tuple[Table, Predictors | None]:
-    """The table that X holds now, and for a PyTensor variable, how to read it later."""
+class TermData(NamedTuple):
+    """The X of a term that is being declared."""
+
+    table: Table  # What it holds now.
+    variable: Any = None  # If it is a variable of the model: that, with its rows first.
+    predictors: Predictors | None = None  # And how to read it later.
+    row_dim: str | None = None  # If it is a variable of `pymc.dims`.
+
+
+def open_data(X: Any, dims: tuple[Any, ...] | None, Y: Any) -> TermData:
+    """Open a table, or a variable of the model in context."""
+    X, row_dim = rows_first(X, dims, Y)
     if not isinstance(X, Variable):
-        return read_table(X), None
+        return TermData(read_table(X))
     matrix = current_value(X, "X")
     if hasattr(X.tag, "bart_codes"):
         predictors = Predictors(X.tag.bart_codes, {}, {X.name: X.tag.bart_digests}, True)
     else:
-        predictors = _trace_columns(X, matrix, model)
-    return predictors.read(matrix), predictors
+        predictors = _trace_columns(X, matrix, pm.modelcontext(None))
+    return TermData(predictors.read(matrix), X, predictors, row_dim)
+
+
+def rows_first(X: Any, dims: tuple[Any, ...] | None, Y: Any) -> tuple[Any, str | None]:
+    """An X with named dims, with its rows first; and for a variable of `pymc.dims`, their dim.
+
+    The rows are the last of `dims`, or the one dim that X shares with Y, or else X's first.
+    """
+    if not (has_dims(X) or isinstance(X, xr.DataArray)):
+        return X, None
+    shared = [dim for dim in X.dims if dim in getattr(Y, "dims", ())]
+    rows = dims[-1] if dims else shared[0] if len(shared) == 1 else next(iter(X.dims), None)
+    if not has_dims(X):
+        return X.transpose(rows, ...) if rows in X.dims else X, None
+    if rows not in X.dims:
+        raise ValueError(f"The rows' dim, the last of `dims`, must be one of X's: {X.dims}.")
+    return X.transpose(rows, ...).values, rows
 
 
 def _trace_columns(X: Any, matrix: Array, model: Any) -> Predictors:

@@ -3,31 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import pymc as pm
 from pytensor.graph.basic import Constant
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import Trace
-from pymc_bart_tree._warn import quietly, some, warn
-from pymc_bart_tree.features.tables import Table, match_columns
-from pymc_bart_tree.forest.fit import open_fit
-from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import forest_id
+from pymc_bart_tree.common import one_at_a_time, quietly, some, warn
+from pymc_bart_tree.features import Table, match_columns
+from pymc_bart_tree.forest import Spec, forest_id, open_fit
 from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.model.term import Term
 
-if TYPE_CHECKING:
-    from pymc import Model
-
 _FROM_THE_FIT = ("schema", "split_prior", "monotone", "m")
 
 
 @one_at_a_time()
-def restore(idata: Trace, model: Model | None = None) -> None:
+def restore(idata: Trace, model: pm.Model | None = None) -> None:
     """Give a model the trees of a trace, for PyMC's predictive and log-likelihood tools.
 
     Use it with a trace that this model object did not sample, such as one from a file. Each term
@@ -86,7 +79,7 @@ def restore(idata: Trace, model: Model | None = None) -> None:
     for node in nodes:
         term = node.op.term
         fit = open_fit(idata, term.spec.name)
-        _check_declaration(term, fit.spec)
+        check_declaration(term, fit.spec, restoring=True)
         term.predictors.check_sources(model)
         X, schema = node.inputs[1], fit.spec.schema.given
         with quietly():  # Predicting will warn of new levels and missing values.
@@ -101,7 +94,7 @@ def restore(idata: Trace, model: Model | None = None) -> None:
                 f"frame's, so it is read by position, as {some(schema.names)}. To match by name, "
                 "give the frame to pymc_bart_tree.Data."
             )
-        for _ in fit.batches():  # Reading them checks them.
+        for _ in fit.batches():  # BoundDeterministic them checks them.
             pass
     for term, fit, positions in checked:
         if fit.spec.fingerprint != term.spec.fingerprint:
@@ -112,16 +105,10 @@ def restore(idata: Trace, model: Model | None = None) -> None:
         term.store.texts.update((forest_id(text), text) for text in fit.texts.flat)
 
 
-def _check_declaration(term: Term, fitted: Spec) -> None:
-    declared, names = term.spec, term.predictors.codes.names
-    names = names + declared.schema.names[len(names) :]  # With the score.
-    settings = {
-        "`m`": "m",
-        "outputs": "outputs",
-        "`k='learn'`": "learn_k",
-        "`sparse`": "sparse",
-        "`soft`": "soft",
-    }
+def _differences(term: Term, fitted: Spec) -> list[str]:
+    """Say in which settings a term differs from a fit whose trees it is to take."""
+    declared = term.spec
+    settings = {"`m`": "m", "`k='learn'`": "learn_k", "`sparse`": "sparse", "`soft`": "soft"}
     if term.m_follows_rows and fitted.wide:
         del settings["`m`"]
     differences = [
@@ -131,15 +118,25 @@ def _check_declaration(term: Term, fitted: Spec) -> None:
     ]
     if differences and fitted.wide != declared.wide:
         differences.insert(0, f"`wide` ({fitted.wide} against {declared.wide})")
+    return differences
+
+
+def check_declaration(term: Term, fitted: Spec, restoring: bool = False) -> None:
+    """Refuse a term whose columns or outputs are not a fit's, or if `restoring`, its settings."""
+    declared, names = term.spec, term.predictors.codes.names
+    names = names + declared.schema.names[len(names) :]  # With the score.
+    differences = _differences(term, fitted) if restoring else []
     # With `sparse`, the model's coords fix the order of the split probabilities.
     in_order = declared.sparse and term.predictors.codes.named and fitted.schema.named
     reordered = in_order and names != fitted.schema.names
     rescored = (declared.schema.score is None) != (fitted.schema.score is None)
-    if reordered or rescored or not term.predictors.has_columns_of(fitted.schema):
+    if (restoring and (reordered or rescored)) or not term.predictors.has_columns_of(fitted.schema):
         differences.append(f"columns ({some(fitted.schema.names, 30)} against {some(names, 30)})")
-    labels = fitted.output_labels, declared.output_labels
-    if labels[0] and labels[1] and labels[0] != labels[1] and set(labels[0]) & set(labels[1]):
-        differences.append(f"outputs' labels ({labels[0]} against {labels[1]})")
+    if fitted.outputs != declared.outputs:
+        differences.append(f"outputs ({fitted.outputs} against {declared.outputs})")
+    theirs, ours = fitted.output_labels, declared.output_labels
+    if theirs and ours and theirs != ours and (set(theirs) & set(ours) or not restoring):
+        differences.append(f"outputs' labels ({theirs} against {ours})")
     if differences:
         raise ValueError(
             f"The trace's '{declared.name}' does not match the model's in its "

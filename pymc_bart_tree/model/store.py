@@ -5,8 +5,7 @@ import uuid
 import weakref
 from typing import Any
 
-from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import Text, forest_id
+from pymc_bart_tree.forest import Spec, Text, forest_id
 
 _KEPT_BYTES = 2**30
 _STORES: "weakref.WeakSet[Store]" = weakref.WeakSet()

@@ -6,15 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree._warn import quietly
-from pymc_bart_tree.features.outcome import warn_of_outcomes
-from pymc_bart_tree.features.tables import Table, match_columns
-from pymc_bart_tree.forest.evaluation import Tabled, evaluate, tabulate
+from pymc_bart_tree.common import Array, quietly
+from pymc_bart_tree.features import Table, match_columns
+from pymc_bart_tree.features.suspicions import warn_of_outcomes
+from pymc_bart_tree.forest import Draw, Spec, Tabled, decode, evaluate, origin, tabulate
 from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
-from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import Draw, decode, origin
-from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.calibration import Calibration
 from pymc_bart_tree.model.predictors import Predictors
 from pymc_bart_tree.model.store import Store

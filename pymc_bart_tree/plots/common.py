@@ -1,13 +1,16 @@
-"""Axes and labels."""
+"""What the plots share: axes, labels and posterior intervals."""
 
 import math
 import textwrap
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
+import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+
+from pymc_bart_tree.common import Array
 
 MOST_COLORS = 10  # Matplotlib's cycle repeats after these.
 
@@ -17,12 +20,12 @@ def plain(name: Any, width: int = 34) -> str:
     return "\n".join(textwrap.wrap(str(name), width)).replace("$", r"\$")
 
 
-def expect(result: Any, kind: type, dims: Iterable[str], maker: str) -> None:
-    """Refuse anything but what `maker` returns."""
-    if not isinstance(result, kind) or not set(dims) <= set(getattr(result, "dims", ())):
-        raise TypeError(
-            f"plot_{maker} draws the result of {maker}: call plot_{maker}({maker}(idata, ...))."
-        )
+def expect(result: Any, kind: type, names: Iterable[str], maker: str, plot: str = "") -> None:
+    """Refuse anything but what `maker` returns, which has these dims or variables."""
+    present = {x for part in ("dims", "variables") for x in getattr(result, part, ())}
+    if not (isinstance(result, kind) and set(names) <= present):
+        plot = plot or f"plot_{maker}"
+        raise TypeError(f"{plot} draws the result of {maker}: call {plot}({maker}(idata, ...)).")
 
 
 def panels(count: int, ax: Any, size: tuple[float, float] = (3.6, 2.9)) -> tuple[list[Any], Any]:
@@ -61,3 +64,55 @@ def variable_of(result: Any) -> str:
 def group_title(values: xr.DataArray) -> str:
     """Return the name of the column that gave the groups."""
     return str(values["group"].attrs.get("long_name", "group"))
+
+
+class Interval(NamedTuple):
+    """A kind of interval."""
+
+    prob: float
+    is_hdi: bool
+
+    @classmethod
+    def read(cls, prob: float | None, ci_kind: str | None, usual: str = "eti") -> "Interval":
+        """Fill in None from ArviZ's settings. ArviZ 0 has none for the kind, which is `usual`."""
+        prob = az.rcParams["stats.ci_prob"] if prob is None else prob
+        ci_kind = dict(az.rcParams).get("stats.ci_kind", usual) if ci_kind is None else ci_kind
+        if not 0 < prob < 1:
+            raise ValueError(f"`prob` must be strictly between 0 and 1; got {prob!r}.")
+        if ci_kind not in ("eti", "hdi"):
+            raise ValueError(f"`ci_kind` must be 'eti' (equal-tailed) or 'hdi'; got {ci_kind!r}.")
+        return cls(prob, ci_kind == "hdi")
+
+    def __str__(self) -> str:
+        return f"{100 * self.prob:.4g}% {'HDI' if self.is_hdi else 'interval'}"
+
+    def summarise(self, values: xr.DataArray) -> tuple[Array, Array, Array]:
+        """Return the posterior mean, and the ends of the interval."""
+        dims = over_draws(values)
+        mean = values.mean(dims).values
+        if not self.is_hdi:
+            low, high = values.quantile([(1 - self.prob) / 2, (1 + self.prob) / 2], dims).values
+            return mean, low, high
+        pooled = values.transpose(*dims, ...).values.reshape(1, -1, mean.size)
+        ends = az.hdi(xr.Dataset({"x": (("chain", "draw", "point"), pooled)}), self.prob)["x"]
+        low, high = np.moveaxis(ends.values.reshape(*mean.shape, 2), -1, 0)
+        return mean, low, high
+
+
+def dots(values: xr.DataArray, names: list[str], interval: Interval, ax: Any) -> Any:
+    """Draw means and intervals: a line for each of the names, and a color for each output."""
+    parts, names = by_output(values), [plain(name, 70) for name in names]
+    lines = max(len(parts), *(1.5 * name.count("\n") + 1 for name in names))
+    width = 5.5 + 0.06 * min(max(map(len, names)), 70)
+    (ax,), _ = panels(1, ax, (width, 1.3 + len(names) * (0.1 + 0.12 * lines)))
+    for number, (label, part) in enumerate(parts):
+        mean, low, high = map(np.ravel, interval.summarise(part))
+        y = np.arange(len(names)) + 0.7 * (number - (len(parts) - 1) / 2) / len(parts)
+        ax.hlines(y, low, high, color=f"C{number}")
+        ax.plot(mean, y, "o", color=f"C{number}", markersize=4, label=label)
+    ax.set_yticks(range(len(names)), names, fontsize="small")
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.grid(axis="y", alpha=0.2)
+    if len(parts) > 1:
+        ax.legend(fontsize="small")
+    return ax

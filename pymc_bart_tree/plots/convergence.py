@@ -1,13 +1,102 @@
-"""The plot of a convergence report."""
+"""Plots of convergence: ArviZ's traces of the parameters and forests, and the report."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import arviz as az
 import numpy as np
 import xarray as xr
 
-from pymc_bart_tree._lock import one_at_a_time
-from pymc_bart_tree._types import Panels
+from pymc_bart_tree._types import Panels, TableLike, Trace
+from pymc_bart_tree.analysis.convergence import fit_at_some_rows
+from pymc_bart_tree.analysis.summary import parameters_of
+from pymc_bart_tree.common import one_at_a_time
+from pymc_bart_tree.forest import open_fit, statistics, term_names
 from pymc_bart_tree.plots.common import expect, panels, plain
+from pymc_bart_tree.tuning.mixing import r_hats
+
+if TYPE_CHECKING:
+    from arviz_plots import PlotCollection
+
+
+@one_at_a_time()
+def plot_trace(
+    idata: Trace,
+    var_names: str | Sequence[str] | None = None,
+    *,
+    X: TableLike | None = None,
+    **options: Any,
+) -> PlotCollection | Panels:
+    """Draw ArviZ's densities and traces of the model's parameters and of each forest.
+
+    A forest is shown by its fit at two rows: one with the median R-hat, and one with the worst.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        The whole trace from `pm.sample`, perhaps thinned, or reloaded from a file.
+    var_names : str or list of str, optional
+        The parameters to show, if not all. The forests are always shown.
+    X : table, optional
+        Rows at which to judge the forests, by default the training rows. It is needed only if
+        the posterior does not hold their fits.
+    **options
+        For `arviz.plot_trace_dist`, which ArviZ 0 calls `plot_trace`.
+
+    Returns
+    -------
+    PlotCollection or array of Axes
+        What ArviZ returns: the first in ArviZ 1, and the second in ArviZ 0.
+
+    Raises
+    ------
+    ValueError
+        If the posterior lacks a name in `var_names`.
+
+    See Also
+    --------
+    summary : The same variables in a table.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pymc as pm, pymc_bart_tree as pbt
+    >>> X = pd.DataFrame({"age": np.linspace(20, 60, 80), "urban": np.arange(80) % 2})
+    >>> y = np.random.default_rng(0).uniform(20, 60, 80) < X["age"]
+    >>> with pm.Model() as model:
+    ...     eta = pbt.BART("f", X[["age"]], y) + pm.Normal("b") * pm.Data("urban", X["urban"])
+    ...     _ = pm.Bernoulli("y", pm.Deterministic("p", pm.math.invprobit(eta)), observed=y)
+    ...     idata = pm.sample()
+    >>> plot = pbt.plot_trace(idata)
+    """
+    parameters = parameters_of(idata, var_names)
+    shown: dict[str, xr.DataArray] = {}
+    for name in term_names(idata):
+        shown |= _two_rows(fit_at_some_rows(idata, open_fit(idata, name), X))
+    groups = {"posterior": xr.Dataset(shown).assign(parameters.data_vars)}
+    if (diverging := statistics(idata).get("diverging")) is not None:
+        diverging = diverging.any([dim for dim in diverging.dims if dim not in ("chain", "draw")])
+        groups["sample_stats"] = diverging.to_dataset()
+    with az.rc_context({"plot.max_subplots": None}):
+        if hasattr(az, "plot_trace_dist"):
+            layout = {"figure_kwargs": {"layout": "constrained"}}
+            is_ours = options.get("backend", az.rcParams["plot.backend"]) == "matplotlib"
+            options = layout | options if is_ours else options
+            return az.plot_trace_dist(xr.DataTree.from_dict(groups), **options)
+        layout = {"backend_kwargs": {"layout": "constrained"}} if "backend" not in options else {}
+        return az.plot_trace(az.InferenceData(**groups), **layout | options)
+
+
+def _two_rows(fitted: xr.DataArray) -> dict[str, xr.DataArray]:
+    """Return the draws at the rows with the median and the worst R-hat, under their titles."""
+    order, found = np.argsort(r_hats(fitted.values.reshape(*fitted.shape[:2], -1))), {}
+    for words, column in (("median", order[order.size // 2]), ("worst", order[-1])):
+        place = dict(zip(fitted.dims[2:], np.unravel_index(column, fitted.shape[2:]), strict=True))
+        own = fitted.isel(place)
+        labels = ", ".join(str(own[dim].item()) for dim in place)
+        found[f"{fitted.name}[{labels}]\n{words} R-hat"] = own.reset_coords(drop=True)
+    return found
 
 
 @one_at_a_time()

@@ -7,21 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._pymc_bart import explains_pymc_bart_calls
 from pymc_bart_tree._types import Panels
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.plots.common import (
-    MOST_COLORS,
-    by_output,
-    expect,
-    group_title,
-    over_draws,
-    panels,
-    plain,
-    variable_of,
-)
-from pymc_bart_tree.plots.intervals import Interval
+from pymc_bart_tree.common import Array, one_at_a_time
+from pymc_bart_tree.plots import common
+from pymc_bart_tree.plots.common import Interval, plain
 
 _MOST_TICKS, _FEW_POINTS = 30, 3
 
@@ -53,11 +43,11 @@ def _lay_out(axis: Any, values: xr.DataArray, dim: str) -> Array:
 def _lines(values: xr.DataArray) -> list[tuple[str | None, xr.DataArray]]:
     """Return the label and the values of each output in each group."""
     if "group" not in values.dims:
-        return by_output(values)
-    names = [plain(f"{group_title(values)} = {label}") for label in values["group"].values]
+        return common.by_output(values)
+    names = [plain(f"{common.group_title(values)} = {label}") for label in values["group"].values]
     return [
         (f"{output}, {name}" if output else name, part.isel(group=at))
-        for output, part in by_output(values)
+        for output, part in common.by_output(values)
         for at, name in enumerate(names)
     ]
 
@@ -67,7 +57,7 @@ def _curve(ax: Any, values: xr.DataArray, interval: Interval, title: str) -> Non
     x, parts = _lay_out(ax.xaxis, values, dim), _lines(values)
     order = np.argsort(x)
     gap = np.diff(x[order]).min() if x.size > 1 and x.dtype.kind in "iuf" else 0
-    is_crowd = "group" in values.dims and len(parts) > MOST_COLORS
+    is_crowd = "group" in values.dims and len(parts) > common.MOST_COLORS
     shade = 0.5 / len(parts) if is_crowd else 0.25
     for number, (label, part) in enumerate(parts):
         mean, low, high = interval.summarise(part)
@@ -88,7 +78,11 @@ def _curve(ax: Any, values: xr.DataArray, interval: Interval, title: str) -> Non
 
 
 def _surface(
-    axes: list[Any], values: xr.DataArray, interval: Interval, label: str | None, variable: str
+    axes: list[Any],
+    values: xr.DataArray,
+    interval: Interval,
+    label: str | None,
+    variable: str,
 ) -> list[Any]:
     """Draw the mean and the width of the interval, and return the two meshes."""
     first, second = _grid_dims(values)
@@ -122,11 +116,11 @@ def _surfaces(axes: list[Any], values: xr.DataArray, interval: Interval, variabl
 def _effects(
     result: Any, interval: Interval, ax: Any, maker: str, title: str
 ) -> tuple[list[Any], Any]:
-    variable = plain(variable_of(result)) if hasattr(result, "attrs") else ""
+    variable = plain(common.variable_of(result)) if hasattr(result, "attrs") else ""
     result = result.to_dataset() if isinstance(result, xr.DataArray) else result
     has_grid = isinstance(result, xr.Dataset) and _grid_dims(result)
     fits = has_grid and ("row" in result.dims) == (maker == "ice")
-    expect(result if fits else None, xr.Dataset, (), maker)
+    common.expect(result if fits else None, xr.Dataset, (), maker)
     variables = [v.mean("row") if maker == "ice" else v for v in result.data_vars.values()]
     curves = [values for values in variables if len(_grid_dims(values)) == 1]
     pairs = [values for values in variables if len(_grid_dims(values)) == 2]
@@ -135,7 +129,7 @@ def _effects(
     height = 2.7 + 0.05 * min(max(map(len, levels), default=4), 40)
     if variable:
         title += " of" + (" " if len(variable) < 8 else "\n") + variable
-    axes, returned = panels(int(starts[-1]), ax, (3.6, height))
+    axes, returned = common.panels(int(starts[-1]), ax, (3.6, height))
     for own, values in zip(axes, curves, strict=False):
         if ax is None and own is not axes[0]:  # On one scale, weak effects look weak.
             own.sharey(axes[0])
@@ -310,7 +304,9 @@ def plot_ice(
     variables = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
     for own, values in zip(axes, variables, strict=True):
         x = _lay_out(own.xaxis, values, _grid_dims(values)[0])
-        for number, (_, part) in enumerate(by_output(values.mean(over_draws(values)))):
+        for number, (_, part) in enumerate(
+            common.by_output(values.mean(common.over_draws(values)))
+        ):
             color, order = f"C{number}" if "output" in values.dims else "0.4", np.argsort(x)
             own.plot(
                 x[order], part.values.T[order], color=color, linewidth=0.5, alpha=0.3, zorder=0

@@ -8,11 +8,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._pymc_bart import explains_pymc_bart_calls
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.plots.common import by_output, expect, over_draws, panels, plain
-from pymc_bart_tree.plots.intervals import Interval
+from pymc_bart_tree.common import Array, one_at_a_time
+from pymc_bart_tree.plots.common import Interval, by_output, dots, expect, over_draws
 
 
 def _ranking(
@@ -20,22 +18,10 @@ def _ranking(
 ) -> tuple[Any, Array]:
     """Intervals along `feature`, largest mean first. Returns the axes and the order."""
     means = values.mean([dim for dim in values.dims if dim != "feature"]).values
-    order, parts = np.argsort(-means, kind="stable")[:top], by_output(values)
-    names = [plain(name, 70) for name in values["feature"].values[order]]
-    lines = max(len(parts), *(1.5 * name.count("\n") + 1 for name in names))
-    width = 5.5 + 0.06 * min(max(map(len, names)), 70)
-    (ax,), _ = panels(1, ax, (width, 1 + order.size * (0.1 + 0.11 * lines)))
-    for number, (label, part) in enumerate(parts):
-        mean, low, high = interval.summarise(part.isel(feature=order))
-        y = np.arange(order.size) + 0.7 * (number - (len(parts) - 1) / 2) / len(parts)
-        ax.hlines(y, low, high, color=f"C{number}")
-        ax.plot(mean, y, "o", color=f"C{number}", markersize=4, label=label)
-    ax.set_yticks(range(order.size), names, fontsize="small")
+    order = np.argsort(-means, kind="stable")[:top]
+    ax = dots(values.isel(feature=order), list(values["feature"].values[order]), interval, ax)
     shown = f"; top {order.size} of {means.size}" if order.size < means.size else ""
-    ax.set(ylim=(order.size - 0.4, -0.6), xlabel=f"{title}\n(mean, {interval}{shown})")
-    ax.grid(axis="y", alpha=0.2)
-    if len(parts) > 1:
-        ax.legend(fontsize="small", loc="lower right")
+    ax.set_xlabel(f"{title}\n(mean, {interval}{shown})")
     return ax, order
 
 

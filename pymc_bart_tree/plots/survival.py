@@ -8,14 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import Panels
-from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.plots.common import MOST_COLORS, expect, group_title, panels, plain
-from pymc_bart_tree.plots.intervals import Interval
+from pymc_bart_tree.common import Array, one_at_a_time
+from pymc_bart_tree.features import Table
+from pymc_bart_tree.plots.common import MOST_COLORS, Interval, expect, group_title, panels, plain
 from pymc_bart_tree.survival.follow_up import read_outcomes
-from pymc_bart_tree.survival.kaplan_meier import Steps, kaplan_meier
+from pymc_bart_tree.survival.summaries import Steps, kaplan_meier
 
 
 @one_at_a_time()
@@ -78,8 +76,8 @@ def plot_survival_curves(
     >>> curves = pbt.survival_curves(idata, X, by="drug")
     >>> ax = pbt.plot_survival_curves(curves, time=time, event=event)
     """
-    is_ours = isinstance(result, xr.Dataset) and "survival" in result
-    expect(result if is_ours else None, xr.Dataset, ("time",), "survival_curves")
+    has_times = "time" in getattr(result, "dims", ())
+    expect(result if has_times else None, xr.Dataset, ["survival"], "survival_curves")
     interval, kind = Interval.read(prob, ci_kind, "hdi"), "group" if "group" in result else "row"
     single = [dim for dim in (kind, "cause") if dim in result.coords and dim not in result.dims]
     result = result.sortby("time").expand_dims(single)

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_bart_tree._lock import others_may_run
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.common import Array, others_may_run
 from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.hyper import sweeps_until_due, update_hyperparameters

@@ -20,7 +20,7 @@ class Kind(NamedTuple):
     backfit: Callable[..., None]
     sum_trees: Callable[..., None]
     leaf_sums: Callable[..., None]
-    imitate: Callable[..., None]
+    project_onto_leaves: Callable[..., None]
     tree_by_tree: Callable[..., tuple[float, int]]
 
 
@@ -30,7 +30,7 @@ HARD = Kind(
     sweep.backfit,
     exact_fit.sum_trees,
     leaf_columns.leaf_sums,
-    leaf_columns.imitate,
+    leaf_columns.project_onto_leaves,
     polynomials.hard_tree_by_tree,
 )
 SOFT = Kind(
@@ -39,6 +39,6 @@ SOFT = Kind(
     soft_sweep.backfit,
     soft_fit.sum_trees,
     soft_columns.leaf_sums,
-    soft_columns.imitate,
+    soft_columns.project_onto_leaves,
     polynomials.soft_tree_by_tree,
 )

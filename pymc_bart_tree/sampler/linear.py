@@ -24,7 +24,7 @@ def leaf_sums(chain: Chain, lines: Array) -> Array:
     return sums
 
 
-def imitate(chain: Chain, target: Array, weight: Array) -> tuple[Array, Array]:
+def project_onto_leaves(chain: Chain, target: Array, weight: Array) -> tuple[Array, Array]:
     """Return leaves whose fit is near `target`, and that fit. They depend on the rules alone.
 
     This is a few steps toward the leaves' posterior mean, had `target` been
@@ -32,7 +32,9 @@ def imitate(chain: Chain, target: Array, weight: Array) -> tuple[Array, Array]:
     """
     leaves, state = np.zeros(chain.leaves().size), chain.state
     lines = _padded(chain, np.array([weight, weight * target, 0 * target]))
-    chain.kind.imitate(state.trees, state.table, state.rows, lines, 1 / chain.leaf_variance, leaves)
+    chain.kind.project_onto_leaves(
+        state.trees, state.table, state.rows, lines, 1 / chain.leaf_variance, leaves
+    )
     return leaves, lines[2, chain.layout.places]
 
 

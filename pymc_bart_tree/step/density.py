@@ -14,9 +14,8 @@ from pytensor.graph.traversal import applys_between, graph_inputs
 from pytensor.link.jax.linker import JAXLinker
 from pytensor.tensor.random.type import RandomType
 
-from pymc_bart_tree._warn import some
+from pymc_bart_tree.common import Array, some
 from pymc_bart_tree.hooks.extensions import remove_parameter_checks
-from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import lowered, rewritten, run_graph
 from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, state_behind
 from pymc_bart_tree.step.variation import Variation

@@ -5,11 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from pymc_bart_tree.model.term import Term
 from pymc_bart_tree.step.density import Density
 from pymc_bart_tree.step.dependence import trace_dependence
 from pymc_bart_tree.step.forms import NO_ROW, Form, of_rows
-from pymc_bart_tree.step.term_forest import TermForest
 from pymc_bart_tree.step.variation import Variation
+from pymc_bart_tree.updates.point import Forest
+
+
+class TermForest(Forest):
+    """Forest `index` of a term whose value variable is `state`."""
+
+    def __init__(self, term: Term, index: int, state: Any, n_rows: int) -> None:
+        self.term, self.index, self.state, self.n_rows = term, index, state, n_rows
+        start = term.fit_start + index * n_rows
+        place = slice(start, start + n_rows)
+        super().__init__(state.name, place, float(term.center[index]), float(term.scale[index]))
 
 
 def scalar_op(variable: Any) -> Any:

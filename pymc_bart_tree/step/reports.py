@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree._warn import warn
-from pymc_bart_tree.forest.stored import Text
+from pymc_bart_tree.common import Array, warn
+from pymc_bart_tree.forest import Text
 from pymc_bart_tree.hooks.calls import SampleCall, running_sample
 from pymc_bart_tree.hooks.records import WHEN_RECORDED, Record
-from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.freshness import StoredSpec
 from pymc_bart_tree.model.store import deliver
 from pymc_bart_tree.tuning.mixing import LEAST_DRAWS_TO_JUDGE, Sampled, most_draws, slow_mixing

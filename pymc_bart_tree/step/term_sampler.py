@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree._warn import some, warn
-from pymc_bart_tree.features.columns import UNSEEN
-from pymc_bart_tree.features.tables import Table
+from pymc_bart_tree.common import Array, some, warn
+from pymc_bart_tree.features import UNSEEN, Table
+from pymc_bart_tree.forest import Draw, Text, encode, forest_id
 from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.hyperpriors import BASE_K
-from pymc_bart_tree.forest.stored import Draw, Text, encode, forest_id
-from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.store import deliver
 from pymc_bart_tree.model.term import HEADER, Term
 from pymc_bart_tree.sampler.chain import Chain
@@ -22,11 +20,10 @@ from pymc_bart_tree.sampler.hard.rows import in_parts
 from pymc_bart_tree.sampler.layout import lay_out
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
-from pymc_bart_tree.step.likelihood import Likelihood
+from pymc_bart_tree.step.likelihood import Likelihood, TermForest
 from pymc_bart_tree.step.reports import TermReport
 from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings
 from pymc_bart_tree.step.routes.choose import choose_route
-from pymc_bart_tree.step.term_forest import TermForest
 from pymc_bart_tree.tuning.mixing import ROWS_TO_JUDGE, spread_rows
 from pymc_bart_tree.updates import center
 from pymc_bart_tree.updates.point import Forest, Point

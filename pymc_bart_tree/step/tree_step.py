@@ -5,7 +5,7 @@ from __future__ import annotations
 import uuid
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -14,38 +14,27 @@ from pymc.step_methods.compound import Competence
 from pymc.util import get_random_generator
 from pytensor.graph import Variable
 
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import Seed
+from pymc_bart_tree.common import one_at_a_time, real_number, whole_number
 from pymc_bart_tree.hooks.extensions import StepMethod, check_step_contract
 from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.hooks.workers import send
-from pymc_bart_tree.model import arguments
 from pymc_bart_tree.model.forest_rv import ForestRV
 from pymc_bart_tree.model.graphs import current_value
-from pymc_bart_tree.model.ops import all_term_nodes, term_nodes
+from pymc_bart_tree.model.ops import all_term_nodes, fitted_term_nodes
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
+from pymc_bart_tree.step import term_sampler
 from pymc_bart_tree.step.density import Density
 from pymc_bart_tree.step.joint.moves import JointMoves
-from pymc_bart_tree.step.likelihood import Likelihood
-from pymc_bart_tree.step.observed import observed_through
+from pymc_bart_tree.step.likelihood import Likelihood, TermForest
 from pymc_bart_tree.step.prior_checks.links import warn_about_links
-from pymc_bart_tree.step.prior_checks.probe import Probe
+from pymc_bart_tree.step.prior_checks.probe import Probe, observed_through
 from pymc_bart_tree.step.prior_checks.scales import scale_conflicts
 from pymc_bart_tree.step.reports import DrawReport, receive
 from pymc_bart_tree.step.routes.base import RouteSettings
-from pymc_bart_tree.step.term_forest import TermForest
-from pymc_bart_tree.step.term_sampler import (
-    TermSampler,
-    check_training_rows,
-    statistic_types,
-    zarr_layouts,
-)
 from pymc_bart_tree.tuning.schedule import SweepSchedule
 from pymc_bart_tree.updates.point import Point
-
-if TYPE_CHECKING:
-    from pymc import Model
 
 
 def _check_moves(moves: Mapping[str, float] | None) -> dict[str, float]:
@@ -53,7 +42,7 @@ def _check_moves(moves: Mapping[str, float] | None) -> dict[str, float]:
         return DEFAULT_MOVES
     if not isinstance(moves, Mapping) or not set(moves) <= set(MOVES):
         raise ValueError(f"`moves` must map names among {MOVES} to probabilities; got {moves!r}.")
-    checked = {k: arguments.real_number(v, f"moves[{k!r}]", zero=True) for k, v in moves.items()}
+    checked = {k: real_number(v, f"moves[{k!r}]", zero=True) for k, v in moves.items()}
     if not (checked.get("grow") and checked.get("prune")):
         raise ValueError("`moves` needs both 'grow' and 'prune', or trees could not change size.")
     return checked
@@ -167,7 +156,7 @@ class TreeStep(StepMethod):
         *,
         moves: Mapping[str, float] | None = None,
         sweeps: int | None = None,
-        model: Model | None = None,
+        model: pm.Model | None = None,
         rng: Seed | None = None,
         initial_point: Point | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
@@ -176,21 +165,21 @@ class TreeStep(StepMethod):
         check_step_contract()
         self._model, self._compile_kwargs = pm.modelcontext(model), compile_kwargs
         self._moves = _check_moves(moves)
-        self._sweeps = None if sweeps is None else arguments.whole_number(sweeps, "sweeps", 10**9)
+        self._sweeps = None if sweeps is None else whole_number(sweeps, "sweeps", 10**9)
         self._nodes = self._find_terms(vars)
         self.vars = [self._model.rvs_to_values[node.inputs[0]] for node in self._nodes]
         self.stats_dtypes_shapes: dict[str, Any] = {"warning": (SamplerWarning, [])}
         self.stats_dtypes: list[dict[str, Any]] = [{"warning": SamplerWarning}]
         for node in self._nodes:
             node.op.term.store.trim()
-            self.stats_dtypes_shapes |= zarr_layouts(node.op.term)
-            self.stats_dtypes[0] |= statistic_types(node.op.term)
+            self.stats_dtypes_shapes |= term_sampler.zarr_layouts(node.op.term)
+            self.stats_dtypes[0] |= term_sampler.statistic_types(node.op.term)
         self._read_model(initial_point)
         self.set_rng(rng)
 
     def _find_terms(self, chosen: Any) -> list[Any]:
         model = self._model
-        nodes = [node for node in term_nodes(model).values() if node.inputs[0] in model.free_RVs]
+        nodes = list(fitted_term_nodes(model).values())
         nodes.sort(key=lambda node: model.free_RVs.index(node.inputs[0]))
         if chosen is None and nodes:
             return nodes
@@ -225,7 +214,7 @@ class TreeStep(StepMethod):
             digest = term.spec.schema.digest(table)
             term.check_sparse()
             if digest != term.declared_rows:
-                check_training_rows(term, table)
+                term_sampler.check_training_rows(term, table)
             tables.append((table, digest))
             _check_one_set_of_rows(self._model, node, X)
             term.check_outcomes(table, observed_through(self._model, node, len(X)))
@@ -240,7 +229,7 @@ class TreeStep(StepMethod):
             term = node.op.term
             forests = [TermForest(term, i, state, table.n_rows) for i in range(term.spec.n_outputs)]
             own = [Likelihood(density, forest, values) for forest in forests]
-            self._terms.append(TermSampler(table, digest, own, point))
+            self._terms.append(term_sampler.TermSampler(table, digest, own, point))
             likelihoods += own
         self._joint = JointMoves(density, likelihoods, point)
         if self._sweeps != 1 and any(

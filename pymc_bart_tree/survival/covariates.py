@@ -1,124 +1,118 @@
 """The forest's table: the covariates, and time as its last column."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from pymc_bart_tree._warn import some
-from pymc_bart_tree.features.labels import axis_labels, column_labels
-from pymc_bart_tree.features.schema import find_column
-from pymc_bart_tree.features.tables import Table, has_no_columns, read_table
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.common import Array, some
+from pymc_bart_tree.features import Table, has_no_columns, read_table
+from pymc_bart_tree.features.lookup import chosen_columns, keyed_by_name
+from pymc_bart_tree.features.schema import describe_columns
 from pymc_bart_tree.survival.periods import Pieces
 
 TIME = "time"
 
 
-class Columns(NamedTuple):
-    """How the forest's columns come from those of X."""
+class Covariates(NamedTuple):
+    """The columns of X that the forest reads, before the one for time."""
 
-    given: list[str]  # The names of X's.
-    covariates: list[str]  # Those that are no part of the follow-up.
+    table: Table  # All of X.
+    names: list[str]  # Of the columns that are no part of the follow-up.
     time: str  # The name of the forest's last column.
+    given: list[str]  # The names of all the columns of X.
 
     @property
-    def known(self) -> list[str]:
-        """The names that an option may use: those of X, and that of time."""
-        return list(dict.fromkeys([*self.given, self.time]))
+    def positions(self) -> list[int]:
+        """Where the covariates are in X."""
+        return list(map(self.given.index, self.names))
 
-    def name_of(self, key: Any, argument: str) -> str:
-        """Return the name of a column that is given by its name, or by its position in X."""
-        name = self.known[find_column(self.known, key, argument)]
-        if name not in (*self.covariates, self.time):
-            raise ValueError(
-                f"`{argument}` has the column {name!r}, which is part of the follow-up, and no "
-                "covariate. Positions count all the columns of X."
-            )
-        return name
+    def with_time(self, rows: Array, times: Array) -> Table:
+        """Return the covariates at some rows, each with a time."""
+        own = map(self.table.column, self.positions)
+        sources = [*(replace(column, values=column.values[rows]) for column in own), times]
+        names = [*self.names, self.time]
+        return Table(names, sources, rows.size, None, self.table.from_array, checked=True)
+
+    def unordered(self, categorical: Any) -> set[int]:
+        """Return the forest's positions of the `categorical` columns, and check their levels."""
+        known = list(dict.fromkeys([*self.given, self.time]))
+        chosen = [known[at] for at in chosen_columns(categorical, known, "categorical")]
+        self._check_are_read(chosen, "categorical")
+        if self.time in chosen:
+            raise ValueError(f"`categorical` cannot have {self.time!r}: the periods are in order.")
+        positions, rows = set(map(self.names.index, chosen)), np.arange(self.table.n_rows)
+        list(describe_columns(replace(self.with_time(rows, 0.0 * rows), checked=False), positions))
+        return positions
 
     def by_name(self, values: Any, argument: str) -> Any:
-        """Key a mapping by the columns' names. Anything else is left for BART to refuse."""
-        if not isinstance(values, Mapping | pd.Series):
-            return values
-        names = [self.name_of(key, argument) for key in dict(values)]
-        return pd.Series(list(dict(values).values()), names, dtype=object)
+        """Key a mapping by the columns' names. Anything else is left as it is."""
+        named = keyed_by_name(values, list(dict.fromkeys([*self.given, self.time])), argument)
+        self._check_are_read([] if named is None else named.index, argument)
+        return values if named is None else named
 
-    def weights(self, weights: Any) -> dict[str, Any]:
+    def weights(self, weights: Any) -> dict[Any, Any]:
         """Return a `split_prior` by name. It may lack that of time."""
         if weights is None:
-            return dict.fromkeys(self.covariates, 1.0)
-        if isinstance(weights, xr.DataArray) and column_labels(axis_labels(weights)[0]):
-            weights = weights.to_series()
-        if isinstance(weights, Mapping | pd.Series):
-            return dict(self.by_name(weights, "split_prior").items())
+            return dict.fromkeys(self.names, 1.0)
+        if isinstance(named := self.by_name(weights, "split_prior"), pd.Series):
+            return named.to_dict()
         if np.ndim(weights) != 1 or len(weights) != len(self.given):
             raise ValueError(
                 f"`split_prior` must have a weight for each of the {len(self.given)} columns of X, "
                 f"or map names to weights. {self.time!r} may then be among them."
             )
         pairs = zip(self.given, weights, strict=True)
-        return {name: x for name, x in pairs if name in (*self.covariates, self.time)}
+        return {name: x for name, x in pairs if name in (*self.names, self.time)}
+
+    def _check_are_read(self, names: Iterable[str], argument: str) -> None:
+        if others := [name for name in names if name not in (*self.names, self.time)]:
+            raise ValueError(
+                f"`{argument}` has the column {others[0]!r}, which is part of the follow-up, and "
+                "no covariate. Positions count all the columns of X."
+            )
 
 
-class Cells(NamedTuple):
+class PersonPeriods(NamedTuple):
     """The distinct pairs of covariates and a period, first those in which someone was at risk."""
 
-    of_piece: Array  # int (piece,): a place in `seen` and then `unseen`.
-    seen: Array  # int: a piece in each of the first kind. They are the forest's rows.
-    unseen: Array  # int: a piece in each of the others.
+    of_piece: Array  # int (piece,): a place in `at_risk` and then `not_at_risk`.
+    at_risk: Array  # int: a piece in each of the first kind. They are the forest's rows.
+    not_at_risk: Array  # int: a piece in each of the others.
 
 
-def open_covariates(X: Any, time: Any, others: Sequence[Any]) -> tuple[Table, Columns]:
+def open_covariates(X: Any, time: Any, others: Sequence[Any]) -> Covariates:
     """Open X, or if it has no columns a table of the times, and say which are the covariates."""
     if has_no_columns(X):
         if isinstance(time, str):
             raise ValueError("X has no columns, so `time` and `event` must be vectors.")
-        return read_table(time), Columns([], [], TIME)
+        return Covariates(read_table(time), [], TIME, [])
     table = read_table(X)
-    if not table.n_rows:
-        raise ValueError("X has no rows.")
+    table.check_has_rows()
     taken = [x for x in (time, *others) if isinstance(x, str)]
     if len(set(taken)) < len(taken):
         raise ValueError(f"`time`, `event`, `entry` and `subject` repeat a column: {some(taken)}.")
-    names = table.column_names
-    covariates = [name for name in names if name not in taken]
-    columns = Columns(names, covariates, time if isinstance(time, str) else TIME)
-    if columns.time in covariates:
+    names = [name for name in table.column_names if name not in taken]
+    if not isinstance(time, str) and TIME in names:
         raise ValueError(
             f"X has a column {TIME!r}, which is the forest's own name for time. If it holds the "
             f"outcome, pass time={TIME!r}, and it is taken out of the covariates. Otherwise rename "
             "it."
         )
-    return table, columns
+    return Covariates(table, names, time if isinstance(time, str) else TIME, table.column_names)
 
 
-def number_cells(table: Table, columns: Columns, rows: Array, pieces: Pieces) -> Cells:
+def person_periods(covariates: Covariates, rows: Array, pieces: Pieces) -> PersonPeriods:
     """Find the distinct pairs of covariates and a period among pieces at these rows."""
-    pairs = _distinct_rows(table, columns)[rows] * (pieces.period.max() + 1) + pieces.period
-    seen = pieces.exposure > 0
-    order = np.argsort(~seen, kind="stable")
-    cell = np.empty_like(order)
-    cell[order] = pd.factorize(pairs[order])[0]
-    first, count = np.unique(cell, return_index=True)[1], cell[seen].max() + 1
-    return Cells(cell, first[:count], first[count:])
-
-
-def _distinct_rows(table: Table, columns: Columns) -> Array:
-    """Number the rows, with one number for those whose covariates are all equal."""
-    numbers = np.zeros(table.n_rows, int)
-    for name in columns.covariates:
-        values = pd.factorize(table.column(columns.given.index(name)).values)[0] + 1
+    numbers = np.zeros(covariates.table.n_rows, int)  # One for all rows whose covariates are equal.
+    for position in covariates.positions:
+        values = pd.factorize(covariates.table.column(position).values)[0] + 1
         numbers = pd.factorize(numbers * (values.max() + 1) + values)[0]
-    return numbers
-
-
-def with_time(table: Table, columns: Columns, rows: Array, times: Array) -> Table:
-    """Return the covariates at some rows, each with a time."""
-    own = [table.column(columns.given.index(name)) for name in columns.covariates]
-    sources = [*(replace(column, values=column.values[rows]) for column in own), times]
-    names = [*columns.covariates, columns.time]
-    return Table(names, sources, rows.size, None, table.from_array, checked=True)
+    pairs, at_risk = numbers[rows] * (pieces.period.max() + 1) + pieces.period, pieces.exposure > 0
+    order = np.argsort(~at_risk, kind="stable")
+    place = np.empty_like(order)
+    place[order] = pd.factorize(pairs[order])[0]
+    first, count = np.unique(place, return_index=True)[1], place[at_risk].max() + 1
+    return PersonPeriods(place, first[:count], first[count:])

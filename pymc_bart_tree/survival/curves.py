@@ -2,34 +2,25 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_bart_tree._lock import one_at_a_time, others_may_run
 from pymc_bart_tree._types import TableLike, Trace
-from pymc_bart_tree._warn import ExtrapolationWarning, warn
-from pymc_bart_tree.analysis.blocks import rows_at_once, with_progress
-from pymc_bart_tree.analysis.crossing import each_draw, recode
-from pymc_bart_tree.analysis.names import label_means
-from pymc_bart_tree.analysis.offsets import read_offset
-from pymc_bart_tree.features.groups import Groups, read_groups
-from pymc_bart_tree.features.tables import Table, has_no_columns, match_columns, read_table
-from pymc_bart_tree.forest.fit import Fit, open_fit
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.analysis.averages import Groups, read_groups
+from pymc_bart_tree.analysis.response import Transformed, read_offset
+from pymc_bart_tree.analysis.response.base import VALUES_IN_CACHE
+from pymc_bart_tree.common import Array, ExtrapolationWarning, real_number, slices, warn
+from pymc_bart_tree.common.lock import one_at_a_time, others_may_run
+from pymc_bart_tree.forest import Fit, open_fit
 from pymc_bart_tree.survival.design import Design, choose_hazard, open_design
+from pymc_bart_tree.survival.response import LogHazard
 from pymc_bart_tree.survival.summaries import Curves
 
 _STEPS = 20  # The default times are at most the follow-up over this apart.
-_VALUES_AT_ONCE = 2**17
 _MOST_BYTES = 2e9  # Of a result that gets no warning.
-_MOST_LOG_HAZARD = 300  # Beyond it, products of hazards and times would leave float64.
 
 
 @one_at_a_time()
@@ -113,49 +104,35 @@ def survival_curves(
     >>> gain = pbt.survival_curves(idata, both, by="drug")["restricted_mean"].diff("group")
     """
     name = choose_hazard(idata, var_name)
-    fit, design = open_fit(idata, name), open_design(idata, name)
-    _check_design(fit, design)
+    design = open_design(idata, name)
     if design.has_offset and offset is None:
         raise ValueError(
             f"'{name}' was fitted with an `offset`, which is part of the hazard. Pass its draws at "
             "these rows, as in offset=idata.posterior['b'] * xr.DataArray(z, dims='row'), or pass "
             "offset=0 for subjects whose offset is 0."
         )
-    times, horizon = _read_times(times, design), _read_horizon(horizon, design)
-    table, codes = _read_rows(X, fit, design)
-    added = read_offset(0.0 if offset is None else offset, fit.layout, table, "cause")
-    rows = np.arange(table.n_rows)
-    groups = Groups(rows, rows.tolist()) if by is None else read_groups(by, table)
+    times = _read_times(times, design)
+    horizon = design.end if horizon is None else real_number(horizon, "horizon")
+    forest = LogHazard(open_fit(idata, name), design, X)
+    added = None if offset is None else read_offset(offset, forest, "cause")
+    rows, dim = np.arange(forest.table.n_rows), "row" if by is None else "group"
+    groups = Groups(rows, rows, rows.size) if by is None else read_groups(forest.table, by)
     _warn_of_times(np.r_[times, horizon], design)
-    _warn_of_size(fit, len(groups.labels), times.size)
+    _warn_of_size(forest.fit, groups.count, times.size)
 
-    found = _summarise(fit, design, codes, added, groups, times, horizon)
-    _warn_of_medians(found["median"], design.end, "row" if by is None else "group")
-    layout, result = fit.layout._replace(outputs=None), xr.Dataset()
+    found = _summarise(forest, added, groups, times, horizon)
+    _warn_of_medians(found["median"], design.end, dim)
+    labels, result = forest.labels._replace(outputs=None), xr.Dataset()
     for title, values in found.items():
-        dims: dict[str, Any] = {"cause": fit.layout.outputs} if title == "incidence" else {}
-        dims |= {"time": times} if values.ndim > 2 else {}
-        if by is None:
-            result[title] = layout.label(values, {"row": rows, **dims})
-        else:
-            result[title] = label_means(layout, values, by, groups, dims)
-    if "cause" in result.dims:
-        result["incidence"] = result["incidence"].transpose(*fit.samples.dims, "cause", ...)
-    result["time"].attrs["long_name"] = fit.spec.schema.names[-1]
+        dims: dict[str, Any] = {"cause": forest.labels.outputs} if title == "incidence" else {}
+        dims[dim] = rows if by is None else groups.coords
+        result[title] = labels.label(values, dims | ({"time": times} if values.ndim > 2 else {}))
+    result["time"].attrs["long_name"] = forest.names[-1]
     if by is not None:  # For the Kaplan-Meier curve of each group, also after a selection.
-        result.coords["group_number"] = "group", np.arange(len(groups.labels))
-        result["group_number"].attrs["of_rows"] = groups.membership
-    attrs = {"term": name, "causes": fit.spec.n_outputs, "horizon": horizon}
+        result.coords["group_number"] = "group", np.arange(groups.count)
+        result["group_number"].attrs["of_rows"] = groups.membership[np.argsort(groups.rows)]
+    attrs = {"term": name, "causes": forest.labels.n_outputs, "horizon": horizon}
     return result.assign_attrs(attrs, periods=design.breaks, follow_up=[design.origin, design.end])
-
-
-def _check_design(fit: Fit, design: Design) -> None:
-    schema = fit.spec.schema
-    if not (schema.timed and schema.columns[-1].cuts.tolist() == design.breaks):
-        raise ValueError(
-            f"The periods of '{fit.spec.name}' are not those of its trees. The trace's "
-            "constant_data is damaged, or comes from several fits."
-        )
 
 
 def _read_times(times: Any, design: Design) -> Array:
@@ -171,30 +148,6 @@ def _read_times(times: Any, design: Design) -> Array:
             f"`times` must be finite numbers from 0 up, in the fit's unit; got {times!r:.60}."
         )
     return values.astype(float)
-
-
-def _read_horizon(horizon: Any, design: Design) -> float:
-    if horizon is None:
-        return design.end
-    is_number = isinstance(horizon, numbers.Real) and not isinstance(horizon, bool)
-    if not (is_number and 0 < float(horizon) < np.inf):
-        raise ValueError(f"`horizon` must be a finite time above 0; got {horizon!r:.60}.")
-    return float(horizon)
-
-
-def _read_rows(X: Any, fit: Fit, design: Design) -> tuple[Table, Array]:
-    """Return the table, and what the rules read of it in the first period."""
-    names = fit.spec.schema.names
-    if has_no_columns(X):
-        if len(names) > 1:
-            raise ValueError(f"X has no columns, and the fit needs {names[:-1]}.")
-        X = np.zeros(1 if X is None else len(X))
-    table = read_table(X, names[:-1])
-    if not table.n_rows:
-        raise ValueError("X has no rows.")
-    positions = match_columns(names[:-1], design.named, table) if len(names) > 1 else []
-    sources = [*(table.sources[at] for at in positions), np.full(table.n_rows, design.origin)]
-    return table, fit.spec.bin_new(replace(table, names=names, sources=sources))
 
 
 def _warn_of_times(times: Array, design: Design) -> None:
@@ -232,45 +185,24 @@ def _warn_of_medians(medians: Array, end: float, what: str) -> None:
         )
 
 
-def _log_hazards(fit: Fit, design: Design, codes: Array) -> Iterator[Array]:
-    """Yield each draw of the forest as (cause, row, period), from the period of the origin on."""
-    schema, middles = fit.spec.schema, design.middles[-design.knots.size :]
-    recoded = recode(schema, {len(schema.columns) - 1: middles[:, None]})
-    step = max(rows_at_once(fit), 1)
-    runs = [codes[:, first : first + step] for first in range(0, codes.shape[1], step)]
-    for parts in zip(*(each_draw(fit, run, recoded, middles.size) for run in runs), strict=True):
-        yield np.concatenate(parts, axis=2).transpose(0, 2, 1)
-
-
 def _summarise(
-    fit: Fit,
-    design: Design,
-    codes: Array,
-    offset: Array,
-    groups: Groups,
-    times: Array,
-    horizon: float,
+    forest: LogHazard, offset: Array | None, groups: Groups, times: Array, horizon: float
 ) -> dict[str, Array]:
-    """Return each summary as (draw, group[, cause][, time]), from a few draws at a time."""
-    order, sizes = np.argsort(groups.membership, kind="stable"), np.bincount(groups.membership)
-    draws, causes = fit.samples.size, fit.spec.n_outputs
-    shape = (draws, sizes.size)
-    found = {"cumulative_hazard": np.empty((*shape, times.size))}
-    found |= {"median": np.empty(shape), "restricted_mean": np.empty(shape)}
+    """Return each summary as (draw, [cause,] group[, time])."""
+    (draws, causes), design = forest.labels.shape, forest.design
+    found = {"cumulative_hazard": np.empty((draws, groups.count, times.size))}
+    found |= {name: np.empty((draws, groups.count)) for name in ("median", "restricted_mean")}
     if causes > 1:
-        found["incidence"] = np.empty((*shape, causes, times.size))
-    step = max(_VALUES_AT_ONCE // (order.size * causes * (times.size + design.knots.size)), 1)
-    forests = _log_hazards(fit, design, codes[:, order])
-    for first in with_progress(range(0, draws, step), -(-draws // step), "Survival curves"):
-        place = slice(first, first + step)
-        logs = np.stack(list(islice(forests, step))) + offset[place][..., order, None]
+        found["incidence"] = np.empty((draws, causes, groups.count, times.size))
+    pieces = Transformed(forest, offset=offset).pieces
+    for place, _, logs in pieces(forest.periods, "Survival curves", groups.rows):
         with others_may_run():
-            hazards = np.exp(logs.clip(-_MOST_LOG_HAZARD, _MOST_LOG_HAZARD))
-            curves = Curves(hazards, design.knots, sizes)
-            found["cumulative_hazard"][place] = curves.cumulative_hazard(times)
+            curves = Curves(logs.swapaxes(2, 3), design.knots, groups)
             found["median"][place] = curves.median(design.end)
             found["restricted_mean"][place] = curves.restricted_mean(horizon)
-            if causes > 1:
-                found["incidence"][place] = curves.incidence(times).swapaxes(1, 2)
+            for run in slices(times.size, VALUES_IN_CACHE // logs[:, :, 0].size):
+                found["cumulative_hazard"][place, :, run] = curves.cumulative_hazard(times[run])
+                if causes > 1:
+                    found["incidence"][place, ..., run] = curves.incidence(times[run])
     survival = np.negative(found["cumulative_hazard"])
     return {"survival": np.exp(survival, out=survival), **found}

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree._warn import some
+from pymc_bart_tree.common import Array, some
 from pymc_bart_tree.features.fields import field, require
-from pymc_bart_tree.forest.fit import group, term_names
+from pymc_bart_tree.forest import group, term_names
 from pymc_bart_tree.forest.packing import pack, unpack
-from pymc_bart_tree.kernels.jit import Array
 
 MAX_PERIODS = 1000
 

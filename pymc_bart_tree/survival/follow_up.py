@@ -5,13 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_bart_tree._warn import some, warn
-from pymc_bart_tree.features.groups import beside, missing_in, values_in
-from pymc_bart_tree.features.raw import NUMBER, RawColumn
-from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.kernels.jit import Array
-
-_TRUTH = {"False": 0.0, "True": 1.0}
+from pymc_bart_tree.common import Array, some, warn
+from pymc_bart_tree.features import NUMBER, RawColumn, Table, column_or_vector
 
 
 class FollowUp(NamedTuple):
@@ -49,7 +44,7 @@ def read_follow_up(table: Table, time: Any, event: Any, entry: Any, subject: Any
     if subject is None:
         rows = np.arange(table.n_rows)
         return FollowUp(start, stop, event, rows, rows, None)
-    positions, labels = _read_subjects(beside(table, subject, "subject"))
+    positions, labels = _read_subjects(column_or_vector(table, subject, "subject"))
     rows = np.lexsort((event, stop, start, positions))
     found = FollowUp(start[rows], stop[rows], event[rows], positions[rows], rows, labels)
     _check_histories(found, labels)
@@ -58,14 +53,16 @@ def read_follow_up(table: Table, time: Any, event: Any, entry: Any, subject: Any
 
 def read_outcomes(table: Table, time: Any, event: Any, entry: Any) -> tuple[Array, Array, Array]:
     """Return each row's start, stop and event."""
-    stop = _read_times(beside(table, time, "time"), "time")
-    start = 0 * stop if entry is None else _read_times(beside(table, entry, "entry"), "entry")
+    stop = _read_times(column_or_vector(table, time, "time"), "time")
+    start = (
+        0 * stop if entry is None else _read_times(column_or_vector(table, entry, "entry"), "entry")
+    )
     if (late := start > stop).any():
         raise ValueError(
             f"`entry` is after `time` in {_rows(late)}. Both count from the same origin: `time` is "
             "the exit, and not the length of the follow-up."
         )
-    return start, stop, _read_events(beside(table, event, "event"))
+    return start, stop, _read_events(column_or_vector(table, event, "event"))
 
 
 def _rows(chosen: Array) -> str:
@@ -73,7 +70,7 @@ def _rows(chosen: Array) -> str:
 
 
 def _refuse_missing(column: RawColumn, argument: str) -> None:
-    if (missing := missing_in(column)).any():
+    if (missing := column.missing).any():
         raise ValueError(f"`{argument}` is missing in {_rows(missing)}. Drop those rows.")
 
 
@@ -99,17 +96,13 @@ def _read_times(column: RawColumn, argument: str) -> Array:
 
 def _read_events(column: RawColumn) -> Array:
     _refuse_missing(column, "event")
-    codes = column.values.astype(float)
-    if column.labels is not None:
-        numbers = [float(x) if x.isdecimal() else _TRUTH.get(x, np.nan) for x in column.labels]
-        codes = np.array(numbers)[column.values]
     if column.labels is None and column.kind != NUMBER:
         raise TypeError(f"`event` must hold codes, and holds {column.kind} values.")
-    if not ((codes >= 0) & (codes < 2**31) & (codes == np.round(codes))).all():
-        levels = values_in(column)
+    codes = column.as_numbers()
+    if codes is None or not ((codes >= 0) & (codes < 2**31) & (codes == np.round(codes))).all():
         raise ValueError(
             "`event` must be True and False, or 0 for censored and 1, 2, ... for the causes. It "
-            f"holds {some(levels)}. Use a comparison, such as `status == 'dead'`."
+            f"holds {some(column.distinct())}. Use a comparison, such as `status == 'dead'`."
         )
     return codes.astype(int)
 

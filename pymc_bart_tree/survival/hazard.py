@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
@@ -13,27 +13,29 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_bart_tree._limits import MAX_ROWS
-from pymc_bart_tree._lock import one_at_a_time
 from pymc_bart_tree._types import TableLike
-from pymc_bart_tree._warn import quietly, warn
-from pymc_bart_tree.features.outcome import warn_of_outcomes
-from pymc_bart_tree.features.schema import InPeriods, describe_columns
-from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.arguments import chosen_columns
-from pymc_bart_tree.model.bart import BART
-from pymc_bart_tree.model.ops import AtOtherRows, term_nodes
-from pymc_bart_tree.model.shapes import rows_first
-from pymc_bart_tree.survival import covariates, priors
+from pymc_bart_tree.common import Array, one_at_a_time, quietly, warn
+from pymc_bart_tree.features import Table
+from pymc_bart_tree.features.suspicions import warn_of_outcomes
+from pymc_bart_tree.forest.hyperpriors import BASE_K
+from pymc_bart_tree.model.declare import Options, check_names_are_free, declare, read_options
+from pymc_bart_tree.model.ops import AtOtherRows
+from pymc_bart_tree.model.predictors import TermData, rows_first
+from pymc_bart_tree.model.term import Term
+from pymc_bart_tree.survival.covariates import Covariates, open_covariates, person_periods
 from pymc_bart_tree.survival.design import Design
 from pymc_bart_tree.survival.follow_up import FollowUp, read_follow_up
 from pymc_bart_tree.survival.likelihood import Parameters, event_times
-from pymc_bart_tree.survival.offsets import Offset
-from pymc_bart_tree.survival.periods import choose_breaks, split, spread_ties, without_zeros
+from pymc_bart_tree.survival.offsets import OffsetTensor
+from pymc_bart_tree.survival.periods import Pieces, choose_breaks, split, spread_ties, without_zeros
 from pymc_bart_tree.survival.record import StoredDesign
 
 _BYTES_A_ROW = 16 * 2000  # PyMC records a fit twice in each of a default chain's draws.
 _MOST_BYTES = 2e9
+_TREES = {"m": 75, "beta": 1.0}
+_LEVEL_SD = 3.0  # Of the forest's center, where it must make room for the mean of an offset.
+_COVARIATE_SD = 1.0
+_TIME_SD = 0.9  # If the periods' crude rates are all equal.
 
 
 @one_at_a_time()
@@ -136,16 +138,18 @@ def Hazard(
     ...     _ = pbt.Hazard("death", X, time, event)
     ...     idata = pm.sample()
     """
-    model, options = pm.modelcontext(None), priors.check_options(options)
-    full_name = model.name_for(name)
-    _check_names(model, name)
+    model, categorical = pm.modelcontext(None), options.pop("categorical", None)
+    prior = read_options(options, TypeError, "Hazard does not take", "categorical")
+    full_name, taken = model.name_for(name), {*model.named_vars, *model.dim_lengths}
+    check_names_are_free(name, ("_periods", "_time", "_row", "_subject", "_outcome"), taken)
     _refuse_tensors(X=X, time=time, event=event, entry=entry, subject=subject)
-    X = rows_first(X, None, time)[0]
-    table, columns = covariates.open_covariates(X, time, (event, entry, subject))
+    covariates = open_covariates(rows_first(X, None, time)[0], time, (event, entry, subject))
+    table = covariates.table
     given = read_follow_up(table, time, event, entry, subject)
-    options = _by_name(options, table, columns)
-    _warn_of_leaks(table, columns, given)
-    added = None if offset is None else Offset(offset, table, given.causes, model)
+    unordered, in_order = covariates.unordered(categorical), np.argsort(given.row)
+    outcomes = [given.stop[in_order], given.event[in_order].astype(float)]
+    warn_of_outcomes(table, covariates.positions, outcomes)
+    added = None if offset is None else OffsetTensor(offset, table, given.causes, model)
 
     found = without_zeros(given)
     breaks = choose_breaks(periods, found)
@@ -156,32 +160,36 @@ def Hazard(
     _check_size(found, breaks)
     pieces = split(found, breaks)
     row = found.row[pieces.interval]
-    cells = covariates.number_cells(table, columns, row, pieces)
-    seen, unseen = (
-        covariates.with_time(table, columns, row[at], design.middles[pieces.period[at]])
-        for at in (cells.seen, cells.unseen)
+    pairs = person_periods(covariates, row, pieces)
+    at_risk, not_at_risk = (
+        covariates.with_time(row[at], design.middles[pieces.period[at]])
+        for at in (pairs.at_risk, pairs.not_at_risk)
     )
 
     known = np.zeros((found.causes, table.n_rows)) if added is None else added.known
-    weights = columns.weights(options.pop("split_prior", None))
-    prior = priors.hazard_prior(options, weights, columns.time, pieces, known[:, row])
-    axes = _forest_axes(model, full_name, found.causes, seen.n_rows)
-    forest = BART(name, InPeriods(seen, np.r_[origin, breaks, end]), **axes, **prior)
-    node, events = term_nodes(model)[full_name], int(np.count_nonzero(found.event))
-    node.op.term.events = events
-    if added is not None and not added.is_fixed:
-        node.op.term.center_sd = priors.LEVEL_SD
-        added.warn_unless_centred(events, priors.LEVEL_SD)
+    prior = _prior(prior, covariates, pieces, known[:, row])
+    causes, events = found.causes if found.causes > 1 else None, int(np.count_nonzero(found.event))
+    level_sd = 0.0 if added is None or added.is_fixed else _LEVEL_SD
+    if causes:
+        model.add_coord(f"{full_name}_cause", range(1, causes + 1))
+    axes = (f"{full_name}_cause",) * bool(causes) + (f"{full_name}_row",)
+    fields: dict[str, Any] = {"edges": np.r_[origin, breaks, end], "center_sd": level_sd}
+    declared = declare(
+        name, TermData(at_risk), prior, unordered, axes, causes, events=events, **fields
+    )
+    if added is not None and level_sd:
+        added.warn_unless_centred(events, level_sd)
+    forest = declared.add_to_model()
     model.register_data_var(StoredDesign(full_name, design))
 
     observed, dims = _outcomes(model, full_name, given)
     parameters = Parameters(
         forest=pt.atleast_2d(forest),
         offset=0.0 if added is None else added.tensor(),
-        unseen=_at_other_rows(node, unseen),
+        not_at_risk=_at_other_rows(declared.term, model[f"{full_name}_forest"], not_at_risk),
         observed=observed,
         subject=found.subject[pieces.interval],
-        cell=cells.of_piece,
+        cell=pairs.of_piece,
         row=row,
         start=pieces.start,
         length=pieces.length,
@@ -190,14 +198,8 @@ def Hazard(
     )
     times = event_times(parameters, found.causes)
     model.register_rv(times, f"{name}_time", observed=observed, dims=dims)
-    _warn_of_memory(full_name, found.causes * seen.n_rows)
+    _warn_of_memory(full_name, found.causes * at_risk.n_rows)
     return forest
-
-
-def _check_names(model: Any, name: str) -> None:
-    for suffix in ("_periods", "_time", "_row", "_subject", "_outcome"):
-        if model.name_for(name) + suffix in {*model.named_vars, *model.dim_lengths}:
-            raise ValueError(f"The `name` '{name}' needs '{name}{suffix}', which already exists.")
 
 
 def _refuse_tensors(**arguments: Any) -> None:
@@ -209,24 +211,6 @@ def _refuse_tensors(**arguments: Any) -> None:
             )
 
 
-def _by_name(options: dict[str, Any], table: Table, columns: covariates.Columns) -> dict[str, Any]:
-    """Return the options with names in place of positions, and check the covariates' levels."""
-    chosen = chosen_columns(options.get("categorical"), columns.known, "categorical")
-    unordered = [columns.name_of(columns.known[at], "categorical") for at in sorted(chosen)]
-    if columns.time in unordered:
-        raise ValueError(f"`categorical` cannot have {columns.time!r}: the periods are in order.")
-    own = covariates.with_time(table, columns, np.arange(table.n_rows), np.zeros(table.n_rows))
-    list(describe_columns(replace(own, checked=False), [*map(columns.covariates.index, unordered)]))
-    monotone = columns.by_name(options.get("monotone"), "monotone")
-    return options | {"categorical": unordered, "monotone": monotone}
-
-
-def _warn_of_leaks(table: Table, columns: covariates.Columns, found: FollowUp) -> None:
-    outcomes = np.empty((2, table.n_rows))
-    outcomes[:, found.row] = found.stop, found.event
-    warn_of_outcomes(table, [*map(columns.given.index, columns.covariates)], list(outcomes))
-
-
 def _check_size(found: FollowUp, breaks: Array) -> None:
     if (most := int(found.is_last.sum()) * (breaks.size + 1)) > MAX_ROWS:
         raise ValueError(
@@ -235,21 +219,12 @@ def _check_size(found: FollowUp, breaks: Array) -> None:
         )
 
 
-def _forest_axes(model: Any, name: str, causes: int, rows: int) -> dict[str, Any]:
-    """Return the forest's `shape` and `dims`, and add the dim of the causes."""
-    if causes == 1:
-        return {"shape": (rows,), "dims": (f"{name}_row",)}
-    model.add_coord(f"{name}_cause", range(1, causes + 1))
-    return {"shape": (causes, rows), "dims": (f"{name}_cause", f"{name}_row")}
-
-
-def _at_other_rows(node: Any, table: Table) -> Any:
+def _at_other_rows(term: Term, forest: Any, table: Table) -> Any:
     """Return a term's forests at a table, as (cause, row)."""
-    term = node.op.term
     if not table.n_rows:
         return np.zeros((term.spec.n_outputs, 0))
     with quietly():
-        return AtOtherRows(term)(node.inputs[0], pt.constant(term.predictors.codes.pack(table)))
+        return AtOtherRows(term)(forest, pt.constant(term.predictors.codes.pack(table)))
 
 
 def _outcomes(model: Any, name: str, found: FollowUp) -> tuple[Array, tuple[str, ...]]:
@@ -270,3 +245,26 @@ def _warn_of_memory(name: str, rows: int) -> None:
             f"survival_curves needs: pm.sample(var_names=['{name}_forest']), with your other "
             "parameters in that list."
         )
+
+
+def _prior(options: Options, covariates: Covariates, pieces: Pieces, offset: Array) -> Options:
+    """Fill in the defaults of docs/model.md. `offset` is what is known of it, (cause, piece)."""
+    center, spread = np.transpose([_crude(pieces, 1 + at, own) for at, own in enumerate(offset)])
+    in_time = _TIME_SD**2 + spread
+    scale = np.sqrt(_COVARIATE_SD**2 + in_time) * BASE_K / options.fixed_k
+    weights = covariates.weights(options.split_prior)
+    if covariates.time not in weights:
+        total = pd.to_numeric(pd.Series(weights, dtype=object), errors="coerce").sum()
+        weights[covariates.time] = (total or 1.0) * in_time.mean() / _COVARIATE_SD**2
+    options = options.filled(center=center, scale=scale, **({} if options.is_wide else _TREES))
+    monotone = covariates.by_name(options.monotone, "monotone")
+    return options._replace(split_prior=weights, monotone=monotone)
+
+
+def _crude(pieces: Pieces, cause: int, offset: Array) -> tuple[float, float]:
+    """Return the log of the crude rate, and the mean square of the periods' log rates about it."""
+    events = np.bincount(pieces.period, pieces.event == cause)
+    exposure = np.bincount(pieces.period, pieces.exposure * np.exp(offset))
+    rate, seen = events.sum() / exposure.sum(), exposure > 0
+    logs = np.log((events[seen] + 0.5) / (rate * exposure[seen] + 0.5))
+    return np.log(rate), np.mean(logs**2)

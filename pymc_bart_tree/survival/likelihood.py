@@ -24,10 +24,10 @@ class Parameters(NamedTuple):
 
     forest: Any  # (cause, forest's row)
     offset: Any  # (cause, row of X), or a scalar 0.
-    unseen: Any  # (cause, cell): the forest where nobody was at risk. Only draws read it.
+    not_at_risk: Any  # (cause, cell): the forest where nobody was at risk. Only draws read it.
     observed: Any  # (subject,) times, or with several causes (subject, 2) times and causes.
     subject: Any  # int (piece,), which never falls.
-    cell: Any  # int (piece,): a place in `forest` and then `unseen`.
+    cell: Any  # int (piece,): a place in `forest` and then `not_at_risk`.
     row: Any  # int (piece,): the row of X.
     start: Any
     length: Any
@@ -67,7 +67,7 @@ def event_times(parameters: Parameters, causes: int) -> Any:
     own = Parameters(*inputs)
     size = pt.constant([causes, len(parameters.subject)], dtype="int64")
     next_rng, units = ExponentialRV(dtype="float64").make_node(rng, size, 1.0).outputs
-    forest = pt.concatenate([own.forest, own.unseen], axis=1)
+    forest = pt.concatenate([own.forest, own.not_at_risk], axis=1)
     waits = units * pt.exp(-pt.stack(_log_hazards(forest, own.offset, causes, own.cell, own.row)))
     wait = waits.min(axis=0)
     ended = pt.cumsum(pt.concatenate([[0], (wait <= own.length).astype("int64")]))
@@ -85,9 +85,9 @@ def event_times(parameters: Parameters, causes: int) -> Any:
 def _log_density(op: Any, values: Sequence[Any], rng: Any, *inputs: Any, **_: Any) -> Any:
     """Return each subject's log hazard at its event, less its cumulative hazards."""
     own = Parameters(*inputs)
-    seen = own.exposure.data > 0
+    at_risk = own.exposure.data > 0
     subject, cell, row, exposure, event = (
-        x.data[seen] for x in (own.subject, own.cell, own.row, own.exposure, own.event)
+        x.data[at_risk] for x in (own.subject, own.cell, own.row, own.exposure, own.event)
     )
     log_hazards = _log_hazards(own.forest, own.offset, event.max(), cell, row)
     terms = [

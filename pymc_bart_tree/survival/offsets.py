@@ -8,10 +8,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_bart_tree._warn import warn
-from pymc_bart_tree.features.labels import axis_labels, warn_about_order
-from pymc_bart_tree.features.tables import Table
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.common import Array, warn
+from pymc_bart_tree.features import Table, axis_labels, warn_about_order
 from pymc_bart_tree.model.graphs import has_dims, run_graph
 from pymc_bart_tree.step.density import plain_tensors
 
@@ -24,7 +22,7 @@ _SAME_ROWS = CheckAndRaise(
 )
 
 
-class Offset:
+class OffsetTensor:
     """An offset, and what its values near the model's starting point show."""
 
     def __init__(self, offset: Any, table: Table, causes: int, model: Any) -> None:

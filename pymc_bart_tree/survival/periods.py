@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.model.arguments import whole_number
+from pymc_bart_tree.common import Array, whole_number
 from pymc_bart_tree.survival.design import MAX_PERIODS
 from pymc_bart_tree.survival.follow_up import FollowUp
 

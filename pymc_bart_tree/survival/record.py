@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from pymc_bart_tree.common import Array
 from pymc_bart_tree.hooks.calls import PredictionCall
 from pymc_bart_tree.hooks.records import Record
-from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.survival.design import Design, open_design
 
 

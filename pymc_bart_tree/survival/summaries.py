@@ -1,13 +1,16 @@
-"""Survival and its summaries, in closed form, from hazards that are constant within periods."""
+"""Survival and its summaries: in closed form from hazards by period, and without a model."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.analysis.averages import Groups
+from pymc_bart_tree.common import Array
 
 _MOST_STEPS, _TOLERANCE = 100, 1e-12
 _LOG_HALF = np.log(0.5)
+_MOST_LOG_HAZARD = 300  # Beyond it, products of hazards and times would leave float64.
 
 
 class Curves:
@@ -17,24 +20,22 @@ class Curves:
     has no end. Results have the axes (draw, [cause,] group[, time]).
     """
 
-    def __init__(self, hazards: Array, knots: Array, sizes: Array) -> None:
-        """Take hazards as (draw, cause, row, period), with the rows in the order of the groups."""
-        self._hazards, self._total, self._knots = hazards, hazards.sum(axis=1), knots
-        self._sizes, self._firsts = sizes, np.cumsum(sizes) - sizes
-        self._is_by_row = sizes.size == hazards.shape[2]
+    def __init__(self, log_hazards: Array, knots: Array, groups: Groups) -> None:
+        """Take log hazards as (draw, cause, row, period), with the rows of the groups."""
+        self._hazards = np.exp(log_hazards.clip(-_MOST_LOG_HAZARD, _MOST_LOG_HAZARD))
+        self._total, self._knots, self._groups = self._hazards.sum(axis=1), knots, groups
+        self._sizes, self._is_by_row = groups.sizes, groups.count == groups.rows.size
         self._at_knots = _running_sum(self._total[..., :-1] * np.diff(knots))
 
     def _mean(self, values: Array) -> Array:
         """Average (..., row, time) within the groups."""
-        if self._is_by_row:
-            return values
-        return np.add.reduceat(values, self._firsts, axis=-2) / self._sizes[:, None]
+        return values if self._is_by_row else self._groups.mean(values, axis=-2)
 
     def _of_groups(self, cumulative: Array) -> Array:
         """Return minus the log of the mean survival, from the rows' cumulative hazards."""
         if self._is_by_row:
             return cumulative
-        least = np.minimum.reduceat(cumulative, self._firsts, axis=-2)  # Against underflow.
+        least = np.minimum.reduceat(cumulative, self._groups.starts, axis=-2)  # Against underflow.
         return least - np.log(self._mean(np.exp(least.repeat(self._sizes, axis=-2) - cumulative)))
 
     def _locate(self, times: Array) -> tuple[Array, Array]:
@@ -98,3 +99,23 @@ def _running_sum(values: Array) -> Array:
     sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
     np.cumsum(values, axis=-1, out=sums[..., 1:])
     return sums
+
+
+class Steps(NamedTuple):
+    """Step functions, which take each value from its time on."""
+
+    times: Array  # (step,): the first entry, each event time, and the last exit.
+    survival: Array  # (step,)
+    incidence: Array  # (cause, step)
+
+
+def kaplan_meier(start: Array, stop: Array, event: Array, causes: int) -> Steps:
+    """Estimate survival and each cause's incidence, from intervals (start, stop]."""
+    times, place = np.unique(stop, return_inverse=True)
+    entered = np.searchsorted(np.sort(np.where(start == 0, -1, start)), times)  # 0 is at risk at 0.
+    at_risk = np.maximum(entered - np.searchsorted(np.sort(stop), times), 1)
+    hazards = np.array([np.bincount(place, event == 1 + at) for at in range(causes)]) / at_risk
+    survival = np.r_[1, np.cumprod(1 - hazards.sum(axis=0))]
+    incidence = np.cumsum(np.c_[np.zeros(causes), hazards * survival[:-1]], axis=1)
+    kept = np.r_[True, hazards.any(axis=0)[:-1], True]
+    return Steps(np.r_[start.min(), times][kept], survival[kept], incidence[:, kept])

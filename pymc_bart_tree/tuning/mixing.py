@@ -99,3 +99,11 @@ def slow_mixing(name: str, values: Array, sampled: Sampled) -> str | None:
         if not verdict.converged:
             return f"'{name}': {verdict.words} pymc_bart_tree.convergence_report has the details."
     return None
+
+
+def r_hats(values: Array) -> Array:
+    """Return the R-hat of each column of (chain, draw, column)."""
+    import arviz as az  # Slow to import.
+
+    with np.errstate(all="ignore"):
+        return az.rhat(as_chains(values))["f"].values

@@ -24,7 +24,7 @@ import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.sampler.linear import imitate, in_order
+from pymc_bart_tree.sampler.linear import in_order, project_onto_leaves
 from pymc_bart_tree.sampler.slice import reflecting_step, slice_step
 from pymc_bart_tree.updates.point import Forest, JointState, Point
 
@@ -102,7 +102,7 @@ class _LeafShift:
             # All the trees share the level, which backfitting would leave to the first.
             weight = weights[forest]
             level = pattern @ weight / weight.sum() if weight.any() else 0.0
-            leaves, fit = imitate(chain, pattern - level, weight)
+            leaves, fit = project_onto_leaves(chain, pattern - level, weight)
             self.fit, direction = level + fit, level * direction + leaves
             if (squares := weight @ pattern**2) > 0:
                 self.imitated = float(1 - weight @ (pattern - self.fit) ** 2 / squares)

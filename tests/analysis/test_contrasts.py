@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree.plots.intervals import Interval
+from pymc_bart_tree.plots.common import Interval
 from tests.helpers import DRAWS, quick_fit
 
 _rng = np.random.default_rng(0)

@@ -23,7 +23,7 @@ def idata():
     "effects", [pbt.partial_dependence, pbt.ice, pbt.accumulated_local_effects]
 )
 def test_effects_are_saved_whole(effects, idata, tmp_path, monkeypatch):
-    monkeypatch.setattr("pymc_bart_tree.analysis.blocks._QUIET_SECONDS", 0)
+    monkeypatch.setattr("pymc_bart_tree.analysis.response.base._QUIET_SECONDS", 0)
     result = effects(idata, X, list(X), 3)
     assert len(result.data_vars) == X.shape[1]
     assert result["km/h"].dims[-1] == "km/h_grid"

@@ -7,8 +7,7 @@ from numpy.testing import assert_array_equal
 from scipy.special import ndtr
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree.causal.overlap import check_overlap
-from pymc_bart_tree.causal.propensity import estimate_propensity
+from pymc_bart_tree.causal.assignment import check_overlap, estimate_propensity
 from pymc_bart_tree.features.tables import read_table
 from tests.causal.study import SMALL, short_run
 

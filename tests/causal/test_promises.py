@@ -51,7 +51,7 @@ def test_a_given_propensity_beside_a_monotone_column_gets_a_warning(rows, given)
 
 
 def test_a_fit_whose_propensity_followed_a_monotone_column_says_so(monkeypatch):
-    monkeypatch.setattr("pymc_bart_tree.causal.baseline.replace", lambda score, held: score)
+    monkeypatch.setattr("pymc_bart_tree.causal.bcf.replace", lambda score, held: score)
     idata = fit(baseline_options={"m": 3, "monotone": {"age": 1}})  # As format 5 could hold.
     with pytest.warns(UserWarning, match="may not be monotone in 'age'"):
         pbt.predict(idata, X, "f_baseline")

@@ -189,7 +189,7 @@ def test_a_plain_forest_must_have_seen_a_binary_treatment(plain):
         pbt.treatment_effects(plain, X.assign(z=TREATED), TREATED)
     with pytest.raises(ValueError, match="in the fit 'dose' was not"):
         pbt.treatment_effects(plain, X.assign(z=0, dose=TREATED), "dose")
-    with pytest.raises(ValueError, match="empty arm"):
+    with pytest.warns(pbt.ExtrapolationWarning), pytest.raises(ValueError, match="empty arm"):
         pbt.treatment_effects(quick_fit(X.assign(z=1), Y, 2, tune=2), X.assign(z=TREATED), "z")
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree.features.cuts import cut_grid
+from pymc_bart_tree.features.columns import cut_grid
 from tests.helpers import DRAWS, quick_fit, rmse, sample
 
 

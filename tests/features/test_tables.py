@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from pymc.model.fgraph import clone_model
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree._warn import quietly
+from pymc_bart_tree.common import quietly
 from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.features.tables import read_table
 from tests.helpers import DRAWS, predictive, quick_fit, rmse, sample

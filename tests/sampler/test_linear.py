@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pymc_bart_tree.sampler.gibbs import sweep
-from pymc_bart_tree.sampler.linear import imitate, leaf_sums
+from pymc_bart_tree.sampler.linear import leaf_sums, project_onto_leaves
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from pymc_bart_tree.updates import surrogate
 from tests.helpers import friedman
@@ -37,11 +37,11 @@ def test_leaf_sums_are_a_matrix_product(chain):
 
 def test_an_imitation_reports_its_own_fit_and_ignores_the_current_leaves(chain):
     target, weight = X[:, 3] - 0.5, 100 * X[:, 0]
-    leaves, fit = imitate(chain, target, weight)
+    leaves, fit = project_onto_leaves(chain, target, weight)
     np.testing.assert_allclose(fit, basis(chain) @ leaves, atol=1e-12)
     assert weight @ (fit - target) ** 2 < 0.3 * weight @ target**2
     chain.set_leaves(chain.leaves()[::-1].copy())
-    np.testing.assert_array_equal(imitate(chain, target, weight)[0], leaves)
+    np.testing.assert_array_equal(project_onto_leaves(chain, target, weight)[0], leaves)
 
 
 @pytest.mark.parametrize("trees", [1, 9, 10])

@@ -43,7 +43,7 @@ def test_the_fit_and_the_likelihood_are_in_the_users_order(weighted):
 def test_so_are_a_probit_and_the_linear_algebra():
     chain, sign = fitted(np.ones(N)), np.sign(0.5 - CODES[2])
     assert_allclose(linear.leaf_sums(chain, Y[None]) @ chain.leaves(), Y @ chain.fit())
-    leaves, imitation = linear.imitate(chain, Y, np.arange(N) / N)
+    leaves, imitation = linear.project_onto_leaves(chain, Y, np.arange(N) / N)
     chain.set_leaves(leaves)
     assert_allclose(imitation, chain.fit(), atol=1e-5)
     chain.likelihood.set_probit(sign * chain.fit(), sign)

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree.survival.kaplan_meier import kaplan_meier
+from pymc_bart_tree.survival.summaries import kaplan_meier
 from tests.helpers import DRAWS
 from tests.survival.cohort import NO_MEDIAN, run
 

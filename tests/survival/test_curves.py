@@ -14,6 +14,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import pymc_bart_tree as pbt
+from pymc_bart_tree.analysis.averages import Groups
 from pymc_bart_tree.forest.packing import pack
 from pymc_bart_tree.survival import curves as module
 from pymc_bart_tree.survival.design import Design, open_design
@@ -75,7 +76,8 @@ def test_every_summary_equals_a_hand_calculation(causes, offset, by):
 
 def test_groups_with_hazards_of_any_size():
     rates = np.array([1e-100, 1e100, 1e-3, 1e3, 1e5])
-    curves = Curves(np.tile(rates[:, None], (1, 1, 1, 2)), np.array([0, 1.0]), np.array([3, 2]))
+    groups = Groups(np.arange(5), np.array([0, 0, 0, 1, 1]), 2)
+    curves = Curves(np.tile(np.log(rates)[:, None], (1, 1, 1, 2)), np.array([0, 1.0]), groups)
     assert_allclose(curves.median(1e9)[0], [1e3 * np.log(2), brentq(
         lambda t: np.exp(-rates[3:] * t).mean() - 0.5, 0, 1, xtol=1e-20
     )])  # fmt: skip
@@ -86,8 +88,8 @@ def test_the_size_of_the_pieces_of_work_does_not_matter(monkeypatch):
     idata = fitted(2, True)
     options = {"offset": offset_of(idata, 2, Z), "by": "arm"}
     whole = pbt.survival_curves(idata, NEW, **options)
-    monkeypatch.setattr(module, "_VALUES_AT_ONCE", 1)
-    monkeypatch.setattr(module, "rows_at_once", lambda fit: 4)
+    monkeypatch.setattr(module, "VALUES_IN_CACHE", 1)
+    monkeypatch.setattr("pymc_bart_tree.analysis.response.base.VALUES_IN_CACHE", 1)
     xr.testing.assert_allclose(pbt.survival_curves(idata, NEW, **options), whole)
 
 

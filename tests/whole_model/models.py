@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import expit, softmax
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree._warn import quietly
+from pymc_bart_tree.common import quietly
 from pymc_bart_tree.model.graphs import has_dims
 from tests.helpers import sample
 

@@ -12,8 +12,8 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 from rich.live import Live
 
 import pymc_bart_tree as pbt
-from pymc_bart_tree.analysis import crossing
-from pymc_bart_tree.analysis.whole_model import variable
+from pymc_bart_tree.analysis.response import forest
+from pymc_bart_tree.analysis.response.model import variable
 from tests.helpers import ONCE
 from tests.whole_model.models import CLASSES, MODELS, NEW, X, fitted, logit
 
@@ -113,7 +113,7 @@ def test_pieces_of_a_large_table_add_up(monkeypatch):
         ]
 
     whole = results()
-    monkeypatch.setattr(variable, "_VALUES_AT_ONCE", 500)
+    monkeypatch.setattr(variable, "VALUES_AT_ONCE", 250)
     for found, expected in zip(results(), whole, strict=True):
         close(found, expected)
 
@@ -135,10 +135,10 @@ def test_trees_are_walked_only_where_a_forest_reads_what_changes(monkeypatch):
     (model, idata), walks = fitted("logit"), []
 
     def counted(walk):
-        return lambda *args: walks.append(1) or walk(*args)
+        return lambda forests, *args: walks.extend(forests.center) or walk(forests, *args)
 
     for name in ("cross", "evaluate"):
-        monkeypatch.setattr(crossing, name, counted(getattr(crossing, name)))
+        monkeypatch.setattr(forest, name, counted(getattr(forest, name)))
     pbt.contrasts(idata, X, "urban", model=model)
     pbt.partial_dependence(idata, X, ["district", "urban"], model=model)
     assert not walks
@@ -152,7 +152,7 @@ def test_only_a_long_call_shows_a_progress_bar(monkeypatch):
     (model, idata), bars, start = fitted("logit"), [], Live.start
     monkeypatch.setattr(Live, "start", lambda bar, *args, **kw: bars.append(bar) or start(bar))
     for seconds, count in ((np.inf, 0), (-1, 1)):
-        monkeypatch.setattr("pymc_bart_tree.analysis.blocks._QUIET_SECONDS", seconds)
+        monkeypatch.setattr("pymc_bart_tree.analysis.response.base._QUIET_SECONDS", seconds)
         pbt.contrasts(idata, X, "urban", model=model)
         assert len(set(bars)) == count
 

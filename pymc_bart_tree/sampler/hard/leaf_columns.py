@@ -43,7 +43,7 @@ def leaf_sums(trees: Tree, table: RowSets, rows: Rows, lines: Array, sums: Array
                 leaf += 1
 
 
-def imitate(
+def project_onto_leaves(
     trees: Tree, table: RowSets, rows: Rows, lines: Array, ridge: float, leaves: Array
 ) -> None:
     """Backfit `leaves` from 0. The lines are the weights, the weighted target, and the fit.

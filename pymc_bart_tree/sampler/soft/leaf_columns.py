@@ -50,7 +50,7 @@ def _combine(trees: Tree, table: Positions, rows: SoftRows, leaves: Array, fit: 
                 place += 1
 
 
-def imitate(
+def project_onto_leaves(
     trees: Tree, table: Positions, rows: SoftRows, lines: Array, ridge: float, leaves: Array
 ) -> None:
     """As for hard trees, but by conjugate gradients.

@@ -9,8 +9,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.step.dependence import REARRANGEMENTS
-from pymc_bart_tree.step.likelihood import Likelihood, scalar_op
-from pymc_bart_tree.step.term_forest import TermForest
+from pymc_bart_tree.step.likelihood import Likelihood, TermForest, scalar_op
 from pymc_bart_tree.updates.point import Point
 
 _PRODUCTS = (scalar.Mul, scalar.TrueDiv, scalar.Reciprocal, scalar.Sqrt, scalar.Abs, scalar.Sign)

@@ -14,8 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.special import LogSoftmax, Softmax
 from scipy.special import logit, ndtri
 
-from pymc_bart_tree._warn import warn
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.common import Array, warn
 from pymc_bart_tree.step.density import plain_tensors
 from pymc_bart_tree.step.likelihood import scalar_op, trace_fit
 from pymc_bart_tree.step.prior_checks.probe import Probe, advice
@@ -136,7 +135,7 @@ def _heights(probe: Probe, point: Point, fit: Array) -> tuple[float, float]:
 
 
 def _levelled(probe: Probe, point: Point, fit: Array) -> Array:
-    """Return a fit less what an intercept adds, by a parabola through three shifts."""
+    """Return the fit at its best intercept, which quadratic interpolation finds."""
     step = _NUDGE * fit.std()
     low, middle, high = probe.at_three_levels(point, fit, step)
     curvature = 2 * middle - low - high

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.step.term_forest import TermForest
+from pymc_bart_tree.step.likelihood import TermForest
 from pymc_bart_tree.tuning.schedule import SweepSchedule
 from pymc_bart_tree.updates.point import Point
 

@@ -16,9 +16,8 @@ from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.step.density import Compiled
 from pymc_bart_tree.step.dependence import REARRANGEMENTS, trace_dependence
 from pymc_bart_tree.step.forms import of_rows
-from pymc_bart_tree.step.likelihood import Likelihood, scalar_op
+from pymc_bart_tree.step.likelihood import Likelihood, TermForest, scalar_op
 from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings, secant
-from pymc_bart_tree.step.term_forest import TermForest
 from pymc_bart_tree.step.variation import Variation
 from pymc_bart_tree.updates import conjugate
 from pymc_bart_tree.updates.point import Point
