@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from pymc_bart_tree.analysis.convergence import convergence_report
     from pymc_bart_tree.analysis.effects import accumulated_local_effects, ice, partial_dependence
     from pymc_bart_tree.analysis.importance import interactions, variable_inclusion
-    from pymc_bart_tree.analysis.predict import predict
+    from pymc_bart_tree.analysis.predict import average, predict
     from pymc_bart_tree.analysis.selection import variable_selection
     from pymc_bart_tree.analysis.shap import shap_values
     from pymc_bart_tree.analysis.summary import summary
@@ -58,7 +58,7 @@ _NAMES = {
     "model.noise": ["NoisePrior"],
     "model.restore": ["restore"],
     "step.tree_step": ["TreeStep"],
-    "analysis.predict": ["predict"],
+    "analysis.predict": ["predict", "average"],
     "analysis.effects": ["partial_dependence", "ice", "accumulated_local_effects"],
     "analysis.contrasts": ["contrasts"],
     "analysis.importance": ["variable_inclusion", "interactions"],

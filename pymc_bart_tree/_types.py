@@ -25,6 +25,7 @@ TableLike: TypeAlias = "ArrayLike | IntoDataFrame | xr.Dataset | Mapping[Any, An
 # A column is given by its name or its position.
 ColumnKey: TypeAlias = "str | int"
 ColumnKeys: TypeAlias = "ColumnKey | Collection[ColumnKey]"
+By: TypeAlias = "str | ArrayLike | tuple[str | ArrayLike, ...]"
 Weights: TypeAlias = "ArrayLike | Mapping[Any, float]"
 Directions: TypeAlias = "Mapping[Any, int]"
 GridLike: TypeAlias = "int | ArrayLike | Mapping[Any, int | ArrayLike]"

@@ -15,7 +15,6 @@ from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic, s
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.tuning import mixing
 
-_MOST_ROWS = 500
 _LEARNED, _LEARNED_RHAT = {"k_r_hat": "k", "split_prob_r_hat": "the split probabilities"}, 1.05
 
 
@@ -25,9 +24,10 @@ def convergence_report(
 ) -> xr.Dataset:
     """Return R-hat and ESS of the fitted function, row by row, with a verdict.
 
-    The verdict is good if the median R-hat is at most 1.01, 95% of the rows are at most 1.05, and
-    the median bulk ESS is at least 400. It adds a caution if a learned k or split probability has
-    an R-hat above 1.05.
+    The verdict is the one that `pm.sample` and `summary` give, and rests on the same 100 rows. It
+    is good if their median R-hat is at most 1.01, 95% of them are at most 1.05, and their median
+    bulk ESS is at least 100 for each chain, or 400 in all. Each output must pass. It adds a caution
+    if a learned k or split probability has an R-hat above 1.05.
 
     Parameters
     ----------
@@ -44,8 +44,9 @@ def convergence_report(
     Dataset
         `r_hat`, `ess_bulk` and `ess_tail` ([output,] row); `acceptance` (chain, draw, move);
         `mean_leaves` and `mean_depth` (chain, draw); and where they are learned, `k_r_hat` and
-        `split_prob_r_hat` (feature). The attribute `verdict` says in words what to change, and
-        `converged` is 1 or 0.
+        `split_prob_r_hat` (feature). The attribute `converged` is 1 or 0, `failed` names the
+        thresholds that were missed, and `verdict` says in words what to change. One chain is
+        compared by its halves, so it can fail, but cannot pass.
 
     Raises
     ------
@@ -72,53 +73,76 @@ def convergence_report(
     ('row',)
     >>> verdict = report.attrs["verdict"]
     """
-    import arviz as az  # Slow to import.
+    return judge_term(idata, open_fit(idata, var_name), X)
 
-    fit = open_fit(idata, var_name)
-    name = fit.spec.name
+
+def judge_term(idata: Any, fit: Fit, X: Any, only_judged: bool = False) -> xr.Dataset:
+    """Return a term's report, at the rows that are shown or only at those that are judged."""
     if fit.samples.dims != ("chain", "draw"):
         raise ValueError("The trace needs both dims chain and draw. Select with lists: chain=[0].")
-    fitted = fit_at_some_rows(idata, fit, X).to_dataset(name="f")
-    stats = statistics(idata).sel(chain=fit.samples["chain"], draw=fit.samples["draw"])
-
-    def stat(suffix: str) -> xr.DataArray:
-        return sampler_statistic(stats, f"{name}_{suffix}")
-
-    kinds = (*MOVES, *["width"] * fit.spec.soft, "block")
-    moves = [move for move in kinds if stat(f"accept_{move}").notnull().any()] or list(MOVES)
-    rates = xr.Dataset({move: stat(f"accept_{move}") for move in moves}).to_dataarray("move")
-    with np.errstate(all="ignore"):
-        report = xr.Dataset(
-            {
-                "r_hat": az.rhat(fitted)["f"],
-                "ess_bulk": az.ess(fitted, method="bulk")["f"],
-                "ess_tail": az.ess(fitted, method="tail", prob=(0.05, 0.95))["f"],
-                "acceptance": rates.transpose(..., "move"),
-                "mean_leaves": stat("mean_leaves"),
-                "mean_depth": stat("mean_depth"),
-            }
-        )
-        report = report.assign(_learned_r_hats(fit))
-    sampled = mixing.Sampled(int(stat("sweeps").max()), fit.spec.wide)
-    converged, verdict = _judge(report, sampled, fit.spec.m)
-    for key, words in _LEARNED.items():
+    fitted, (chains, draws) = fit_at_some_rows(idata, fit, X, only_judged), fit.samples.shape
+    columns = fitted.values.reshape(chains, draws, -1)
+    by_row = fitted.isel(chain=0, draw=0, drop=True)
+    figures = {
+        "r_hat": mixing.r_hats(columns),
+        "ess_bulk": mixing.effective_sizes(columns),
+        "ess_tail": mixing.effective_sizes(columns, "tail"),
+    }
+    report = xr.Dataset({k: by_row.copy(data=x.reshape(by_row.shape)) for k, x in figures.items()})
+    report = report.assign(_of_the_trees(idata, fit) | _learned_r_hats(fit))
+    judged = report.isel(row=mixing.spread_rows(report.sizes["row"], mixing.ROWS_TO_JUDGE))
+    r_hat, ess = (np.atleast_2d(judged[name]) for name in ("r_hat", "ess_bulk"))
+    failed, words = mixing.judge(r_hat, ess, chains, _sampled(idata, fit))
+    is_judged = draws >= 4 and (chains > 1 or (failed and draws >= mixing.LEAST_DRAWS_TO_JUDGE))
+    if not is_judged:
+        failed = []
+        words = "convergence cannot be judged. Run at least 2 chains, better 4, for longer."
+    if failed and float(report["mean_leaves"].mean()) > 5:
+        words += f" The trees are large and so mix slowly: raise `m` from {fit.spec.m}."
+    if failed and "block" in report["move"] and report["acceptance"].sel(move="block").mean() < 0.3:
+        words += " The likelihood rejects most proposals: raise `tune`, and check `link`."
+    for key, name in _LEARNED.items():
         if key in report and (worst := float(report[key].max())) > _LEARNED_RHAT:
-            verdict += f" Do not report {words} from this run: R-hat reaches {worst:.2f}."
-    return report.assign_attrs(converged=int(converged), verdict=f"'{name}': {verdict}")
+            words += f" Do not report {name} from this run: R-hat reaches {worst:.2f}."
+    attrs = {"converged": int(bool(is_judged) and not failed), "failed": "; ".join(failed)}
+    return report.assign_attrs(attrs, verdict=f"'{fit.spec.name}': {words}")
 
 
-def fit_at_some_rows(idata: Any, fit: Fit, X: Any, most: int = _MOST_ROWS) -> xr.DataArray:
-    """Return the draws at up to `most` rows of X, or if that is None, of the training rows."""
+def _statistic(stats: xr.Dataset, fit: Fit, suffix: str) -> xr.DataArray:
+    """Return one of the sampler's statistics at the posterior's draws."""
+    return fit.at_draws(sampler_statistic(stats, f"{fit.spec.name}_{suffix}"))
+
+
+def _sampled(idata: Any, fit: Fit, **advice: str) -> mixing.Sampled:
+    sweeps = _statistic(statistics(idata), fit, "sweeps")
+    return mixing.Sampled(int(sweeps.max()), fit.spec.wide, **advice)
+
+
+def _of_the_trees(idata: Any, fit: Fit) -> dict[str, xr.DataArray]:
+    """Return the acceptance of each move that was tried, and the sizes of the trees."""
+    stats, kinds = statistics(idata), (*MOVES, *["width"] * fit.spec.soft, "block")
+    rates = {move: _statistic(stats, fit, f"accept_{move}") for move in kinds}
+    tried = [move for move in kinds if rates[move].notnull().any()] or list(MOVES)
+    acceptance = xr.Dataset(rates)[tried].to_dataarray("move").transpose(..., "move")
+    sizes = {name: _statistic(stats, fit, name) for name in ("mean_leaves", "mean_depth")}
+    return {"acceptance": acceptance, **sizes}
+
+
+def fit_at_some_rows(idata: Any, fit: Fit, X: Any, only_judged: bool = False) -> xr.DataArray:
+    """Return the draws at some rows of X, or if that is None, of the training rows."""
     name, posterior = fit.spec.name, group(idata, "posterior")
     if X is None and name not in posterior:
         raise ValueError(f"The posterior does not hold '{name}'. Pass the rows to check as `X`.")
-    if X is None:
-        rows = mixing.spread_rows(posterior[name].shape[-1], most)
-        return fit.labels.label(posterior[name][..., rows].values, {"row": rows})
-    response = ForestAlone(fit, X)
-    response.table.check_has_rows()
-    rows = mixing.spread_rows(response.table.n_rows, most)
-    return fit.labels.label(response.at_rows({}, "Predicting", rows)[..., 0], {"row": rows})
+    response = None if X is None else ForestAlone(fit, X)
+    if response:
+        response.table.check_has_rows()
+    count = response.table.n_rows if response else posterior[name].shape[-1]
+    rows = (
+        mixing.judged_rows(count) if only_judged else mixing.spread_rows(count, mixing.ROWS_TO_SHOW)
+    )
+    if response:
+        return fit.labels.label(response.at_rows({}, "Predicting", rows)[..., 0], {"row": rows})
+    return fit.labels.label(posterior[name][..., rows].values, {"row": rows})
 
 
 def _learned_r_hats(fit: Fit) -> dict[str, xr.DataArray]:
@@ -134,7 +158,8 @@ def _learned_r_hats(fit: Fit) -> dict[str, xr.DataArray]:
     if spec.sparse:
         names = spec.schema.names
         learned["split_prob_r_hat"] = fit.labels.label(hyper[:, -len(names) :], {"feature": names})
-    return dict(az.rhat(xr.Dataset(learned)).data_vars)
+    with np.errstate(all="ignore"):
+        return dict(az.rhat(xr.Dataset(learned)).data_vars)
 
 
 def check_mixing(idata: Any, name: str, table: Table, **advice: str) -> str | None:
@@ -143,21 +168,6 @@ def check_mixing(idata: Any, name: str, table: Table, **advice: str) -> str | No
     if fit.samples.sizes["draw"] < mixing.LEAST_DRAWS_TO_JUDGE:
         return None
     with quietly():
-        fitted = fit_at_some_rows(idata, fit, table, mixing.ROWS_TO_JUDGE)
+        fitted = fit_at_some_rows(idata, fit, table, only_judged=True)
     values = fitted.values.reshape(*fit.samples.shape, fit.spec.n_outputs, -1)
-    sweeps = int(statistics(idata)[f"{name}_sweeps"].max())
-    return mixing.slow_mixing(name, values, mixing.Sampled(sweeps, fit.spec.wide, **advice))
-
-
-def _judge(report: xr.Dataset, sampled: mixing.Sampled, m: int) -> tuple[bool, str]:
-    if report.sizes["chain"] < 2 or report.sizes["draw"] < 4:
-        return False, "convergence cannot be judged. Run at least 2 chains, better 4, for longer."
-    verdict = mixing.judge(report["r_hat"].values, report["ess_bulk"].values, sampled)
-    if verdict.converged:
-        return verdict
-    advice = [verdict.words]
-    if float(report["mean_leaves"].mean()) > 5:
-        advice.append(f"The trees are large and so mix slowly: raise `m` from {m}.")
-    if "block" in report["move"] and float(report["acceptance"].sel(move="block").mean()) < 0.3:
-        advice.append("The likelihood rejects most proposals: raise `tune`, and check `link`.")
-    return False, " ".join(advice)
+    return mixing.slow_mixing(name, values, _sampled(idata, fit, **advice))

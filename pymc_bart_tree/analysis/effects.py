@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection
 from typing import Any
 
@@ -10,22 +9,25 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_bart_tree._types import ColumnKey, ColumnKeys, GridLike, Model, TableLike, Trace
-from pymc_bart_tree.analysis.averages import Groups, read_groups
+from pymc_bart_tree._types import By, ColumnKey, ColumnKeys, GridLike, Model, TableLike, Trace
+from pymc_bart_tree.analysis.averages import Groups
 from pymc_bart_tree.analysis.grids import Grid, feature_groups, make_grid
+from pymc_bart_tree.analysis.grouping import read_groups, weights_apart
+from pymc_bart_tree.analysis.names import by_feature
 from pymc_bart_tree.analysis.response import Changes, Difference, Func, Response, open_response
 from pymc_bart_tree.common import Array, one_at_a_time, warn
 from pymc_bart_tree.features import UNSEEN
 
 
-def _grids(response: Response, features: Any, grid: Any, pairs: bool) -> dict[str, list[Grid]]:
+def _grids(
+    response: Response, features: Any, grid: Any, groups: Groups, pairs: bool = False
+) -> dict[str, list[Grid]]:
     """Return the grids of each feature or pair that is asked for, by the name of its result."""
-    response.table.check_has_rows()
-    groups = feature_groups(features, response.names, pairs)
-    names = {group: ":".join(response.names[at] for at in group) for group in groups}
+    asked = feature_groups(features, response.names, pairs)
+    names = {own: ":".join(response.names[at] for at in own) for own in asked}
     if len(set(names.values())) < len(names):
         raise ValueError("A pair has the name of a column, as 'a:b'. Ask for the two apart.")
-    return {name: [make_grid(response, at, grid) for at in group] for group, name in names.items()}
+    return {names[own]: [make_grid(response, at, grid, groups) for at in own] for own in names}
 
 
 def _all_points(grids: list[Grid]) -> Changes:
@@ -43,12 +45,14 @@ def partial_dependence(
     var_name: str | None = None,
     *,
     func: Func = None,
-    by: str | ArrayLike | None = None,
+    by: By | None = None,
+    weights: str | ArrayLike | None = None,
     model: Model | None = None,
 ) -> xr.Dataset:
     """Return the partial dependence: the mean prediction over X with a feature held fixed.
 
-    Without `model` it is that of the forest alone, and all other terms are left out.
+    With `by`, each group has the mean over its own rows, on a grid that all groups share. Without
+    `model` it is that of the forest alone, and all other terms are left out.
 
     Parameters
     ----------
@@ -60,17 +64,21 @@ def partial_dependence(
         A name or a position, a tuple of two for a pair, or a list of any of these. With `model`,
         a feature is any column of X that the variable reads, in a forest or outside it.
     grid : int, array-like or mapping, optional
-        The values to hold a feature at, or how many (25 observed quantiles by default), or a
-        mapping from features to either. A categorical feature takes its observed levels.
+        The values to hold a feature at, or how many, or a mapping from features to either. By
+        default they are 25 observed quantiles. If those would skip much of the range in which the
+        fit can change, they follow the forest's cuts. A categorical feature takes its levels.
     var_name : str, optional
         The BART term, if the trace has several. With `model`, any Deterministic that has a value
         for each row. It may be left out if only one could be meant.
     func : callable, optional
-        A NumPy function to the response scale, such as `np.exp`, applied before averaging. With
-        several outputs, they are its argument's first axis.
-    by : str or array-like, optional
-        The name of a column of X, or a label for each row. Each group then has its own curve:
-        the mean over its rows, on a grid that all groups share.
+        A NumPy function to the response scale, such as `np.exp`, applied before averaging. It must
+        keep rows apart. With several outputs, they are its argument's first axis.
+    by : str, array-like or tuple, optional
+        The name of a column of X, or a label for each row. A tuple of those gives a group for each
+        combination that occurs, in sorted order, with a coord for each column.
+    weights : str or array-like, optional
+        The name of a column of X, or a number for each row, such as a survey weight. A row of
+        weight 3 counts as three rows. They must be finite and not negative.
     model : pymc.Model, optional
         The model, for answers that include its other terms and its link, as in `predict`.
 
@@ -114,13 +122,14 @@ def partial_dependence(
     >>> curves["a:b"].dims
     ('chain', 'draw', 'a_grid', 'b_grid')
     """
-    response = open_response(idata, X, var_name, model, func)
-    grids, groups = _grids(response, features, grid, pairs=True), read_groups(response.table, by)
+    response = open_response(idata, weights_apart(X, weights), var_name, model, func)
+    groups = read_groups(response.table, by, weights)
+    grids = _grids(response, features, grid, groups, pairs=True)
     curves, results = groups.curves(response, {x: _all_points(grids[x]) for x in grids}), {}
     for (name, own), means in zip(grids.items(), curves, strict=True):
         means = means.reshape(*means.shape[:-1], *(each.numbers.size for each in own))
         results[name] = groups.label(response.labels, means, {x.dim: x.coords for x in own})
-    return _by_feature(results, response.attrs)
+    return groups.with_columns(by_feature(results, response.attrs))
 
 
 @one_at_a_time()
@@ -148,13 +157,15 @@ def ice(
     features : str, int or list
         Names or positions of columns. With `model`, any that the variable reads.
     grid : int, array-like or mapping, optional
-        The values to hold a feature at, or how many (25 observed quantiles by default), or a
-        mapping from features to either. A categorical feature takes its observed levels.
+        The values to hold a feature at, or how many, or a mapping from features to either. By
+        default they are 25 observed quantiles. If those would skip much of the range in which the
+        fit can change, they follow the forest's cuts. A categorical feature takes its levels.
     var_name : str, optional
         The BART term, if the trace has several. With `model`, any Deterministic that has a value
         for each row. It may be left out if only one could be meant.
     func : callable, optional
-        A NumPy function to the response scale, such as `np.exp`.
+        A NumPy function to the response scale, such as `np.exp`. It must keep rows apart. With
+        several outputs, they are its argument's first axis.
     model : pymc.Model, optional
         The model, for answers that include its other terms and its link, as in `predict`.
 
@@ -190,39 +201,47 @@ def ice(
     ('chain', 'draw', 'row', 'a_grid')
     """
     response, results = open_response(idata, X, var_name, model, func), {}
-    rows = np.arange(response.table.n_rows)
-    for name, (own,) in _grids(response, features, grid, pairs=False).items():
+    everyone = read_groups(response.table)
+    for name, (own,) in _grids(response, features, grid, everyone).items():
         curves = response.at_rows(_all_points([own]), name)
-        results[name] = response.labels.label(curves, {"row": rows, own.dim: own.coords})
-    return _by_feature(results, response.attrs)
+        results[name] = response.labels.label(curves, {"row": everyone.rows, own.dim: own.coords})
+    return by_feature(results, response.attrs)
 
 
 def _local_steps(values: Array, grid: Grid) -> tuple[Array, Array, Array]:
-    """Return rows, the grid step that each informs, and the rows' weight on each grid point."""
+    """Return some of the values' positions, and the point that ends the step which each informs.
+
+    The third array has every value's place on the grid, or NaN if it has none.
+    """
     edges = grid.numbers
     if grid.column.levels is None:
         if not (np.diff(edges) > 0).all():
             raise ValueError(f"The `grid` of {grid.column.name!r} must increase.")
-        rows = np.flatnonzero((values >= edges[0]) & (values <= edges[-1]) & (edges.size > 1))
-        steps = np.maximum(np.searchsorted(edges, values[rows]) - 1, 0)
-        return rows, steps, np.bincount(np.r_[steps, steps + 1], minlength=edges.size)
+        is_inside = (values >= edges[0]) & (values <= edges[-1])
+        places = np.where(is_inside, np.interp(values, edges, np.arange(edges.size)), np.nan)
+        chosen = np.flatnonzero(is_inside & (edges.size > 1))
+        return chosen, np.maximum(np.searchsorted(edges, values[chosen]), 1), places
     at_level = (values == edges[:, None]) & (values != UNSEEN)
-    steps, rows = np.nonzero(at_level[:-1] | at_level[1:])
-    return rows, steps, at_level.sum(axis=1)
+    steps, chosen = np.nonzero(at_level[:-1] | at_level[1:])
+    return chosen, steps + 1, np.where(at_level.any(axis=0), at_level.argmax(axis=0), np.nan)
 
 
 def _accumulate(change: Difference, grid: Grid, groups: Groups) -> xr.DataArray:
     """Return one feature's accumulated local effects."""
     name, points = grid.column.name, grid.numbers.size
-    entries, steps, weights = _local_steps(change.feature(grid.position).numbers[groups.rows], grid)
-    by_step = groups.subset(entries).subdivided(steps + 1, points)  # No step ends at point 0.
-    if not by_step.sizes[1:].all():
-        warn(f"Some steps of the grid of {name!r} hold no rows, and count as 0.")
+    chosen, steps, places = _local_steps(change.feature(grid.position).numbers[groups.rows], grid)
+    by_step = groups.subset(chosen).subdivided(steps, points)  # No step ends at point 0.
+    is_empty = by_step.sizes.reshape(-1, points) == 0
+    if is_empty[:, 1:].any():
+        where = "" if groups.coords is None else " of some group"
+        warn(f"Some steps of the grid of {name!r} hold no rows{where}, and count as 0.")
     ends = grid.numbers[by_step.membership % points - np.array([[1], [0]])]
-    effects = by_step.mean_of(change, {grid.position: ends}, name)[..., 0]
-    effects[..., by_step.sizes == 0] = 0
+    effects = by_step.mean_of(change, {grid.position: ends}, name)
+    effects = effects.reshape(*change.labels.shape, groups.count, points)
+    effects[..., is_empty] = 0
     np.cumsum(effects, axis=-1, out=effects)
-    effects -= (effects @ weights / max(weights.sum(), 1))[..., None]
+    is_placed = ~np.isnan(places)
+    effects -= groups.subset(is_placed).mean_along(effects, places[is_placed])[..., None]
     return groups.label(change.labels, effects, {grid.dim: grid.coords})
 
 
@@ -235,14 +254,17 @@ def accumulated_local_effects(
     var_name: str | None = None,
     *,
     func: Func = None,
+    by: By | None = None,
+    weights: str | ArrayLike | None = None,
     model: Model | None = None,
 ) -> xr.Dataset:
     """Return accumulated local effects (Apley and Zhu 2020), which stay near the data.
 
     Each step between neighbouring grid points is the mean change over the rows that lie there;
     for categories, over the rows of both levels, in the grid's order. The steps are added up,
-    and centred over the rows. Without `model` the effects are those of the forest alone, and all
-    other terms are left out.
+    and the curve is centred so that its mean over the rows is 0. With `by`, each group has the
+    curve of its own rows, on a grid that all groups share. Without `model` the effects are those
+    of the forest alone, and all other terms are left out.
 
     Parameters
     ----------
@@ -253,21 +275,28 @@ def accumulated_local_effects(
     features : str, int or list
         Names or positions of columns. With `model`, any that the variable reads.
     grid : int, array-like or mapping, optional
-        The values to hold a feature at, or how many (25 observed quantiles by default), or a
-        mapping from features to either. A categorical feature takes its observed levels.
+        The values to hold a feature at, or how many, or a mapping from features to either. By
+        default they are 25 observed quantiles. If those would skip much of the range in which the
+        fit can change, they follow the forest's cuts. A categorical feature takes its levels.
     var_name : str, optional
         The BART term, if the trace has several. With `model`, any Deterministic that has a value
         for each row. It may be left out if only one could be meant.
     func : callable, optional
-        A NumPy function to the response scale, such as `np.exp`, applied before averaging. With
-        several outputs, they are its argument's first axis.
+        A NumPy function to the response scale, such as `np.exp`, applied before averaging. It must
+        keep rows apart. With several outputs, they are its argument's first axis.
+    by : str, array-like or tuple, optional
+        The name of a column of X, or a label for each row. A tuple of those gives a group for each
+        combination that occurs, in sorted order, with a coord for each column.
+    weights : str or array-like, optional
+        The name of a column of X, or a number for each row, such as a survey weight. A row of
+        weight 3 counts as three rows. They must be finite and not negative.
     model : pymc.Model, optional
         The model, for answers that include its other terms and its link, as in `predict`.
 
     Returns
     -------
     Dataset
-        A variable for each feature, with dims (chain, draw, [output,] `{feature}_grid`).
+        A variable for each feature, with dims (chain, draw, [output,] [group,] `{feature}_grid`).
 
     Raises
     ------
@@ -277,7 +306,7 @@ def accumulated_local_effects(
     Warns
     -----
     UserWarning
-        If a step of the grid holds no rows. It counts as 0.
+        If a step of the grid holds no rows. It counts as 0. A curve with no rows at all is NaN.
 
     See Also
     --------
@@ -295,42 +324,8 @@ def accumulated_local_effects(
     >>> pbt.accumulated_local_effects(idata, X, ["a", "b"])["b"].dims
     ('chain', 'draw', 'b_grid')
     """
-    change = Difference(open_response(idata, X, var_name, model), func)
-    grids, groups = _grids(change, features, grid, pairs=False), read_groups(change.table)
+    change = Difference(open_response(idata, weights_apart(X, weights), var_name, model), func)
+    groups = read_groups(change.table, by, weights)
+    grids = _grids(change, features, grid, groups)
     results = {name: _accumulate(change, own, groups) for name, (own,) in grids.items()}
-    return _by_feature(results, change.attrs)
-
-
-def _for_netcdf(name: Any) -> str:
-    """Return a name that netCDF takes. A division slash looks like the "/" that it forbids."""
-    return re.sub(r"[\x00-\x1f\x7f]|^\.?$", "_", str(name).replace("/", "\u2215"))
-
-
-class _RenamedWhenSaved(xr.Dataset):
-    """A Dataset that keeps its columns' own names until it is written to a file."""
-
-    __slots__ = ()
-
-    def _renamed(self) -> xr.Dataset:
-        plain = xr.Dataset(self.data_vars, attrs=self.attrs)
-        return plain.rename({name: _for_netcdf(name) for name in plain.variables})
-
-    def to_netcdf(self, *args: Any, **options: Any) -> Any:
-        """Write to a netCDF file, under names that it can hold."""
-        return self._renamed().to_netcdf(*args, **options)
-
-    def to_zarr(self, *args: Any, **options: Any) -> Any:
-        """Write to a Zarr store, where a "/" would start a group."""
-        return self._renamed().to_zarr(*args, **options)
-
-
-def _by_feature(results: dict[str, xr.DataArray], attrs: dict[str, Any]) -> xr.Dataset:
-    """Join results. One that has the name of a dim, such as "draw", gets a "_" after it."""
-    dims, named = {dim for values in results.values() for dim in values.dims}, {}
-    for name, values in results.items():
-        own = name
-        while own in dims or (own != name and (own in results or own in named)):
-            own += "_"
-        named[own] = values.assign_attrs(attrs)
-    is_plain = all(name == _for_netcdf(name) for name in (*named, *dims))
-    return (xr.Dataset if is_plain else _RenamedWhenSaved)(named, attrs=attrs)
+    return groups.with_columns(by_feature(results, change.attrs))

@@ -6,12 +6,15 @@ import math
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_bart_tree._types import ColumnKeys, TableLike, Trace
 from pymc_bart_tree.analysis.grids import feature_groups
+from pymc_bart_tree.analysis.grouping import read_groups, weights_apart
 from pymc_bart_tree.analysis.kernels import soft_walks, walks
 from pymc_bart_tree.analysis.kernels.walks import parents
 from pymc_bart_tree.analysis.response import ForestAlone
+from pymc_bart_tree.analysis.response.forest import padded
 from pymc_bart_tree.common import Array, one_at_a_time, slices, some, warn
 from pymc_bart_tree.features import Schema
 from pymc_bart_tree.forest import Forests, open_fit
@@ -65,7 +68,11 @@ def _warn_if_chains_disagree(name: str, uses: xr.DataArray) -> None:
 
 @one_at_a_time()
 def variable_inclusion(
-    idata: Trace, var_name: str | None = None, *, weight_by: TableLike | None = None
+    idata: Trace,
+    var_name: str | None = None,
+    *,
+    weight_by: TableLike | None = None,
+    weights: str | ArrayLike | None = None,
 ) -> xr.DataArray:
     """Return each feature's share of the splitting rules.
 
@@ -81,6 +88,9 @@ def variable_inclusion(
     weight_by : table, optional
         Rows, usually the training X. Each rule then counts by the rows that reach it, or in a soft
         tree by their weight there.
+    weights : str or array-like, optional
+        The name of a column of `weight_by`, or a number for each of its rows. A row of
+        weight 3 counts as three rows. They must be finite and not negative.
 
     Returns
     -------
@@ -118,12 +128,17 @@ def variable_inclusion(
     """
     fit = open_fit(idata, var_name)
     schema = fit.spec.schema
+    if weight_by is None and weights is not None:
+        raise ValueError("`weights` are those of the rows in `weight_by`, so pass that too.")
     if weight_by is None:
         counts = np.concatenate([count_rules(x.forests, schema) for x in fit.batches()])
     else:
+        response = ForestAlone(fit, weights_apart(weight_by, weights))
+        by_row = read_groups(response.table, weights=weights).by_row(response.table.n_rows)
         counts = np.zeros((*fit.labels.shape, len(schema.columns)))
-        for draws, _, (forests, table) in ForestAlone(fit, weight_by).trees("Inclusion"):
-            reached = (soft_walks if schema.soft else walks).rows_in_nodes(forests, table)
+        for draws, chunk, (forests, table) in response.trees("Inclusion"):
+            kernels = soft_walks if schema.soft else walks
+            reached = kernels.rows_in_nodes(forests, table, padded(by_row, chunk))
             counts[draws] += count_rules(forests, schema, reached).reshape(counts[draws].shape)
     shares = fit.labels.label(as_shares(counts), {"feature": schema.names}, "inclusion")
     _warn_if_chains_disagree(fit.spec.name, shares)

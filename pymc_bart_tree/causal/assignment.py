@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_bart_tree.analysis.averages import Groups
 from pymc_bart_tree.analysis.response import with_progress
 from pymc_bart_tree.common import Array, quietly, some, warn
 from pymc_bart_tree.features import NUMBER, Schema, Table, column_or_vector
@@ -79,12 +80,15 @@ def supported_range(share: float) -> tuple[float, float]:
     return share / _RARER, 1 - (1 - share) / _RARER
 
 
-def check_overlap(propensity: Array, treated: Array, share: float) -> Array:
+def check_overlap(
+    propensity: Array, treated: Array, share: float, weights: Array | None = None
+) -> Array:
     """Flag the rows outside that range, and warn if they are over a tenth of either arm."""
     low, high = supported_range(share)
-    flagged = (propensity < low) | (propensity > high)
-    arms = flagged[treated], flagged[~treated]
-    if any(arm.sum() > _MANY * arm.size for arm in arms):
+    flagged, rows = (propensity < low) | (propensity > high), np.arange(treated.size)
+    by_arm = Groups(rows, 0 * rows, 1, weights).subdivided(treated, 2)
+    if (by_arm.mean(flagged[by_arm.rows] * 1.0) > _MANY).any():
+        arms = flagged[treated], flagged[~treated]
         warn(
             f"Overlap is poor: {arms[0].sum()} of {arms[0].size} treated rows and {arms[1].sum()} "
             f"of {arms[1].size} untreated ones have a propensity outside {low:.3g} to {high:.3g}. "

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_bart_tree._types import ColumnKey, Model, TableLike, Trace
-from pymc_bart_tree.analysis.averages import read_groups
+from pymc_bart_tree._types import By, ColumnKey, Model, TableLike, Trace
+from pymc_bart_tree.analysis.grouping import read_groups, weights_apart
 from pymc_bart_tree.analysis.response import Difference, Func, read_offset
 from pymc_bart_tree.causal.assignment import check_overlap, supported_range
 from pymc_bart_tree.causal.response import arms_of_term
@@ -21,7 +21,8 @@ def treatment_effects(
     treated: ColumnKey | ArrayLike,
     var_name: str | None = None,
     *,
-    by: str | ArrayLike | None = None,
+    by: By | None = None,
+    weights: str | ArrayLike | None = None,
     func: Func = None,
     offset: ArrayLike | None = None,
     propensity: str | ArrayLike | None = None,
@@ -46,8 +47,12 @@ def treatment_effects(
     var_name : str, optional
         The name given to `BCF` or `BART`, if there are several. With `model`, any Deterministic
         that has a value for each row.
-    by : str or array-like, optional
-        The name of a column of X, or a label for each row. The averages are then by group.
+    by : str, array-like or tuple, optional
+        The name of a column of X, or a label for each row. A tuple of those gives a group for each
+        combination that occurs, in sorted order, with a coord for each column.
+    weights : str or array-like, optional
+        The name of a column of X, or a number for each row, such as a survey weight. A row of
+        weight 3 counts as three rows. They must be finite and not negative.
     func : callable, optional
         A NumPy function to the response scale, such as `scipy.special.ndtr` or `np.exp`. It is
         applied with and without the treatment, before the two are subtracted.
@@ -67,9 +72,9 @@ def treatment_effects(
     Dataset
         `cate` (chain, draw, row) is the mean effect among units with that row's X. `ate`, `att`
         and `atc` (chain, draw[, group]) are its means over all, the treated and the untreated
-        rows of X, or NaN if there are none. Each row has the coord `treated`, and if the
-        propensity is known, `propensity` and `unsupported`. The attribute `describes` names the
-        variable.
+        rows of X, or NaN if there are none. Each row has the coord `treated`, its `weight` if
+        it was given one, and if the propensity is known, `propensity` and `unsupported`. The
+        attribute `describes` names the variable.
 
     Raises
     ------
@@ -79,8 +84,8 @@ def treatment_effects(
     Warns
     -----
     UserWarning
-        If over a tenth of either arm is unsupported: an arm is more than ten times rarer among
-        rows like it than in the whole study.
+        If over a tenth of either arm's weight is unsupported: an arm is more than ten times rarer
+        among rows like it than in the whole study.
 
     See Also
     --------
@@ -103,6 +108,7 @@ def treatment_effects(
     """
     if offset is not None and func is None:
         raise ValueError("`offset` cancels from a difference unless there is a `func`.")
+    X = weights_apart(X, weights)
     if model is None:
         arms = arms_of_term(idata, var_name, X, treated, propensity, func is not None)
     elif offset is not None:
@@ -111,9 +117,7 @@ def treatment_effects(
         from pymc_bart_tree.causal.in_model import arms_of_model  # Only a model needs PyMC.
 
         arms = arms_of_model(idata, model, var_name, X, treated, propensity)
-    response, groups = arms.response, read_groups(arms.response.table, by)
-    if offset is not None and response.labels.outputs is not None:
-        raise ValueError("`offset` needs a term with one output.")
+    response, groups = arms.response, read_groups(arms.response.table, by, weights)
     effect = Difference(response, func, None if offset is None else read_offset(offset, response))
     cate = effect.at_rows(arms.changes, "Treatment effects")[..., 0]
 
@@ -122,10 +126,12 @@ def treatment_effects(
     for title, rows in (("ate", slice(None)), ("att", is_treated), ("atc", ~is_treated)):
         result[title] = groups.label(effect.labels, groups.subset(rows).mean_of_stored(cate), {})
     result.coords["treated"] = "row", arms.treated
+    if (by_row := groups.by_row(cate.shape[-1])) is not None:
+        result.coords["weight"] = "row", by_row
     result.attrs = effect.attrs | {"scale": "term" if func is None else "response"}
     if arms.propensity is not None:
         result.coords["propensity"] = "row", arms.propensity
-        unsupported = check_overlap(arms.propensity, arms.treated, arms.share)
+        unsupported = check_overlap(arms.propensity, arms.treated, arms.share, by_row)
         result.coords["unsupported"] = "row", unsupported
         result.attrs["supported_range"] = list(supported_range(arms.share))
-    return result
+    return groups.with_columns(result)

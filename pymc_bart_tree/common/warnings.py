@@ -26,11 +26,12 @@ class ExtrapolationWarning(UserWarning):
 
     Notes
     -----
-    A value must lie beyond the range by 2% of it, and by half of the mean step between cuts. There
-    must also be so many such values, so far out, that a random holdout would have them with a
-    chance below 1 in 10,000. That chance assumes a tail that falls at least exponentially, so an
-    outlier in a much heavier one can set it off. Columns are checked one by one: a new
-    combination of familiar values is not found.
+    A value must lie beyond the range by 2% of it, and by half of the mean step between cuts. That
+    is enough for one that you chose, in a `grid` or in `values`. Among rows there must also be so
+    many such values, so far out, that a random holdout would have them with a chance below 1 in
+    10,000. That chance assumes a tail that falls at least exponentially, so an outlier in a much
+    heavier one can set it off. Columns are checked one by one: a new combination of familiar
+    values is not found.
 
     Examples
     --------

@@ -17,6 +17,8 @@ from pymc_bart_tree._types import ColumnKeys, Directions, TableLike, Weights
 from pymc_bart_tree.common import Array, one_at_a_time
 from pymc_bart_tree.estimators.base import BaseBART
 from pymc_bart_tree.features.columns import DEFAULT_CUTS
+from pymc_bart_tree.features.raw import label
+from pymc_bart_tree.features.suspicions import warn_about_spelling
 from pymc_bart_tree.model.bart import BART
 from pymc_bart_tree.model.ops import term_nodes
 
@@ -181,6 +183,7 @@ class BARTClassifier(ClassifierMixin, BaseBART):
             table, y, weight = self._training_data(X, y, sample_weight)
             check_classification_targets(y)
             self.classes_, codes = np.unique(y, return_inverse=True)
+            warn_about_spelling("y", map(label, self.classes_))
             if self.classes_.size < 2:
                 raise ValueError("y has only one class, and at least two are needed.")
             if self.classes_.size > 2 and self._directions(table):
@@ -225,7 +228,9 @@ class BARTClassifier(ClassifierMixin, BaseBART):
         >>> model.score(X, y) > 0.8
         True
         """
-        return super().score(*self._scoring_data(X, y, sample_weight))
+        table, y, weight = self._scoring_data(X, y, sample_weight)
+        warn_about_spelling("y", dict.fromkeys(map(label, [*self.classes_, *np.unique(y)])))
+        return super().score(table, y, weight)
 
     def predict_proba(self, X: TableLike) -> Array:
         """Return the posterior mean probability of each class at each row.

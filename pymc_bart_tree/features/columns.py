@@ -1,5 +1,6 @@
 """One predictor: what it held in training, and how new values are matched to that."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,9 +19,14 @@ DEFAULT_CUTS = 100
 _SHARE_BY_RANK = 0.5
 
 
-def _level_order(label: str) -> tuple[int, float, str]:
-    number = number_in(label)
-    return (1, 0.0, label) if np.isnan(number) else (0, number, label)
+def sorted_levels(labels: Iterable[str]) -> list[str]:
+    """Sort unordered levels: first those that spell numbers, by value, and then the others."""
+
+    def key(label: str) -> tuple[int, float, str]:
+        number = number_in(label)
+        return (1, 0.0, label) if np.isnan(number) else (0, number, label)
+
+    return sorted(labels, key=key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +47,7 @@ class Column:
         """Name a column's kind and levels. `calibrate` completes it."""
         levels = raw.labels
         if raw.labels is not None and raw.kind == UNORDERED:
-            levels = sorted(raw.distinct(), key=_level_order)
+            levels = sorted_levels(raw.distinct())
         if levels is not None and len(levels) > MAX_LEVELS:
             raise ValueError(
                 f"Column {name!r} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. "
@@ -115,14 +121,19 @@ class Column:
             return RawColumn(self.kind, numbers).in_own_type()
         return np.array([self.levels[int(x)] if x >= 0 else "(missing)" for x in numbers])
 
-    def count_beyond(self, numbers: Array) -> int:
+    @property
+    def training_extent(self) -> Extent | None:
+        """The extent, or for a fit that saved none, its estimate from the cuts."""
+        return self.extent or (None if self.levels else Extent.from_cuts(self.cuts))
+
+    def count_beyond(self, numbers: Array, chosen: bool = False) -> int:
         """Count the values beyond those of training, if they go well beyond."""
         if self.levels is not None:  # Only a new interval has a position outside the levels'.
             return int(
                 ((numbers < 0) & (numbers != UNSEEN) | (numbers > len(self.levels) - 1)).sum()
             )
-        extent = self.extent or Extent.from_cuts(self.cuts)
-        return extent.count_beyond(numbers, self.cuts.size) if extent else 0
+        extent = self.training_extent
+        return extent.count_beyond(numbers, self.cuts.size, chosen) if extent else 0
 
     @property
     def axis_cells(self) -> list[int]:

@@ -52,18 +52,20 @@ class Extent(NamedTuple):
         require(in_order and extent.rows >= 1, "a column's range is out of order")
         return extent
 
-    def count_beyond(self, values: Array, cuts: int) -> int:
+    def count_beyond(self, values: Array, cuts: int, chosen: bool = False) -> int:
         """Count the values beyond an end of the range, if some are well beyond and not by chance.
 
-        In a column of few values, and so few `cuts`, distances go by the step between the values.
+        Values that were `chosen` are never there by chance. In a column of few values, and so few
+        `cuts`, distances go by the step between the values.
         """
-        values = values[np.isfinite(values)] / 2  # Halves have finite differences.
+        values = values[np.isfinite(values) | chosen] / 2  # Halves have finite differences.
         least, low, high, greatest = np.array(self[1:]) / 2
         span, count = greatest - least, 0
         step = span / max(cuts, 1)
         for beyond, tail in ((least - values, low - least), (values - greatest, greatest - high)):
             far = np.sort(beyond[beyond > max(_MARGIN * span, step / 2)])[::-1]
-            if far.size and self._is_rare(far, max(tail, _TAIL * span, step), values.size):
+            length = max(tail, _TAIL * span, step)
+            if far.size and (chosen or self._is_rare(far, length, values.size)):
                 count += int((beyond > 0).sum())
         return count
 

@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_bart_tree.common import some
 from pymc_bart_tree.features.labels import axis_labels, column_labels, warn_about_order
 from pymc_bart_tree.features.raw import RawColumn
+from pymc_bart_tree.features.suspicions import warn_about_spelling
 from pymc_bart_tree.features.tables import Table, read_table
 
 
@@ -38,23 +39,42 @@ def chosen_columns(chosen: Any, names: list[str], argument: str) -> set[int]:
     return {find_column(names, key, argument) for key in keys}
 
 
-def column_or_vector(table: Table, values: Any, argument: str) -> RawColumn:
-    """Return a column of the table by its name, or a vector with a value for each of its rows."""
+def column_or_vector(table: Table, values: Any, argument: str, strict: bool = False) -> RawColumn:
+    """Return a column of the table by its name, or a vector with a value for each of its rows.
+
+    If `strict`, a vector whose index is not the table's is refused.
+    """
     if isinstance(values, str):
-        return table.column(find_column(table.column_names, values, argument))
+        column = table.column(find_column(table.column_names, values, argument))
+    else:
+        column, index = _read_vector(values, table.n_rows, argument)
+        if strict and not (index is None or table.index is None or table.index.equals(index)):
+            raise ValueError(
+                f"`{argument}` is not aligned with X: their indexes differ. Align them, as with "
+                f"`{argument}.loc[X.index]`. If position is what you mean, pass `.to_numpy()`."
+            )
+        warn_about_order("X", table.index, f"`{argument}`", index)
+    if column.labels is not None:
+        warn_about_spelling(f"`{argument}`", column.distinct())
+    return column
+
+
+def _read_vector(values: Any, rows: int, argument: str) -> tuple[RawColumn, Any]:
+    """Return a vector of a given length, and its index if it has one."""
     wanted = f"`{argument}` must name a column of X, or have a value for each of its rows"
     try:
         own = read_table(values)
         column = own.column(0)
     except (TypeError, ValueError):
         raise ValueError(f"{wanted}; got {values!r:.60}.") from None
-    if (own.n_rows, len(own.sources)) != (table.n_rows, 1):
+    if (own.n_rows, len(own.sources)) != (rows, 1):
         raise ValueError(
-            f"{wanted}. X has {table.n_rows} rows, and `{argument}` has {own.n_rows} of "
+            f"{wanted}. X has {rows} rows, and `{argument}` has {own.n_rows} of "
             f"{len(own.sources)} column(s)."
+            + " For several columns, pass a tuple."
+            * (argument == "by")
         )
-    warn_about_order("X", table.index, f"`{argument}`", own.index)
-    return column
+    return column, own.index
 
 
 def keyed_by_name(values: Any, names: Sequence[str], argument: str) -> pd.Series | None:

@@ -14,8 +14,8 @@ from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.features.columns import DEFAULT_CUTS, Column
 from pymc_bart_tree.features.extents import Extent
 from pymc_bart_tree.features.fields import field, require
-from pymc_bart_tree.features.raw import NUMBER, UNORDERED, RawColumn
-from pymc_bart_tree.features.suspicions import warn_about_levels
+from pymc_bart_tree.features.raw import NUMBER, ORDERED, UNORDERED, RawColumn
+from pymc_bart_tree.features.suspicions import warn_about_levels, warn_about_ordered_levels
 from pymc_bart_tree.features.tables import Table, match_columns, read_table
 
 
@@ -33,6 +33,8 @@ def describe_columns(
         if column.kind == UNORDERED and not checked:
             present = int(np.count_nonzero(raw.values >= 0))
             warn_about_levels(name, column.levels or [], present, raw.declared)
+        elif column.kind == ORDERED and not table.checked:
+            warn_about_ordered_levels(name, column.levels or [])
         yield column, raw
 
 

@@ -1,14 +1,15 @@
 """Warnings about columns that are probably mistakes: odd text, or the outcome itself."""
 
 import re
+import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.special import gammaln
 
 from pymc_bart_tree.common import Array, some, warn
-from pymc_bart_tree.features.raw import RawColumn
+from pymc_bart_tree.features.raw import RawColumn, number_in
 from pymc_bart_tree.features.tables import Table
 
 _NUMBER = re.compile(r"[-+]?[$€£]?\s*(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?")
@@ -25,6 +26,7 @@ _CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)? ?([ap]m|z|[-+]\d\d:?\d\d)?"
 _DATE = re.compile(rf"({'|'.join(_DAYS)})(,?[ t]\d.*)?|{_CLOCK}")
 _INTERVAL = re.compile(r"[(\[] ?-?(inf|[\d.e+]+), ?-?(inf|[\d.e+]+) ?[)\]]")
 _DISGUISES = ((_DATE, "dates or times"), (_NUMBER, "numbers"), (_INTERVAL, "intervals"))
+_FIRST_NUMBER = re.compile(r"(?:(?<!\w)-)?\d+(?:\.\d+)?")
 _NO_VALUE = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none", "missing"}
 _RARE = 1e-3  # The chance below which a match, in any of the columns, is no accident.
 _ROUNDING = 1.1  # Pairs of a value and an outcome, for each value. Rounding may merge a few.
@@ -36,12 +38,57 @@ def _mostly(pattern: re.Pattern[str], texts: list[str]) -> bool:
     return matches > 0 and matches >= 0.8 * len(texts)
 
 
-def warn_about_levels(name: str, levels: list[str], n_present: int, declared: bool) -> None:
-    """Check an unordered column. `declared` says that the user called it categorical."""
+def _folded(level: str) -> str:
+    """Return a label without the differences that are hard to see."""
+    return " ".join(unicodedata.normalize("NFKC", level).split()).casefold()
+
+
+def warn_about_spelling(title: str, levels: Iterable[str]) -> None:
+    """Warn of labels that are probably one level, in any column or vector of labels."""
     folded = defaultdict(list)
     for level in levels:
-        folded[" ".join(level.split()).casefold()].append(level)
-    values = [text for text in folded if text not in _NO_VALUE]
+        folded[_folded(level)].append(level)
+    if alike := [level for group in folded.values() if len(group) > 1 for level in group]:
+        warn(
+            f"{title} has levels that differ only in case or spaces ({some(alike)}). They are "
+            "treated as different levels. If they are one, give them one spelling."
+        )
+
+
+def _is_alphabetical(levels: list[str]) -> bool:
+    return levels in (sorted(levels), sorted(levels, key=str.casefold))
+
+
+def _warn_of_order(name: str, levels: list[str], fault: str) -> None:
+    warn(
+        f"Column {name!r} has ordered levels {fault}: {some(levels)}. The trees and `monotone` "
+        "follow that order. Give the column as numbers, or set its order with "
+        "`.cat.reorder_categories`."
+    )
+
+
+def warn_about_ordered_levels(name: str, levels: list[str]) -> None:
+    """Check an ordered column. Stata's files, among others, sort numbers as text."""
+    warn_about_spelling(f"Column {name!r}", levels)
+    found = (_FIRST_NUMBER.search(level.replace(",", "")) for level in levels)
+    numbers = [float(match[0]) for match in found if match]
+    if _is_alphabetical(levels) and numbers != sorted(numbers):
+        _warn_of_order(name, levels, "in alphabetical order, which is not that of their numbers")
+
+
+def warn_about_monotone_levels(name: str, levels: list[str]) -> None:
+    """Check an order further where a constraint rests on it, since no data can then correct it."""
+    steps = np.diff([number_in(level) for level in levels])
+    if not _is_alphabetical(levels) and (steps > 0).any() and (steps < 0).any():
+        _warn_of_order(name, levels, "whose numbers neither rise nor fall")
+    are_words = all(len(level) > 2 and not _FIRST_NUMBER.search(level) for level in levels)
+    if _is_alphabetical(levels) and are_words and len(levels) > 2:
+        _warn_of_order(name, levels, "in alphabetical order, which may not be what was meant")
+
+
+def warn_about_levels(name: str, levels: list[str], n_present: int, declared: bool) -> None:
+    """Check an unordered column. `declared` says that the user called it categorical."""
+    values = [text for text in dict.fromkeys(map(_folded, levels)) if text not in _NO_VALUE]
     for pattern, content in _DISGUISES:
         if not declared and _mostly(pattern, values):
             warn(
@@ -49,12 +96,7 @@ def warn_about_levels(name: str, levels: list[str], n_present: int, declared: bo
                 "treated as unordered categories. Convert it, or list it in `categorical=`."
             )
             break
-    alike = [level for group in folded.values() if len(group) > 1 for level in group]
-    if alike:
-        warn(
-            f"Column {name!r} has levels that differ only in case or spaces ({some(alike)}). "
-            "They are treated as different levels."
-        )
+    warn_about_spelling(f"Column {name!r}", levels)
     if n_present >= 10 and len(levels) >= 0.9 * n_present:
         warn(
             f"Column {name!r} has {len(levels)} levels in {n_present} rows, like an id. "

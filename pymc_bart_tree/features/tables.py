@@ -27,6 +27,7 @@ class Table:
     index: pd.Index | None = None  # The labels of the rows.
     from_array: bool = False  # One dtype serves all columns, so seconds may stand for times.
     checked: bool = False  # Its text has been through `warn_about_levels`.
+    weights: str | None = None  # A column that is no feature, unless a fit names it.
 
     def __post_init__(self) -> None:
         _check_size(self.n_rows, len(self.sources))
@@ -50,7 +51,8 @@ class Table:
 
     def select(self, positions: Sequence[int], names: list[str] | None) -> "Table":
         """Return some columns, under these names."""
-        return replace(self, names=names, sources=[self.sources[at] for at in positions])
+        sources = [self.sources[at] for at in positions]
+        return replace(self, names=names, sources=sources, weights=None)
 
     def without(self, position: int) -> "Table":
         """Return all the columns but one."""
@@ -89,6 +91,9 @@ def has_no_columns(X: Any) -> bool:
 def match_columns(names: Sequence[str], named: bool, table: Table) -> list[int]:
     """Find the wanted columns in a table. `named` says that `names` are the user's."""
     place = {name: position for position, name in enumerate(table.names or [])}
+    if table.weights in place and table.weights not in names:
+        skipped = place[table.weights]
+        return [at + (at >= skipped) for at in match_columns(names, named, table.without(skipped))]
     missing = [name for name in names if name not in place]
     if named and place and missing:
         raise ValueError(f"X lacks the column(s) {some(missing)} that the fit used.")

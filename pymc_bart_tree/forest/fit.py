@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from pymc_bart_tree.common import Array, slices, some, warn
@@ -37,6 +38,26 @@ def group(idata: Any, name: str) -> xr.Dataset:
             "It comes first, as in predict(idata, X)."
         )
     return idata[name] if name in idata.groups() else xr.Dataset()
+
+
+def select_draws(
+    array: xr.DataArray, labels: Mapping[Any, xr.DataArray], title: str
+) -> xr.DataArray:
+    """Return an array at some draws, by their labels. Raises KeyError if it lacks any.
+
+    Runs that were joined may repeat their labels. Then only the very same labels can be matched.
+    """
+    for dim, wanted in labels.items():
+        ours, theirs = array.get_index(dim), wanted.get_index(dim)
+        if ours.equals(theirs):
+            continue
+        if ours.has_duplicates or theirs.has_duplicates:
+            raise ValueError(
+                f"The labels of '{dim}' repeat, so {title} cannot be matched with the posterior. "
+                f"After joining runs, number them afresh with `assign_coords({dim}=...)`."
+            )
+        array = array.sel({dim: wanted.values})
+    return array
 
 
 def read_record(idata: Any, key: str) -> Array:
@@ -88,6 +109,7 @@ class Fit:
     spec: Spec
     texts: Array  # str or bytes, of the shape of `samples`.
     samples: xr.DataArray  # Carries the posterior's dims and coords: usually chain and draw.
+    places: Array  # int, of the same shape: each draw's flat position in `sample_stats`.
 
     @property
     def labels(self) -> DrawLabels:
@@ -104,6 +126,11 @@ class Fit:
     def read(self, draws: slice) -> Draw:
         """Return the forests and hyperparameters of a run of draws."""
         return decode_all(self.texts.flat[draws], self.spec)
+
+    def at_draws(self, statistic: xr.DataArray) -> xr.DataArray:
+        """Return a statistic of the sampler at the posterior's draws, whatever their labels."""
+        values = statistic.values.ravel()[self.places]
+        return xr.DataArray(values, self.samples.coords, self.samples.dims, statistic.name)
 
     def batches(self) -> Iterator[Draw]:
         """Yield all the draws, a few at a time."""
@@ -143,20 +170,25 @@ def open_fit(idata: Any, var_name: str | None = None) -> Fit:
 
 def _find_draws(
     stored: xr.DataArray, posterior: xr.Dataset, name: str
-) -> tuple[Array, xr.DataArray]:
-    """Return the text of each posterior draw, and an array that has the draws' labels."""
+) -> tuple[Array, xr.DataArray, Array]:
+    """Return each posterior draw's text, an array with the draws' labels, and their positions."""
     with suppress(LookupError, TypeError):
         stored = stored.isel({f"{name}_trees_dim_0": 0}, missing_dims="ignore", drop=True)
-        if f"{name}_forest" not in posterior:
-            labels = {dim: posterior[dim] for dim in stored.dims if dim in posterior.coords}
-            samples = stored.sel(labels)
-            return samples.values, samples
-        samples = posterior[f"{name}_forest"]
         texts = stored.values.ravel()
-        by_id = {forest_id(text): place for place, text in enumerate(texts)}
-        places = [by_id[key] for key in samples.values.flat]
-        texts = texts if places == list(range(texts.size)) else texts[places]  # It would be a copy.
-        return texts.reshape(samples.shape), samples
+        if f"{name}_forest" in posterior:
+            samples = posterior[f"{name}_forest"]
+            by_id = {forest_id(text): place for place, text in enumerate(texts)}
+            places = np.array([by_id[key] for key in samples.values.flat], int)
+        else:
+            labels = {dim: posterior[dim] for dim in stored.dims if dim in posterior.coords}
+            counted = stored.copy(data=np.arange(texts.size).reshape(stored.shape))
+            for dim in [dim for dim in labels if dim not in posterior.dims]:  # A single draw.
+                counted = counted.sel({dim: labels.pop(dim)})
+            samples = select_draws(counted, labels, "the trees")
+            places = samples.values.ravel()
+        is_all = np.array_equal(places, np.arange(texts.size))  # Selecting would make a copy.
+        texts = texts if is_all else texts[places]
+        return texts.reshape(samples.shape), samples, places.reshape(samples.shape)
     raise ValueError(
         f"Trees of some posterior draws are missing from sample_stats['{name}_trees']. The two "
         "groups come from different fits, or only one of them was cut down."

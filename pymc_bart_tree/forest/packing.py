@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_bart_tree.common import Array
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 # Reading may take this many bytes of memory, and this many more for each byte that is stored.
 _ALLOWED, _ALLOWED_A_BYTE = 2**28, 128
 # About the bytes that Python needs for what each of these characters starts in JSON.

@@ -64,6 +64,12 @@ def read_spec(array: Array) -> Spec:
     return unpack(array, _spec_from_json, "a BART term")
 
 
+def read_parameters(array: Array) -> list[str]:
+    """Return the variables that a description says have no value for each row."""
+    names = unpack(array, lambda x: field(x, "parameters", list, None, of=(str,)), "a BART term")
+    return names or []
+
+
 def _spec_from_json(fields: Any) -> Spec:
     """Read a description with its score, whose draws are checked when they are first used."""
     stored = field(field(fields, "schema", dict), "score", dict, None)

@@ -66,19 +66,26 @@ class Spec:
 
     @cached_property
     def array(self) -> Array:
-        """As a model's data. Extents stand apart, since they are no part of any fingerprint."""
-        return pack(self.to_json() | {"extents": [x.extent for x in self.schema.columns]})
+        """As a model's data."""
+        return self.packed()
 
-    def warn_if_beyond(self, position: int, numbers: Array, what: str = "rows") -> None:
-        """Warn if values of a column lie where the forest is flat for lack of training rows."""
+    def packed(self, **more: Any) -> Array:
+        """Return it with its extents and further fields, which are no part of any fingerprint."""
+        return pack(self.to_json() | {"extents": [x.extent for x in self.schema.columns]} | more)
+
+    def warn_if_beyond(self, position: int, numbers: Array, chosen: str = "") -> None:
+        """Warn if values of a column lie where the forest is flat for lack of training rows.
+
+        They are those of some rows, unless `chosen` has the words for what the user chose.
+        """
         column = self.schema.columns[position]
         is_read = self.split_prior[position] or not column.axis_cells  # Or it was constant.
-        if is_read and (count := column.count_beyond(numbers)):
+        if is_read and (count := column.count_beyond(numbers, bool(chosen))):
             warn(
                 f"Column {column.name!r} is beyond its training range in {count} of "
-                f"{numbers.size} {what} ({100 * count / numbers.size:.3g}%). A forest is flat "
-                "there: it repeats its fit at the edge, and its intervals do not widen. To carry "
-                "a trend onward, put a linear term beside the forest.",
+                f"{numbers.size} {chosen or 'rows'} ({100 * count / numbers.size:.3g}%). A forest "
+                "is flat there: it repeats its fit at the edge, and its intervals do not widen. To "
+                "carry a trend onward, put a linear term beside the forest.",
                 ExtrapolationWarning,
             )
 

@@ -9,18 +9,19 @@ import re
 import zlib
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_bart_tree._limits import MAX_NODES
 from pymc_bart_tree.common import Array
 from pymc_bart_tree.forest.flat import Forests
-from pymc_bart_tree.forest.packing import FORMAT_VERSION, check_version
+from pymc_bart_tree.forest.packing import check_version
 from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.forest.tree import LEAF
 
-_PREFIX = f"pbt{FORMAT_VERSION}:"
+_PREFIX, _DENSE = "pbt7:", 8  # A draw in base64 is as in format 7. Format 8 added dense text.
+_FIRST_CHARACTER = 0x10000  # Unicode has just 2**20 from here on.
 _CHECKSUM = 9  # Bytes: a whole number of base64 characters, so an id is read without the rest.
 _LARGEST = 1e200  # Beyond any `center` or `scale` that BART takes, and too small to overflow a sum.
 _FIRST_DEFLATED = 7  # The format from which a draw is compressed.
@@ -93,32 +94,64 @@ def encode(draw: Draw, spec: Spec, rows: bytes) -> str:
     return seal(spec.fingerprint + rows, parts, values[:, :3].T.tobytes())  # Those are noise.
 
 
+def as_dense_text(text: str) -> str:
+    """Rewrite a draw with 20 bits in a character.
+
+    xarray reads text back from netCDF at four bytes a character, whatever the character is.
+    """
+    raw = _unwrap(text)[1]
+    spare = -len(raw) % 5
+    words = np.frombuffer(raw + bytes(spare), "u1").reshape(-1, 5) @ (1 << np.arange(0, 40, 8))
+    characters = np.column_stack([words % 2**20, words >> 20]) + _FIRST_CHARACTER
+    return f"pbt{_DENSE}:{spare}" + characters.astype("<u4").tobytes().decode("utf-32-le")
+
+
+def _from_dense_text(text: Any, is_whole: bool) -> bytes:
+    """Undo `as_dense_text` for what follows the mark, or for its start. Raises ValueError."""
+    if not (isinstance(text, str) and re.fullmatch("[0-4]", text[:1])):
+        raise ValueError
+    halves = np.frombuffer(text[1:].encode("utf-32-le"), "<u4").astype(int) - _FIRST_CHARACTER
+    if (halves < 0).any():
+        raise ValueError
+    words = (halves.reshape(-1, 2) @ [1, 2**20]).astype("<u8")
+    raw = words.view("u1").reshape(-1, 8)[:, :5].tobytes()
+    return raw[: len(raw) - int(text[0]) * is_whole]
+
+
 def _damaged(reason: str) -> ValueError:
     return ValueError(f"A stored forest is damaged: {reason}. Reload the fit from an intact file.")
 
 
-def _unwrap(text: Text, characters: int | None = None) -> tuple[int, bytes]:
-    """Return a draw's format, and its bytes or the first of them."""
+def _unwrap(text: Text, count: int | None = None) -> tuple[int, bytes]:
+    """Return a draw's format, and its bytes or at least `count` of the first."""
     start = text[:12].decode("latin-1") if isinstance(text, bytes) else text
     mark = re.match(r"pbt(\d{1,6}):", start) if isinstance(start, str) else None
     if mark is None:
         raise _damaged("it is empty, or does not start with the format's mark")
     check_version(version := int(mark[1]))
     try:
-        stop = None if characters is None else mark.end() + characters
+        if version == _DENSE:
+            stop = count and mark.end() + 1 + 2 * -(-count // 5)
+            return version, _from_dense_text(text[mark.end() : stop], count is None)
+        stop = count and mark.end() + 4 * -(-count // 3)
         return version, base64.b64decode(text[mark.end() : stop], validate=True)
     except ValueError:
-        raise _damaged("it is truncated or is not base64") from None
+        raise _damaged("it is truncated or is not base64, nor dense text") from None
 
 
 def forest_id(text: Text) -> float:
     """The number in (0, 1) that stands for a draw in the posterior."""
-    return (int.from_bytes(_unwrap(text, 12)[1][:6], "little") + 0.5) / 2**48
+    return (int.from_bytes(_unwrap(text, _CHECKSUM)[1][:6], "little") + 0.5) / 2**48
+
+
+def is_forest_id(key: float) -> bool:
+    """Say whether `forest_id` can give this number."""
+    return 0 < key < 1 and key * 2**48 % 1 == 0.5
 
 
 def origin(text: Text) -> Origin:
     """Read the start of a draw."""
-    version, raw = _unwrap(text, 36)
+    version, raw = _unwrap(text, _CHECKSUM + 16)
     head = raw[_CHECKSUM:]
     return Origin(head[:8], None if version == 1 else head[8:16])
 

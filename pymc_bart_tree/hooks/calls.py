@@ -75,6 +75,12 @@ def trace_is_being_made() -> bool:
     return _call_of("to_inference_data") is not None
 
 
+def model_being_recorded() -> Any:
+    """Return the model whose data PyMC is putting in a trace, in memory or on disk, or None."""
+    frame = _call_of("to_inference_data", "init_traces")
+    return frame and (frame.f_locals.get("model") or pm.Model.get_context(error_if_none=False))
+
+
 def prediction_is_asking() -> bool:
     """Say whether the caller was reached from an `isinstance` in PyMC's forward sampling."""
     frame = sys._getframe(2)

@@ -19,7 +19,7 @@ from pymc_bart_tree.forest import group, open_fit
 from pymc_bart_tree.jobs.job import Copied, arguments_from, is_model, run_jobs
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import fitted_term_nodes
-from pymc_bart_tree.model.store import deliver
+from pymc_bart_tree.model.store import Departure, deliver
 from pymc_bart_tree.tuning.mixing import most_draws
 
 _SET_HERE = ("cores", "trace", "return_inferencedata")
@@ -136,7 +136,10 @@ def run_chains(
     starts = start if isinstance(start, Sequence) else [start] * len(seeds)
     starts = [_by_name(each) for each in _one_each(starts, len(seeds), "initvals")]
     # Each job gets a copy of its own. Steps are pickled with the model whose variables they name.
-    pickled = cloudpickle.dumps((model, options, starts, Copied.of(callback)))
+    terms = [x.op.term for x in fitted_term_nodes(model).values()] if is_model(model) else []
+    pickled = cloudpickle.dumps(
+        ([Departure(term.store) for term in terms], model, options, starts, Copied.of(callback))
+    )
     with once_each():
         with others_may_run():
             results = run_jobs(pickled, seeds, n_jobs, keeps, callback)

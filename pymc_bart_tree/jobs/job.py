@@ -103,7 +103,7 @@ def run_chain(pickled: bytes, stopper: Stopper, chain: int, seed: int) -> Result
 
 def _sample(pickled: bytes, stopper: Stopper, chain: int, seed: int, own: Callback) -> Result:
     """Call `pm.sample`. `own` is the user's callback itself, where a copy need not serve."""
-    source, options, starts, copied = cloudpickle.loads(pickled)
+    _, source, options, starts, copied = cloudpickle.loads(pickled)
     usual = {"quiet": not options.get("progressbar"), "blas_cores": None, "initvals": starts[chain]}
     options = usual | options | arguments_from(source)
     callback = options.get("callback") or own or (copied.load() if copied else None)

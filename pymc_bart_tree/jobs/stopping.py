@@ -15,6 +15,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from pymc_bart_tree.kernels.interrupts import keep_native_handler
+
 Callback = Callable[..., None] | None
 _IMPORT = uuid.uuid4().hex  # With the process id, this tells processes apart across machines.
 
@@ -80,6 +82,7 @@ def stoppable(keeps: bool, callback: Callback) -> Iterator[Stopper]:
 
         is_main = threading.current_thread() is threading.main_thread()
         if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            stack.callback(keep_native_handler())
             stack.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
             signal.signal(signal.SIGINT, at_ctrl_c)
         try:

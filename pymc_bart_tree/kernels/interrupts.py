@@ -4,12 +4,32 @@ To pass a random generator in or an array out, Numba's machine code calls Python
 for an error. A KeyboardInterrupt there crashes the process.
 """
 
+import ctypes
 import signal
+import sys
 import threading
 import traceback
-from functools import update_wrapper
+from collections.abc import Callable
+from functools import partial, update_wrapper
 from types import FrameType
 from typing import Any
+
+_SIGINT = int(signal.SIGINT)
+_Sigaction = ctypes.c_void_p * 64  # Room for any system's structure, which is never read here.
+
+
+def keep_native_handler() -> Callable[[], Any]:
+    """Return a function that puts the process's present handler of Ctrl-C back.
+
+    Compiled libraries, such as Polars, install handlers of which Python knows nothing, and
+    `signal.signal` replaces them.
+    """
+    if sys.platform == "win32":
+        get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+        return partial(ctypes.pythonapi.PyOS_setsig, _SIGINT, ctypes.c_void_p(get(_SIGINT)))
+    action = _Sigaction()
+    ctypes.pythonapi.sigaction(_SIGINT, None, action)
+    return partial(ctypes.pythonapi.sigaction, _SIGINT, action, None)
 
 
 def _is_compiling(frame: FrameType | None) -> bool:
@@ -37,7 +57,7 @@ class Uninterrupted:
         handler: Any = signal.getsignal(signal.SIGINT) if is_main else None
         if not callable(handler):
             return self._dispatcher(*arguments)
-        pressed = False
+        pressed, put_back = False, keep_native_handler()
 
         def hold(number: int, frame: FrameType | None) -> None:
             nonlocal pressed
@@ -49,7 +69,10 @@ class Uninterrupted:
             signal.signal(signal.SIGINT, hold)
             result = self._dispatcher(*arguments)
         finally:
-            signal.signal(signal.SIGINT, handler)
+            try:
+                signal.signal(signal.SIGINT, handler)
+            finally:  # Ctrl-C may come between the two.
+                put_back()
         if pressed:
             handler(signal.SIGINT, None)
         return result

@@ -11,6 +11,7 @@ from pymc_bart_tree._limits import MAX_LEAVES, MAX_OUTPUTS
 from pymc_bart_tree.common import Array, whole_number
 from pymc_bart_tree.features import UNORDERED, Column, Schema, Table, axis_labels, warn_about_order
 from pymc_bart_tree.features.lookup import keyed_by_name
+from pymc_bart_tree.features.suspicions import warn_about_monotone_levels
 from pymc_bart_tree.model.graphs import current_value
 
 
@@ -155,6 +156,8 @@ def directions(monotone: Any, columns: Sequence[Column], soft: bool) -> list[int
                 f"`monotone` names column {name!r}, whose levels have no order. Give it as numbers "
                 "or as an ordered categorical, and leave it out of `categorical`."
             )
+        if direction and (levels := by_name[name].levels):
+            warn_about_monotone_levels(name, levels)
     if not any(found.values()):
         return None
     if soft:

@@ -14,8 +14,9 @@ import numpy as np
 from pymc_bart_tree.common import Array, quietly
 from pymc_bart_tree.features import Table
 from pymc_bart_tree.forest import Spec, Text, decode, evaluate, open_fit, origin, tabulate
-from pymc_bart_tree.hooks.calls import PredictionCall
+from pymc_bart_tree.hooks.calls import PredictionCall, model_being_recorded
 from pymc_bart_tree.hooks.records import Record
+from pymc_bart_tree.model.by_row import other_parameters
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import all_term_nodes, refuse_optimisers
 from pymc_bart_tree.model.term import Term
@@ -35,8 +36,13 @@ class StoredSpec(Record):
         return super().__hash__()
 
     def own_data(self) -> Array:
-        """Return the term's present spec, which `restore` may have replaced."""
-        return self.term.spec.array
+        """Return the term's present spec, which `restore` may have replaced.
+
+        In a trace it also names the model's parameters that have no value for each row.
+        """
+        model = model_being_recorded()
+        names = [] if model is None else other_parameters(model)
+        return self.term.spec.packed(parameters=names) if names else self.term.spec.array
 
     def is_unchanged(self, call: PredictionCall) -> bool:
         """Say whether the model's rows are those of the trace."""

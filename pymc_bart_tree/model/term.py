@@ -12,9 +12,11 @@ from pymc_bart_tree.features.suspicions import warn_of_outcomes
 from pymc_bart_tree.forest import Draw, Spec, Tabled, decode, evaluate, origin, tabulate
 from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.hyperpriors import ForestPrior
+from pymc_bart_tree.forest.stored import is_forest_id
+from pymc_bart_tree.hooks.calls import running_sample
 from pymc_bart_tree.model.calibration import Calibration
 from pymc_bart_tree.model.predictors import Predictors
-from pymc_bart_tree.model.store import Store
+from pymc_bart_tree.model.store import Departure, Store
 
 # The value variable is [id, id again, hyperparameters, fit], each flattened over the outputs.
 HEADER = 2
@@ -22,7 +24,7 @@ HEADER = 2
 
 @dataclass(eq=False)
 class Term:
-    """Ids in (0, 1) are posterior draws, negative ones seed prior draws, and 0 is the start."""
+    """Ids in (0, 1) are posterior draws, those below -1 seed prior draws, and 0 is the start."""
 
     spec: Spec
     center: Array  # float64 (output,)
@@ -41,7 +43,14 @@ class Term:
         self.store.specs[self.spec.fingerprint] = self.spec
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_last_table": None}
+        """PyMC pickles its steps for workers that it spawns, and any step may hold the model."""
+        free = getattr(getattr(running_sample(), "model", None), "free_RVs", ())
+        is_fitted = any(x.name == f"{self.spec.name}_forest" for x in free)
+        leaving = Departure(self.store) if is_fitted else None
+        return self.__dict__ | {"_last_table": None, "_leaving": leaving}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _leaving=None)
 
     @property
     def prior(self) -> ForestPrior:
@@ -74,18 +83,26 @@ class Term:
 
     def _draw(self, key: float) -> tuple[Draw, Spec]:
         """A draw, with the spec under which it was made."""
-        if key < 0:
+        if key <= -1:
             self.check_sparse()
             rng = np.random.default_rng(int(np.float64(key).view(np.uint64)))
             center = rng.normal(self.center, self.center_sd) if self.center_sd else self.center
             pairs = zip(center, self.scale, strict=True)
             forests, hyper = zip(*(self.prior.draw(*pair, rng) for pair in pairs), strict=True)
             return Draw(concatenate(forests), np.array(hyper)), self.spec
+        if key not in self.store.texts and not is_forest_id(key):
+            raise LookupError(
+                f"'{self.spec.name}_forest' is an id, and {key:.4g} is that of no kept draw. "
+                "Tuning draws keep no trees. Nor can trees be shifted or averaged as numbers can, "
+                "so they cannot be moment-matched: call az.loo without `moment_match`, and where "
+                "its Pareto k is high, score held-out data."
+            )
         if key not in self.store.texts:
             raise LookupError(
                 f"The model does not hold the trees of this draw of '{self.spec.name}'. For a "
                 "trace that was loaded, or sampled from another model, first call "
-                "pymc_bart_tree.restore(idata, model). Tuning draws keep no trees."
+                "pymc_bart_tree.restore(idata, model). Tuning draws keep no trees, and trees "
+                "cannot be moment-matched."
             )
         text = self.store.texts[key]
         spec = self.store.specs[origin(text).fingerprint]

@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree.analysis.averages import Groups
 from pymc_bart_tree.common import Array
 
 MOST_COLORS = 10  # Matplotlib's cycle repeats after these.
@@ -84,7 +85,7 @@ class Interval(NamedTuple):
         return cls(prob, ci_kind == "hdi")
 
     def __str__(self) -> str:
-        return f"{100 * self.prob:.4g}% {'HDI' if self.is_hdi else 'interval'}"
+        return f"{100 * self.prob:.4g}% {'HDI' if self.is_hdi else 'equal-tailed interval'}"
 
     def summarise(self, values: xr.DataArray) -> tuple[Array, Array, Array]:
         """Return the posterior mean, and the ends of the interval."""
@@ -116,3 +117,10 @@ def dots(values: xr.DataArray, names: list[str], interval: Interval, ax: Any) ->
     if len(parts) > 1:
         ax.legend(fontsize="small")
     return ax
+
+
+def mean_over_rows(values: xr.DataArray) -> xr.DataArray:
+    """Average a result over its rows, by their coord `weight` if they have one."""
+    rows, weights = np.arange(values.sizes["row"]), values.coords.get("weight")
+    everyone = Groups(rows, 0 * rows, 1, None if weights is None else weights.values)
+    return values.reduce(lambda x, axis: everyone.mean(x, axis).squeeze(axis), "row")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -12,7 +14,12 @@ from pymc_bart_tree.common import one_at_a_time
 from pymc_bart_tree.plots import common
 
 _SIZE = (6.0, 3.6)
-_IN_WORDS = {"difference": "difference in", "ratio": "ratio of", "slope": "slope of"}
+_IN_WORDS = {
+    "difference": "difference in",
+    "ratio": "ratio of",
+    "slope": "slope of",
+    "average": "average of",
+}
 
 
 @one_at_a_time()
@@ -82,7 +89,8 @@ def plot_treatment_effects(
                 panel.vlines(rank[rows], low[rows], high[rows], color=pale)
                 panel.plot(rank[rows], mean[rows], ".", color=color, markersize=3, label=title)
         panel.axhline(0, color="grey", linewidth=0.8)
-        panel.axhline(mean.mean(), color="black", linestyle="--", linewidth=1, label="average")
+        average = float(common.mean_over_rows(cate).mean())
+        panel.axhline(average, color="black", linestyle="--", linewidth=1, label="average")
         panel.set(xlabel="rows, sorted by effect", title=label)
         title = f"treatment effect on {variable}" if variable else "treatment effect"
         panel.set_ylabel(f"{title}\n(mean, {interval})", fontsize="small")
@@ -141,22 +149,27 @@ def plot_overlap(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     propensity, treated = result["propensity"].values, result["treated"].values.astype(bool)
     top = min(1.0, 1.25 * propensity.max()) or 1.0  # A rare treatment would fill a single bar.
     edges = np.linspace(0, top, 41)
+    weights = np.asarray(result.coords.get("weight", np.ones(treated.size)))
     for rows, sign, title in ((treated, 1, "treated"), (~treated, -1, "untreated")):
-        counts = np.histogram(propensity[rows], edges)[0]
+        counts = np.histogram(propensity[rows], edges, weights=weights[rows])[0]
         panel.stairs(sign * counts, edges, fill=True, label=f"{title} ({rows.sum()})")
     low, high = result.attrs["supported_range"]
     title = f"poor overlap ({int(result['unsupported'].sum())})"
     panel.axvspan(0, low, color="grey", alpha=0.25, linewidth=0, label=title)
     panel.axvspan(high, 1, color="grey", alpha=0.25, linewidth=0)
     panel.yaxis.set_major_formatter(lambda count, _: f"{abs(count):g}")
-    panel.set(xlabel="propensity", ylabel="rows", xlim=(0, top))
+    panel.set(
+        xlabel="propensity",
+        ylabel="weighted rows" if "weight" in result.coords else "rows",
+        xlim=(0, top),
+    )
     panel.legend(fontsize="small")
     return returned
 
 
 @one_at_a_time()
 def plot_contrasts(
-    result: xr.Dataset,
+    result: xr.Dataset | xr.DataArray,
     *,
     prob: float | None = None,
     ci_kind: str | None = None,
@@ -164,12 +177,13 @@ def plot_contrasts(
 ) -> Axes:
     """Draw each contrast's posterior mean and interval, beside the line of no effect.
 
-    Each comparison and group gets a line, and each output a color.
+    Each comparison and group gets a line, and each output a color. Averages are drawn in the same
+    way, without the line of no effect.
 
     Parameters
     ----------
-    result : Dataset
-        What `contrasts` returned.
+    result : Dataset or DataArray
+        What `contrasts` or `average` returned.
     prob : float, optional
         The intervals' mass, by default ArviZ's setting `stats.ci_prob`.
     ci_kind : {"hdi", "eti"}, optional
@@ -193,6 +207,7 @@ def plot_contrasts(
     See Also
     --------
     contrasts : Compute what is drawn.
+    average : Compute means, which it draws too.
 
     Examples
     --------
@@ -206,24 +221,27 @@ def plot_contrasts(
     >>> found = pbt.contrasts(idata, X, "a", values=(0.2, 0.5, 0.8))
     >>> ax = pbt.plot_contrasts(found, prob=0.95, ci_kind="hdi")
     """
-    has_kind = "kind" in getattr(result, "attrs", ())
-    common.expect(result if has_kind else None, xr.Dataset, ["contrast"], "contrasts")
-    interval, values = common.Interval.read(prob, ci_kind, "hdi"), result["contrast"]
+    kind, _, unit = getattr(result, "attrs", {}).get("kind", "").partition(" ")
+    if kind == "average" and isinstance(result, xr.DataArray):
+        values = result
+    else:
+        common.expect(result if kind else None, xr.Dataset, ["contrast"], "contrasts")
+        values = result["contrast"]
+    interval = common.Interval.read(prob, ci_kind, "hdi")
     dims = [dim for dim in ("comparison", "group") if dim in values.coords]
     values = values.expand_dims([dim for dim in dims if dim not in values.dims])
     ax = common.dots(values.transpose(..., *dims), _line_names(values), interval, ax)
-    kind, _, unit = result.attrs["kind"].partition(" ")
-    ax.axvline(float(kind == "ratio"), color="black", linewidth=0.8)
+    if kind != "average":
+        ax.axvline(float(kind == "ratio"), color="black", linewidth=0.8)
+        ax.set_title(common.plain(result.attrs["feature"], 60), fontsize="medium")
     title = common.plain(f"{_IN_WORDS[kind]} {common.variable_of(result)} {unit}", 60)
     ax.set_xlabel(f"{title}\n(mean, {interval})")
-    ax.set_title(common.plain(result.attrs["feature"], 60), fontsize="medium")
     ax.locator_params(axis="x", nbins=6)
     return ax
 
 
 def _line_names(values: xr.DataArray) -> list[str]:
-    names = list(map(str, values["comparison"].values))
-    if "group" not in values.coords:
-        return names
-    groups = [f"{common.group_title(values)} = {label}" for label in values["group"].values]
-    return [f"{name}, {group}" for name in names for group in groups]
+    parts = [list(map(str, values["comparison"].values))] if "comparison" in values.coords else []
+    if "group" in values.coords:
+        parts.append([f"{common.group_title(values)} = {x}" for x in values["group"].values])
+    return [", ".join(words) or "all rows" for words in product(*parts)]

@@ -11,11 +11,11 @@ import xarray as xr
 
 from pymc_bart_tree._types import Panels, TableLike, Trace
 from pymc_bart_tree.analysis.convergence import fit_at_some_rows
-from pymc_bart_tree.analysis.summary import parameters_of
+from pymc_bart_tree.analysis.variables import select_variables
 from pymc_bart_tree.common import one_at_a_time
-from pymc_bart_tree.forest import open_fit, statistics, term_names
+from pymc_bart_tree.forest import open_fit, statistics
 from pymc_bart_tree.plots.common import expect, panels, plain
-from pymc_bart_tree.tuning.mixing import r_hats
+from pymc_bart_tree.tuning.mixing import MEDIAN_RHAT, least_ess, r_hats
 
 if TYPE_CHECKING:
     from arviz_plots import PlotCollection
@@ -38,12 +38,14 @@ def plot_trace(
     idata : DataTree or InferenceData
         The whole trace from `pm.sample`, perhaps thinned, or reloaded from a file.
     var_names : str or list of str, optional
-        The parameters to show, if not all. The forests are always shown.
+        The parameters to show, if not all, as in ArviZ: a "~" before a name leaves it out. The
+        forests are always shown.
     X : table, optional
         Rows at which to judge the forests, by default the training rows. It is needed only if
         the posterior does not hold their fits.
     **options
-        For `arviz.plot_trace_dist`, which ArviZ 0 calls `plot_trace`.
+        For `arviz.plot_trace_dist`, which ArviZ 0 calls `plot_trace`. `filter_vars`, `coords` and
+        `group` are as in `summary`.
 
     Returns
     -------
@@ -70,14 +72,17 @@ def plot_trace(
     ...     idata = pm.sample()
     >>> plot = pbt.plot_trace(idata)
     """
-    parameters = parameters_of(idata, var_names)
+    idata, draws, parameters, terms = select_variables(idata, var_names, options)
     shown: dict[str, xr.DataArray] = {}
-    for name in term_names(idata):
+    for name in terms:
         shown |= _two_rows(fit_at_some_rows(idata, open_fit(idata, name), X))
     groups = {"posterior": xr.Dataset(shown).assign(parameters.data_vars)}
-    if (diverging := statistics(idata).get("diverging")) is not None:
+    if terms and (diverging := statistics(idata).get("diverging")) is not None:
         diverging = diverging.any([dim for dim in diverging.dims if dim not in ("chain", "draw")])
-        groups["sample_stats"] = diverging.to_dataset()
+        groups["sample_stats"] = open_fit(idata, terms[0]).at_draws(diverging).to_dataset()
+    repeated = [dim for dim in ("chain", "draw") if draws.get_index(dim).has_duplicates]
+    numbers = {dim: np.arange(draws.sizes[dim]) for dim in repeated}  # Runs that were joined.
+    groups = {name: own.assign_coords(numbers) for name, own in groups.items()}
     with az.rc_context({"plot.max_subplots": None}):
         if hasattr(az, "plot_trace_dist"):
             layout = {"figure_kwargs": {"layout": "constrained"}}
@@ -141,8 +146,8 @@ def plot_convergence_report(result: xr.Dataset, *, ax: Panels | None = None) -> 
     expect(result, xr.Dataset, ["row", "move"], "convergence_report")
     (rhat, ess, moves, sizes), returned = panels(4, ax)
     for own, name, label, goal in (
-        (rhat, "r_hat", "R-hat", 1.01),
-        (ess, "ess_bulk", "bulk ESS", 400),
+        (rhat, "r_hat", "R-hat", MEDIAN_RHAT),
+        (ess, "ess_bulk", "bulk ESS", least_ess(result.sizes["chain"])),
     ):
         values = result[name].values.ravel()
         own.hist(values[np.isfinite(values)], bins=30)

@@ -95,7 +95,7 @@ def _surface(
             x[across], y[up], layer[across][:, up].T, shading="nearest", cmap=colors
         )
         ax.figure.colorbar(mesh, ax=ax).set_label(variable, fontsize="small")
-        ax.set_title(f"{label}: {title}" if label else title, fontsize="medium")
+        ax.set_title(f"{label}:\n{title}" if label else title, fontsize="small")
         meshes.append(mesh)
     return meshes
 
@@ -121,7 +121,9 @@ def _effects(
     has_grid = isinstance(result, xr.Dataset) and _grid_dims(result)
     fits = has_grid and ("row" in result.dims) == (maker == "ice")
     common.expect(result if fits else None, xr.Dataset, (), maker)
-    variables = [v.mean("row") if maker == "ice" else v for v in result.data_vars.values()]
+    variables = [
+        common.mean_over_rows(v) if maker == "ice" else v for v in result.data_vars.values()
+    ]
     curves = [values for values in variables if len(_grid_dims(values)) == 1]
     pairs = [values for values in variables if len(_grid_dims(values)) == 2]
     starts = np.cumsum([len(curves), *(2 * len(_lines(values)) for values in pairs)])
@@ -206,6 +208,8 @@ def plot_accumulated_local_effects(
     ax: Panels | None = None,
 ) -> Panels:
     """Draw the posterior mean and interval of accumulated local effects, a panel a feature.
+
+    Curves by group share a panel.
 
     Parameters
     ----------

@@ -10,7 +10,14 @@ from matplotlib.axes import Axes
 
 from pymc_bart_tree._pymc_bart import explains_pymc_bart_calls
 from pymc_bart_tree.common import Array, one_at_a_time
-from pymc_bart_tree.plots.common import Interval, by_output, dots, expect, over_draws
+from pymc_bart_tree.plots.common import (
+    Interval,
+    by_output,
+    dots,
+    expect,
+    mean_over_rows,
+    over_draws,
+)
 
 
 def _ranking(
@@ -273,7 +280,7 @@ def plot_shap_values(
     expect(result, xr.Dataset, ["row", "feature"], "shap_values")
     interval = Interval.read(prob, ci_kind)
     if row is None:
-        sizes = abs(result["shap"]).mean("row")
+        sizes = mean_over_rows(abs(result["shap"]))
         return _ranking(sizes, "mean |Shapley value|", interval, top, ax)[0]
     values = result["shap"].sel(row=row)
     size = abs(values).mean([dim for dim in values.dims if dim != "feature"]).values

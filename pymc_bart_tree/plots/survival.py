@@ -38,7 +38,7 @@ def plot_survival_curves(
     time, event, entry : array-like, optional
         What happened to some subjects, as in `Hazard`. Their Kaplan-Meier curve, and the
         Aalen-Johansen curve of each cause, are then drawn too. If the result has groups, they must
-        be the rows of its X, and each group gets its own.
+        be the rows of its X, and each group gets its own, under the same weights.
     prob : float, optional
         The intervals' mass, by default ArviZ's setting `stats.ci_prob`.
     ci_kind : {"hdi", "eti"}, optional
@@ -147,4 +147,6 @@ def _observed(result: xr.Dataset, kind: str, time: Any, event: Any, entry: Any) 
         )
     numbers = np.ravel(result["group_number"]) if kind == "group" else [0]
     chosen = [np.ravel(of_rows) == number for number in numbers]
-    return [kaplan_meier(start[own], stop[own], codes[own], causes) for own in chosen]
+    attrs = result["group_number"].attrs if kind == "group" else {}
+    weights = np.ravel(attrs.get("weights", np.ones(rows)))
+    return [kaplan_meier(start[x], stop[x], codes[x], causes, weights[x]) for x in chosen]

@@ -12,6 +12,7 @@ from pymc_bart_tree.features import UNSEEN, Table
 from pymc_bart_tree.forest import Draw, Text, encode, forest_id
 from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.hyperpriors import BASE_K
+from pymc_bart_tree.forest.stored import as_dense_text
 from pymc_bart_tree.model.store import deliver
 from pymc_bart_tree.model.term import HEADER, Term
 from pymc_bart_tree.sampler.chain import Chain
@@ -24,7 +25,7 @@ from pymc_bart_tree.step.likelihood import Likelihood, TermForest
 from pymc_bart_tree.step.reports import TermReport
 from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings
 from pymc_bart_tree.step.routes.choose import choose_route
-from pymc_bart_tree.tuning.mixing import ROWS_TO_JUDGE, spread_rows
+from pymc_bart_tree.tuning.mixing import judged_rows
 from pymc_bart_tree.updates import center
 from pymc_bart_tree.updates.point import Forest, Point
 
@@ -94,7 +95,7 @@ class TermSampler:
         self.name = self.term.spec.name
         self._X, self._rows_digest = X, digest
         self.routes = [choose_route(likelihood, point) for likelihood in likelihoods]
-        self._watched = spread_rows(X.n_rows, ROWS_TO_JUDGE)
+        self._watched = judged_rows(X.n_rows)
         self._compile()
 
     def _compile(self) -> None:
@@ -162,8 +163,7 @@ class TermSampler:
             pairs = zip(self.forests, self.chains, strict=True)
             forests = concatenate([chain.freeze(f.center, f.scale) for f, chain in pairs])
             text = encode(Draw(forests, hyper), spec, self._rows_digest)
-        # A string comes back from netCDF at four bytes a character. But JSON cannot hold bytes.
-        return text.encode() if spec.wide else text
+        return as_dense_text(text) if text and spec.wide else text
 
     @property
     def report(self) -> TermReport:

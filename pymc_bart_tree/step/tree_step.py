@@ -22,6 +22,7 @@ from pymc_bart_tree.hooks.workers import send
 from pymc_bart_tree.model.forest_rv import ForestRV
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import all_term_nodes, fitted_term_nodes
+from pymc_bart_tree.model.store import Departure
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from pymc_bart_tree.step import term_sampler
@@ -176,6 +177,13 @@ class TreeStep(StepMethod):
             self.stats_dtypes[0] |= term_sampler.statistic_types(node.op.term)
         self._read_model(initial_point)
         self.set_rng(rng)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the trees of earlier fits behind."""
+        return self.__dict__ | {"_leaving": [Departure(x.op.term.store) for x in self._nodes]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _leaving=None)
 
     def _find_terms(self, chosen: Any) -> list[Any]:
         model = self._model

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_bart_tree._types import TableLike, Trace
-from pymc_bart_tree.analysis.averages import Groups, read_groups
+from pymc_bart_tree._types import By, TableLike, Trace
+from pymc_bart_tree.analysis.averages import Groups
+from pymc_bart_tree.analysis.grouping import read_groups, weights_apart
 from pymc_bart_tree.analysis.response import Transformed, read_offset
 from pymc_bart_tree.analysis.response.base import VALUES_IN_CACHE
 from pymc_bart_tree.common import Array, ExtrapolationWarning, real_number, slices, warn
@@ -32,7 +33,8 @@ def survival_curves(
     *,
     offset: ArrayLike | None = None,
     horizon: float | None = None,
-    by: str | ArrayLike | None = None,
+    by: By | None = None,
+    weights: str | ArrayLike | None = None,
 ) -> xr.Dataset:
     """Return draws of survival, and of its summaries, for subjects with the covariates in X.
 
@@ -55,10 +57,14 @@ def survival_curves(
         It is required if the fit had one. Pass 0 for the forest alone.
     horizon : float, optional
         The time up to which `restricted_mean` counts, by default the end of the follow-up.
-    by : str or array-like, optional
-        The name of a column of X, or a label for each row. Each group then gets the mean of its
-        own rows' curves, which is standardised to their covariates. To standardise the arms of a
-        treatment to one population, put all its rows in X once for each arm.
+    by : str, array-like or tuple, optional
+        The name of a column of X, or a label for each row. A tuple of those gives a group for each
+        combination that occurs, in sorted order, with a coord for each column. Each group gets the
+        mean of its own rows' curves, which is standardised to their covariates. To standardise the
+        arms of a treatment to one population, put all its rows in X once for each arm.
+    weights : str or array-like, optional
+        The name of a column of X, or a number for each row, such as a survey weight. A row of
+        weight 3 counts as three rows. They must be finite and not negative, and need `by`.
 
     Returns
     -------
@@ -113,10 +119,15 @@ def survival_curves(
         )
     times = _read_times(times, design)
     horizon = design.end if horizon is None else real_number(horizon, "horizon")
-    forest = LogHazard(open_fit(idata, name), design, X)
+    if weights is not None and by is None:
+        raise ValueError(
+            "`weights` count only in the mean curves of groups, so pass `by` too. For one mean "
+            "curve of all the rows, pass by=['all'] * len(X)."
+        )
+    forest = LogHazard(open_fit(idata, name), design, weights_apart(X, weights))
     added = None if offset is None else read_offset(offset, forest, "cause")
     rows, dim = np.arange(forest.table.n_rows), "row" if by is None else "group"
-    groups = Groups(rows, rows, rows.size) if by is None else read_groups(forest.table, by)
+    groups = Groups(rows, rows, rows.size) if by is None else read_groups(forest.table, by, weights)
     _warn_of_times(np.r_[times, horizon], design)
     _warn_of_size(forest.fit, groups.count, times.size)
 
@@ -130,7 +141,12 @@ def survival_curves(
     result["time"].attrs["long_name"] = forest.names[-1]
     if by is not None:  # For the Kaplan-Meier curve of each group, also after a selection.
         result.coords["group_number"] = "group", np.arange(groups.count)
-        result["group_number"].attrs["of_rows"] = groups.membership[np.argsort(groups.rows)]
+        of_rows = np.full(rows.size, -1)
+        of_rows[groups.rows] = groups.membership
+        result["group_number"].attrs["of_rows"] = of_rows
+        if weights is not None:
+            result["group_number"].attrs["weights"] = groups.by_row(rows.size)
+    result = groups.with_columns(result)
     attrs = {"term": name, "causes": forest.labels.n_outputs, "horizon": horizon}
     return result.assign_attrs(attrs, periods=design.breaks, follow_up=[design.origin, design.end])
 

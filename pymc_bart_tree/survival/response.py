@@ -29,7 +29,7 @@ class LogHazard(ForestAlone):
         table.check_has_rows()
         positions = match_columns(names, design.named, table) if names else []
         sources = [*(table.sources[at] for at in positions), np.full(table.n_rows, design.origin)]
-        super().__init__(fit, replace(table, names=schema.names, sources=sources))
+        super().__init__(fit, replace(table, names=schema.names, sources=sources, weights=None))
         self.table, self.design = table, design
         self.periods = {len(names): design.middles[-design.knots.size :, None]}
 

@@ -109,12 +109,21 @@ class Steps(NamedTuple):
     incidence: Array  # (cause, step)
 
 
-def kaplan_meier(start: Array, stop: Array, event: Array, causes: int) -> Steps:
+def kaplan_meier(
+    start: Array, stop: Array, event: Array, causes: int, weights: Array | None = None
+) -> Steps:
     """Estimate survival and each cause's incidence, from intervals (start, stop]."""
+    weights = np.ones(stop.size) if weights is None else weights
     times, place = np.unique(stop, return_inverse=True)
-    entered = np.searchsorted(np.sort(np.where(start == 0, -1, start)), times)  # 0 is at risk at 0.
-    at_risk = np.maximum(entered - np.searchsorted(np.sort(stop), times), 1)
-    hazards = np.array([np.bincount(place, event == 1 + at) for at in range(causes)]) / at_risk
+
+    def at_or_after(moments: Array) -> Array:
+        """Return the weight of the moments that are not before each time."""
+        last = np.searchsorted(times, moments, side="right")
+        return np.bincount(last, weights, times.size + 1)[::-1].cumsum()[::-1][1:]
+
+    at_risk = at_or_after(stop) - at_or_after(np.where(start == 0, -1, start))  # 0 is at risk at 0.
+    ended = np.array([np.bincount(place, weights * (event == 1 + at)) for at in range(causes)])
+    hazards = ended / np.maximum(at_risk, ended.sum(axis=0) + (ended.sum(axis=0) == 0))
     survival = np.r_[1, np.cumprod(1 - hazards.sum(axis=0))]
     incidence = np.cumsum(np.c_[np.zeros(causes), hazards * survival[:-1]], axis=1)
     kept = np.r_[True, hazards.any(axis=0)[:-1], True]

@@ -9,15 +9,22 @@ import xarray as xr
 
 from pymc_bart_tree.kernels.jit import Array
 
-ESS = 400
-ROWS_TO_JUDGE, LEAST_DRAWS_TO_JUDGE = 100, 100  # In the warning at the end of a run.
-_MEDIAN_RHAT, _HIGH_RHAT = 1.01, 1.05
+# A run is judged at some of the rows that a report shows, and `pm.sample` judges no short one.
+ROWS_TO_JUDGE, ROWS_TO_SHOW, LEAST_DRAWS_TO_JUDGE = 100, 500, 100
+MEDIAN_RHAT, _HIGH_RHAT = 1.01, 1.05
+_ESS_A_CHAIN, _ENOUGH_ESS = 100, 400  # The first is as in PyMC's own checks.
 
 
 @cache
 def spread_rows(count: int, most: int) -> Array:
     """Return up to `most` of `count` rows, taken evenly."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
+
+
+def judged_rows(count: int) -> Array:
+    """Return the rows on which every verdict rests."""
+    shown = spread_rows(count, ROWS_TO_SHOW)
+    return shown[spread_rows(shown.size, ROWS_TO_JUDGE)]
 
 
 def most_draws(lengths: list[int]) -> tuple[list[int], int]:
@@ -42,9 +49,9 @@ def autocorrelation_times(series: Array) -> Array:
 
 
 class Verdict(NamedTuple):
-    """Whether chains agree on a fitted function, and the same in words."""
+    """Whether chains agree on a fitted function. Of several outputs it takes the worst."""
 
-    converged: bool
+    failed: list[str]  # Each threshold that was missed, with its figure.
     words: str
 
 
@@ -56,49 +63,43 @@ class Sampled(NamedTuple):
     setting: str = "pm.sample(tree={{'sweeps': {}}})"  # How the user asks for more sweeps.
 
 
-def judge(r_hat: Array, ess: Array, sampled: Sampled, least_ess: float = ESS) -> Verdict:
-    """Judge convergence from each row's R-hat and bulk ESS."""
-    median, typical_ess = float(np.median(r_hat)), float(np.median(ess))
-    high, worst = np.quantile(r_hat, [0.95, 1])
-    figures = (
-        f"R-hat has median {median:.3f} and maximum {worst:.3f}; "
-        f"bulk ESS has median {typical_ess:.0f}."
-    )
-    if median <= _MEDIAN_RHAT and high <= _HIGH_RHAT and typical_ess >= least_ess:
-        return Verdict(True, f"the chains agree on the fitted function. {figures}")
-    factors = [(median - 1) / (_MEDIAN_RHAT - 1), least_ess / typical_ess, 2]
+def least_ess(chains: int) -> int:
+    """Return the median bulk ESS that a run must reach."""
+    return min(_ESS_A_CHAIN * chains, _ENOUGH_ESS)
+
+
+def judge(r_hat: Array, ess: Array, chains: int, sampled: Sampled) -> Verdict:
+    """Judge convergence from the R-hat and the bulk ESS at the judged rows, (output, row)."""
+    median, high = np.quantile(r_hat, [0.5, 0.95], axis=1).max(axis=1)
+    typical, least = np.median(ess, axis=1).min(), least_ess(chains)
+    checks = {
+        f"median R-hat {median:.4f} is above {MEDIAN_RHAT}": median <= MEDIAN_RHAT,
+        f"95th percentile of R-hat {high:.4f} is above {_HIGH_RHAT}": high <= _HIGH_RHAT,
+        f"median bulk ESS {np.floor(typical):.0f} is below {least}": typical >= least,
+    }
+    failed = [words for words, is_met in checks.items() if not is_met]
+    if not failed:
+        words = (
+            f"the chains agree on the fitted function. R-hat has median {median:.3f} and maximum "
+            f"{r_hat.max():.3f}; bulk ESS has median {typical:.0f}, and needs {least}."
+        )
+        return Verdict(failed, words)
+    factors = [(median - 1) / (MEDIAN_RHAT - 1), least / typical, 2]
     more = math.ceil(sampled.sweeps * min(np.nan_to_num(factors, posinf=20).max(), 20))
     words = (
-        f"the fitted function has NOT converged. {figures} Run longer: more draws and tuning, or "
-        f"{sampled.setting.format(more)} in place of {sampled.sweeps}."
+        f"the fitted function has NOT converged: the {', and the '.join(failed)}. Run longer: more "
+        f"draws and tuning, or {sampled.setting.format(more)} in place of {sampled.sweeps}."
     )
     if not sampled.wide:
         words += " With thousands of rows that seldom helps: use hard trees with wide=True."
-    return Verdict(False, words)
+    return Verdict(failed, words)
 
 
-def as_chains(values: Array) -> xr.Dataset:
+def _as_chains(values: Array) -> xr.Dataset:
     """Label draws (chain, draw, column) as "f", for ArviZ. A single chain becomes its halves."""
     if len(values) == 1:
         values = np.stack(np.split(values[0, : values.shape[1] // 2 * 2], 2))
     return xr.Dataset({"f": (("chain", "draw", "column"), values)})
-
-
-def slow_mixing(name: str, values: Array, sampled: Sampled) -> str | None:
-    """Return a warning about a term's draws, (chain, draw, output, row), if they need one.
-
-    As in PyMC's own checks, a chain should be worth 100 draws. Outputs are judged one by one.
-    """
-    import arviz as az  # Slow to import.
-
-    for output in np.moveaxis(values, 2, 0):
-        fitted = as_chains(output)
-        with np.errstate(all="ignore"):
-            r_hat, ess = az.rhat(fitted)["f"].values, az.ess(fitted)["f"].values
-        verdict = judge(r_hat, ess, sampled, min(ESS, 100 * len(values)))
-        if not verdict.converged:
-            return f"'{name}': {verdict.words} pymc_bart_tree.convergence_report has the details."
-    return None
 
 
 def r_hats(values: Array) -> Array:
@@ -106,4 +107,22 @@ def r_hats(values: Array) -> Array:
     import arviz as az  # Slow to import.
 
     with np.errstate(all="ignore"):
-        return az.rhat(as_chains(values))["f"].values
+        return az.rhat(_as_chains(values))["f"].values
+
+
+def effective_sizes(values: Array, method: str = "bulk") -> Array:
+    """Return the ESS of each column of (chain, draw, column), as ArviZ's summary defines it."""
+    import arviz as az
+
+    draws = xr.Dataset({"f": (("chain", "draw", "column"), values)})
+    with np.errstate(all="ignore"):
+        return az.ess(draws, method=method)["f"].values
+
+
+def slow_mixing(name: str, values: Array, sampled: Sampled) -> str | None:
+    """Return a warning if a term needs one. `values` are (chain, draw, output, judged row)."""
+    columns = values.reshape(*values.shape[:2], -1)
+    r_hat, ess = (x(columns).reshape(values.shape[2:]) for x in (r_hats, effective_sizes))
+    verdict = judge(r_hat, ess, len(values), sampled)
+    details = "pymc_bart_tree.convergence_report has the details."
+    return f"'{name}': {verdict.words} {details}" if verdict.failed else None

@@ -31,9 +31,7 @@ def what_pymc_needs_with_zarr_2(monkeypatch):
 def build(**term):
     with pm.Model(coords={"obs": range(40)}) as model:
         x = pm.Data("x", X)
-        mu = pbt.BART(
-            "mu", x, Y, m=5, wide=True, **term
-        )  # Its trees are bytes, and the others text.
+        mu = pbt.BART("mu", x, Y, m=5, wide=True, **term)  # Its trees are dense text.
         noise = pbt.BART("noise", x, m=2, center=0, scale=0.1, soft=True)
         pm.Normal("y", mu + noise, pm.HalfNormal("sigma", 3), observed=Y, shape=mu.shape)
     return model

@@ -90,13 +90,15 @@ def add_shapley(
     column: Array,
     table: RowSets,
     background: RowSets,
+    weights: Array,
     out: Array,
 ) -> None:
-    """Add the values to `out` (forest, row, column)."""
+    """Add the values to `out` (forest, row, column). Empty `weights` give each row 1."""
     rows, others, on_path = out.shape[1], background.n_rows, np.empty(MAX_LEAVES, np.int64)
     met = np.empty((MAX_LEAVES + 2, table.bits.shape[1]), np.uint64)
     other_met = np.empty((MAX_LEAVES + 2, background.bits.shape[1]), np.uint64)
     ours, theirs = np.empty((4, 2 * rows), np.int64), np.empty((4, 2 * others), np.int64)
+    everyone, masses = weights.sum() if weights.size else np.float64(others), np.empty(others)
     for forest in range(out.shape[0]):
         for leaf in range(forests.start[forest], forests.start[forest + 1]):
             if forests.axis[leaf] != LEAF or parent[leaf] < 0:
@@ -104,8 +106,13 @@ def add_shapley(
             length = _path_conditions(forests, leaf, parent, column, table, on_path, met)
             _path_conditions(forests, leaf, parent, column, background, on_path, other_met)
             shares = np.zeros((_group_rows(met, length, rows, ours), length))
-            for other in range(_group_rows(other_met, length, others, theirs)):
-                value = forests.scale[forest] * forests.value[leaf] * theirs[_SIZE, other] / others
+            groups = _group_rows(other_met, length, others, theirs)
+            for other in range(groups):
+                masses[other] = 0 if weights.size else theirs[_SIZE, other]
+            for row in range(weights.size):
+                masses[theirs[_GROUP, row]] += weights[row]
+            for other in range(groups):
+                value = forests.scale[forest] * forests.value[leaf] * masses[other] / everyone
                 for group in range(shares.shape[0]):
                     example = ours[_EXAMPLE, group]
                     _add_game(

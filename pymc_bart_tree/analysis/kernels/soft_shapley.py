@@ -27,11 +27,13 @@ def add_shapley(
     column: Array,
     table: Positions,
     background: Positions,
+    weights: Array,
     out: Array,
 ) -> None:
-    """Add the values to `out` (forest, row, column)."""
+    """Add the values to `out` (forest, row, column). Empty `weights` give each row 1."""
+    weights = weights if weights.size else np.ones(background.n_rows)
     lines = new_lines(_FIRST_FACTOR + _MOST_COLUMNS, np.float64)
-    if not _add_shapley(forests, parent, column, table, background, lines, out):
+    if not _add_shapley(forests, parent, column, table, background, weights, lines, out):
         raise ValueError(
             f"A soft tree has rules on more than {_MOST_COLUMNS} columns above one leaf, which is "
             "too many for exact Shapley values. Fit more and smaller trees: raise `m` or `beta`."
@@ -99,11 +101,13 @@ def _add_shapley(
     column: Array,
     table: Positions,
     background: Positions,
+    weights: Array,
     lines: Array,
     out: Array,
 ) -> bool:
     on_path, chances = np.empty(_MOST_COLUMNS, np.int64), np.empty(_MOST_COLUMNS)
     products, means = np.empty(1 << _MOST_COLUMNS), np.empty(1 << _MOST_COLUMNS)
+    everyone = weights.sum()
     for forest in range(out.shape[0]):
         for leaf in range(forests.start[forest], forests.start[forest + 1]):
             if forests.axis[leaf] != LEAF or parent[leaf] < 0:
@@ -119,11 +123,11 @@ def _add_shapley(
                 for row in range(min(TILE * LANES, background.n_rows - start * LANES)):
                     _multiply_out(lines, length, row, products)
                     for coalition in range(1 << length):
-                        means[coalition] += products[coalition]
+                        means[coalition] += weights[start * LANES + row] * products[coalition]
             for others in range(length):
                 orders = math.lgamma(others + 1) + math.lgamma(length - others)
                 chances[others] = math.exp(orders - math.lgamma(length + 1))
-            value = forests.scale[forest] * forests.value[leaf] / background.n_rows
+            value = forests.scale[forest] * forests.value[leaf] / everyone
             for start in range(0, count_words(table), TILE):
                 _path_factors(forests, leaf, parent, column, table, start, on_path, lines)
                 for row in range(min(TILE * LANES, table.n_rows - start * LANES)):

@@ -13,10 +13,12 @@ _TILE_ROWS = TILE * LANES
 
 
 @kernel
-def _begin_tile(table: Positions, start: int, stack: Array) -> int:
+def _begin_tile(table: Positions, start: int, weights: Array, stack: Array) -> int:
     """Give a root the tile's rows and none of the padding. Returns the tile's words."""
     for row in range(_TILE_ROWS):
         stack[0, row] = start * LANES + row < table.n_rows
+    for row in range(min(_TILE_ROWS, weights.size - start * LANES)):
+        stack[0, row] = weights[start * LANES + row]
     return min(TILE, count_words(table) - start)
 
 
@@ -28,16 +30,16 @@ def _total_weight(weights: Array, words: int) -> float:
     return total(found)
 
 
-def rows_in_nodes(forests: Forests, table: Positions) -> Array:
+def rows_in_nodes(forests: Forests, table: Positions, weights: Array) -> Array:
     """The summed weight of a table's rows in each node."""
-    return _rows_in_nodes(forests, table, new_stack())
+    return _rows_in_nodes(forests, table, weights, new_stack())
 
 
 @compiled
-def _rows_in_nodes(forests: Forests, table: Positions, stack: Array) -> Array:
+def _rows_in_nodes(forests: Forests, table: Positions, weights: Array, stack: Array) -> Array:
     rows = np.zeros(forests.axis.size)
     for start in range(0, count_words(table), TILE):
-        words, top = _begin_tile(table, start, stack), 0
+        words, top = _begin_tile(table, start, weights, stack), 0
         for node in range(rows.size):
             rows[node] += _total_weight(stack[top], words)
             if forests.axis[node] == LEAF:
@@ -47,12 +49,15 @@ def _rows_in_nodes(forests: Forests, table: Positions, stack: Array) -> Array:
     return rows
 
 
-def cross(forests: Forests, data: Positions, grid: Positions, on_grid: Array, out: Array) -> None:
+def cross(
+    forests: Forests, data: Positions, grid: Positions, on_grid: Array, weights: Array, out: Array
+) -> None:
     """As `walks.cross`. A pair's weight in a leaf is the grid point's times the data row's."""
     out[:] = 0.0
-    _cross(forests, data, grid, on_grid, new_stack(), new_stack(), out)
+    _cross(forests, data, grid, on_grid, weights, new_stack(), new_stack(), out)
     out *= forests.scale[:, None, None]
-    out += forests.center[:, None, None] * (1 if out.shape[2] > 1 else data.n_rows)
+    everyone = weights.sum() if weights.size else data.n_rows
+    out += forests.center[:, None, None] * (1 if out.shape[2] > 1 else everyone)
 
 
 @kernel
@@ -70,6 +75,7 @@ def _cross(
     data: Positions,
     grid: Positions,
     on_grid: Array,
+    weights: Array,
     rows: Array,
     points: Array,
     out: Array,
@@ -79,9 +85,9 @@ def _cross(
     sums = np.empty((min(grid.n_rows, _TILE_ROWS) + 1, length))  # Last: all points.
     met_grid = np.zeros(rows.shape[0], np.bool_)  # Whether a rule above read the grid.
     for start in range(0, count_words(data), TILE):
-        words = _begin_tile(data, start, rows)
+        words = _begin_tile(data, start, weights, rows)
         for grid_start in range(0, count_words(grid), TILE):
-            grid_words = _begin_tile(grid, grid_start, points)
+            grid_words = _begin_tile(grid, grid_start, weights[:0], points)
             part = out[:, grid_start * LANES :, start * LANES * each_row :][:, :_TILE_ROWS, :length]
             for forest in range(out.shape[0]):
                 sums[:] = 0.0

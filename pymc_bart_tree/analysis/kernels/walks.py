@@ -1,4 +1,7 @@
-"""Walks of finished forests other than plain prediction."""
+"""Walks of finished forests other than plain prediction.
+
+The rows' `weights` are padded with zeros to whole words. If they are empty, each row counts 1.
+"""
 
 import numpy as np
 
@@ -8,7 +11,7 @@ from pymc_bart_tree.forest.hard_sums import add_to_rows, split_at
 from pymc_bart_tree.forest.rowsets import RowSets, contains, copy_bits, count
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.kernels.jit import Array, compiled, kernel
-from pymc_bart_tree.kernels.lanes import LANES
+from pymc_bart_tree.kernels.lanes import LANES, add_where, load, splat, total
 
 
 @compiled
@@ -31,16 +34,27 @@ def _descend(forests: Forests, node: int, table: RowSets, stack: Array, top: int
     split_at(forests, node, table, 0, stack[top], stack[top + 1], stack[top])
 
 
+@kernel
+def _weight_of(rows: Array, weights: Array) -> float:
+    """Return the weight of a set of rows."""
+    if not weights.size:
+        return np.float64(count(rows))
+    found = splat(0.0)
+    for word in range(rows.size):
+        found = add_where(found, rows, word, load(weights, word))
+    return total(found)
+
+
 @compiled
-def rows_in_nodes(forests: Forests, table: RowSets) -> Array:
-    """How many of a table's rows reach each node."""
-    rows = np.empty(forests.axis.size, np.int64)
+def rows_in_nodes(forests: Forests, table: RowSets, weights: Array) -> Array:
+    """Return the weight of a table's rows that reach each node."""
+    rows = np.empty(forests.axis.size)
     stack, top = np.empty((MAX_LEAVES + 1, table.bits.shape[1]), np.uint64), -1
     for node in range(rows.size):
         if top < 0:
             top = 0
             copy_bits(table.bits[0], stack[0])
-        rows[node] = count(stack[top])
+        rows[node] = _weight_of(stack[top], weights)
         if forests.axis[node] == LEAF:
             top -= 1
         else:
@@ -50,12 +64,14 @@ def rows_in_nodes(forests: Forests, table: RowSets) -> Array:
 
 
 @compiled
-def cross(forests: Forests, data: RowSets, grid: RowSets, on_grid: Array, out: Array) -> None:
+def cross(
+    forests: Forests, data: RowSets, grid: RowSets, on_grid: Array, weights: Array, out: Array
+) -> None:
     """Evaluate forests where some axes come from a grid point and the rest from a data row.
 
     A rule divides only the grid or only the data, so the pairs that reach a leaf are a product
     of two sets. `out` is (forest, grid point, data row); with one column it takes the sum over
-    the data rows, for which counting them is enough.
+    the data rows, for which their weight in each leaf is enough.
     """
     each_row, points = out.shape[2] > 1, out.shape[1]
     rows = np.empty((MAX_LEAVES + 1, data.bits.shape[1]), np.uint64)
@@ -70,7 +86,7 @@ def cross(forests: Forests, data: RowSets, grid: RowSets, on_grid: Array, out: A
                 copy_bits(data.bits[0], rows[0])
                 copy_bits(grid.bits[0], nodes[0])
             if forests.axis[node] == LEAF:
-                _add_leaf(steps, rows[top], nodes[top], forests.value[node], each_row)
+                _add_leaf(steps, rows[top], nodes[top], forests.value[node], weights, each_row)
                 top -= 1
                 continue
             if on_grid[forests.axis[node]]:
@@ -80,7 +96,7 @@ def cross(forests: Forests, data: RowSets, grid: RowSets, on_grid: Array, out: A
                 _descend(forests, node, data, rows, top)
                 copy_bits(nodes[top], nodes[top + 1])
             top += 1
-        center = forests.center[forest] * (1 if each_row else count(data.bits[0]))
+        center = forests.center[forest] * (1.0 if each_row else _weight_of(data.bits[0], weights))
         totals = np.zeros(out.shape[2])
         for point in range(points):
             for row in range(out.shape[2]):
@@ -89,9 +105,11 @@ def cross(forests: Forests, data: RowSets, grid: RowSets, on_grid: Array, out: A
 
 
 @kernel
-def _add_leaf(steps: Array, rows: Array, points: Array, value: float, each_row: bool) -> None:
+def _add_leaf(
+    steps: Array, rows: Array, points: Array, value: float, weights: Array, each_row: bool
+) -> None:
     """Add a leaf's value where a run of its points starts, and take it away where that ends."""
-    size, was_in = count(rows), False
+    size, was_in = _weight_of(rows, weights), False
     for point in range(1 if count(points) == len(steps) else len(steps)):
         if bool(contains(points, point)) != was_in:
             was_in = not was_in

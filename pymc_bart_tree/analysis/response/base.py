@@ -12,6 +12,7 @@ from rich.progress import Progress
 
 from pymc_bart_tree.common import Array, slices
 from pymc_bart_tree.features import Column, Table
+from pymc_bart_tree.features.extents import Extent
 from pymc_bart_tree.forest.fit import DrawLabels
 
 # The numbers to put in place of some features, by their positions. Each is (point, row), or
@@ -33,6 +34,14 @@ class Feature(NamedTuple):
     numbers: Array  # At the table's rows.
     levels: Array | None  # The numbers that it can take, if it is a factor, an index or binary.
     resolution: float  # The typical distance between the steps of hard trees along it, or 0.
+    limits: tuple[float, float] | None  # Beyond them a forest is flat, if that is known.
+
+    @staticmethod
+    def limits_of(extent: Extent | None) -> tuple[float, float] | None:
+        """Return the least and the greatest training value, if they differ."""
+        return (
+            (extent.least, extent.greatest) if extent and extent.least < extent.greatest else None
+        )
 
     @classmethod
     def of_forest(cls, column: Column, numbers: Array) -> "Feature":
@@ -44,7 +53,8 @@ class Feature(NamedTuple):
             levels = np.array([extent.least, extent.greatest])
         gaps = np.diff(column.cuts[np.isfinite(column.cuts)])
         is_stepped = gaps.size and not column.ruler
-        return cls(column, numbers, levels, float(np.median(gaps)) if is_stepped else 0.0)
+        limits = cls.limits_of(column.training_extent)
+        return cls(column, numbers, levels, float(np.median(gaps)) if is_stepped else 0.0, limits)
 
 
 def count_points(changes: Changes) -> int:

@@ -12,6 +12,7 @@ from pymc_bart_tree.common import Array, others_may_run, quietly
 from pymc_bart_tree.features import Schema, read_table
 from pymc_bart_tree.forest import Fit, Forests, Tabled, evaluate, tabulate
 from pymc_bart_tree.forest.gates import Positions
+from pymc_bart_tree.kernels.lanes import LANES
 
 VALUES_AT_ONCE, _MOST_ROWS, _TABLED_BITS = 2**21, 2**16, 2**29  # For one draw.
 Recoded = dict[int, Array]  # New codes by axis. Each is (point, row), or (point, 1) for all rows.
@@ -37,11 +38,18 @@ def crossing_of(fit: Fit, recoded: Recoded, points: int) -> Crossing:
     return tabulate(codes, schema.axes), np.isin(np.arange(len(codes)), list(recoded))
 
 
+def padded(weights: Array | None, chunk: slice) -> Array:
+    """Return the weights of some rows as the walks take them."""
+    own = np.zeros(0) if weights is None else weights[chunk]
+    return np.append(own, np.zeros(-own.size % LANES))
+
+
 @others_may_run()
-def cross(forests: Forests, table: Tabled, crossing: Crossing, rows: int) -> Array:
+def cross(forests: Forests, table: Tabled, crossing: Crossing, rows: int, weights: Array) -> Array:
     """Return the forests as (forest, point, row). With one for `rows`, add the rows up."""
     out = np.empty((forests.center.size, crossing[0].n_rows, rows))
-    (soft_walks if isinstance(table, Positions) else walks).cross(forests, table, *crossing, out)
+    kernels = soft_walks if isinstance(table, Positions) else walks
+    kernels.cross(forests, table, *crossing, weights, out)
     return out
 
 
@@ -67,7 +75,8 @@ def prepare_forest(fit: Fit, codes: Array, recoded: Recoded, points: int) -> Eva
     def at_draws(draws: slice) -> Array:
         forests = fit.read(draws).forests
         if crossing:
-            return cross(forests, table, crossing, rows).reshape(-1, outputs, points, rows)
+            values = cross(forests, table, crossing, rows, np.zeros(0))
+            return values.reshape(-1, outputs, points, rows)
         values = evaluate(forests, table, np.empty((forests.center.size, table.n_rows)))
         values = values.reshape(-1, outputs, table.n_rows // rows, rows)
         return values if recoded or points == 1 else values.repeat(points, axis=2)
@@ -118,11 +127,12 @@ class ForestAlone(Response):
         step = max(min(most_rows(self.fit), room, self.table.n_rows), 1)
         return self._cut(prepare, self.table.n_rows, step, room // step, title)
 
-    def sums(self, grids: list[Changes]) -> list[Array]:
-        """Return its sum over the rows on each grid, which needs only each leaf's count of rows."""
+    def sums(self, grids: list[Changes], weights: Array | None) -> list[Array]:
+        """Return its sum over the rows on each grid, which needs only their weight in each leaf."""
         crossings = [crossing_of(self.fit, recode(self.schema, x), count_points(x)) for x in grids]
         sums = [np.zeros((*self.labels.shape, 1, count_points(grid))) for grid in grids]
-        for draws, _, (forests, table) in self.trees("Dependence"):
+        for draws, chunk, (forests, table) in self.trees("Dependence"):
+            own = padded(weights, chunk)
             for total, crossing in zip(sums, crossings, strict=True):
-                total[draws] += cross(forests, table, crossing, 1).reshape(total[draws].shape)
+                total[draws] += cross(forests, table, crossing, 1, own).reshape(total[draws].shape)
         return sums

@@ -9,9 +9,10 @@ import xarray as xr
 from pymc_bart_tree.analysis.response.base import Changes, Evaluate, Feature, Response
 from pymc_bart_tree.common import Array, others_may_run
 from pymc_bart_tree.features import axis_labels, warn_about_order
-from pymc_bart_tree.forest.fit import DrawLabels
+from pymc_bart_tree.forest.fit import DrawLabels, select_draws
 
 Func = Callable[[Array], Array] | None
+_DRAWS_TO_CHECK = 4
 
 
 class Transformed(Response):
@@ -37,13 +38,17 @@ class Transformed(Response):
 
     def prepare(self, rows: Array, changes: Changes) -> Evaluate:
         inner = self.inner.prepare(rows, changes)
+        is_whole = np.array_equal(rows, np.arange(self.table.n_rows))
 
         def at_draws(draws: slice) -> Array:
             values = inner(draws)
             if self.offset is not None:
-                values += self.offset[draws, :, None].take(rows, axis=-1)
+                values += self.offset[draws, :, None][..., rows]
             if self.func is not None:
-                _apply(self.func, self._arguments(values), self.labels.outputs is None)
+                has_outputs = self.labels.outputs is not None
+                for argument in self._arguments(values[: max(_DRAWS_TO_CHECK - draws.start, 0)]):
+                    _check_func(self.func, argument, has_outputs, is_whole)
+                _apply(self.func, self._arguments(values), has_outputs)
             return values
 
         return at_draws
@@ -68,15 +73,56 @@ class Difference(Transformed):
         return (point for draw in values for point in draw.swapaxes(0, 1))
 
 
+def _call(func: Callable[[Array], Array], given: Array) -> Array:
+    result = np.asarray(func(given))
+    if result.shape != given.shape or result.dtype == object:
+        raise ValueError("`func` must map a NumPy array to one of the same shape.")
+    return result
+
+
 @others_may_run()
-def _apply(func: Callable[[Array], Array], arguments: Iterable[Array], is_vector: bool) -> None:
+def _apply(func: Callable[[Array], Array], arguments: Iterable[Array], has_outputs: bool) -> None:
     """Apply the user's function in place. It sees no axis for outputs if there are none."""
     for argument in arguments:
-        given = argument[0] if is_vector else argument
-        result = np.asarray(func(given))
-        if result.shape != given.shape or result.dtype == object:
-            raise ValueError("`func` must map a NumPy array to one of the same shape.")
-        given[...] = result
+        given = argument if has_outputs else argument[0]
+        given[...] = _call(func, given)
+
+
+@others_may_run()
+def _check_func(
+    func: Callable[[Array], Array], argument: Array, has_outputs: bool, is_whole: bool
+) -> None:
+    """Refuse a function whose value at a row changes when that row is given alone.
+
+    One that holds a number for each row is right only if it gets the whole table, in order.
+    """
+    given, first = argument if has_outputs else argument[0], argument[0]
+    extremes = np.unravel_index([first.argmin(), first.argmax(), first.size // 2], first.shape)
+    places: list[Any] = [(..., *(np.s_[i : i + 1] for i in at)) for at in np.transpose(extremes)]
+    with np.errstate(all="ignore"):
+        try:
+            alone = [np.asarray(func(given[place].copy())) for place in places]
+        except (IndexError, ValueError) as error:
+            raise ValueError(
+                f"`func` must work on any number of rows, and one gave: {error}"
+            ) from error
+        if not is_whole and alone[0].size > given[places[0]].size:
+            raise ValueError(
+                "`func` holds a value for each row, but is given the rows in parts or in another "
+                "order. Put those values in the model as pm.Data, and pass `model`."
+            )
+        together = _call(func, given.copy())
+        noise = 1e-9 * np.abs(together[np.isfinite(together)].astype(float)).max(initial=0)
+        pairs = zip(alone, places, strict=True)
+        found = [(np.broadcast_to(own, given.shape)[at], together[at]) for own, at in pairs]
+        if all(np.allclose(*pair, rtol=1e-5, atol=noise, equal_nan=True) for pair in found):
+            return
+        if np.array_equal(together, func(given.copy()), equal_nan=True):  # Or else it is random.
+            raise ValueError(
+                "`func` must keep rows apart, and its value at a row depends on the other rows or "
+                "grid points. It may combine only the outputs, which are its argument's first "
+                "axis, as in `lambda x: scipy.special.softmax(x, axis=0)`."
+            )
 
 
 def read_offset(offset: Any, response: Response, output: str = "output") -> Array:
@@ -113,8 +159,8 @@ def _from_labelled(offset: xr.DataArray, labels: DrawLabels, output: str) -> tup
     samples = labels.samples
     draws = samples.dims if set(samples.dims) & set(offset.dims) else ()
     try:
-        offset = offset.sel({dim: samples[dim].values for dim in draws})
-    except (KeyError, ValueError):
+        offset = select_draws(offset, {dim: samples[dim] for dim in draws}, "`offset`")
+    except KeyError:
         raise ValueError("`offset` must have every chain and draw of `idata`.") from None
     rest = [dim for dim in offset.dims if dim not in (*draws, output)]
     index = offset.indexes.get(rest[0]) if rest else None

@@ -15,8 +15,10 @@ from pymc_bart_tree.analysis.response.model.bound import BoundDeterministic
 from pymc_bart_tree.analysis.response.model.draws import run_of
 from pymc_bart_tree.analysis.response.model.graph import rebuild
 from pymc_bart_tree.analysis.response.model.mismatches import FixedRows, warn_if_recoded
+from pymc_bart_tree.analysis.response.model.rows import read_by_value
 from pymc_bart_tree.common import Array, once_each, quietly, warn
 from pymc_bart_tree.features import NUMBER, Column, RawColumn, Table, read_table
+from pymc_bart_tree.features.extents import Extent
 
 
 class ModelVariable(Response):
@@ -53,7 +55,7 @@ class ModelVariable(Response):
             are_training = bound.holds_training_rows and all(
                 np.array_equal(given[x.variable], bound.own[x.variable]) for x in bound.containers
             )
-        is_all_read = len(self.names) == len(self.table.sources)
+        is_all_read = len({*self.names, self.table.weights} - {None}) == len(self.table.sources)
         are_own = are_training and is_aligned and bound.holds_training_rows
         self._fixed.check(self.labels.name, self.table, are_own, is_all_read)
         if are_own:
@@ -106,7 +108,12 @@ class ModelVariable(Response):
         is_index = any(container.names == [name] for container in indices)
         if feature.levels is not None or (fitted and not is_index):
             return feature
-        values = np.unique(np.r_[numbers, *(x.own_columns()[name].values for x in takers)])
+        own = np.concatenate([x.own_columns()[name].values for x in takers]).astype(float)
+        in_forests = read_by_value([self._matrices[total] for total in self._bound.by_row])
+        if self._bound.holds_training_rows and any(x.variable in in_forests for x in takers):
+            extent = Extent.learn(own)  # A forest reads a function of it.
+            feature = feature._replace(limits=Feature.limits_of(extent))
+        values = np.unique(np.r_[numbers, own])
         values = values[~np.isnan(values)]
         is_binary = (values.size == 2 and self._bound.holds_training_rows) or set(values) <= {0, 1}
         if is_binary and values.size < 2:
