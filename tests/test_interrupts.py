@@ -304,3 +304,40 @@ def test_chains_in_processes_are_kept_and_their_workers_end(kill, tmp_path):
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(child.pid, signal.SIGKILL)
+
+
+NATIVE_HANDLER = """
+import ctypes, faulthandler, os, signal, tempfile
+import pymc_bart_tree as pbt
+from tests.helpers import quick_fit
+from tests.kinds import X, Y
+
+def handler():
+    action = (ctypes.c_void_p * 64)()
+    ctypes.CDLL(None).sigaction(int(signal.SIGINT), None, action)
+    return action[0]
+
+of_python = handler()
+import polars
+faulthandler.register(signal.SIGINT, log := tempfile.TemporaryFile(), chain=True)
+before = handler()
+assert before != of_python
+idata = quick_fit(X, Y, draws=2, tune=2)
+pbt.interactions(idata)
+assert handler() == before
+pbt.BARTRegressor(m=2, draws=2, tune=2, chains=1).fit(X, Y)
+assert handler() == before
+try:
+    signal.raise_signal(signal.SIGINT)
+except KeyboardInterrupt:
+    assert os.fstat(log.fileno()).st_size  # Both handlers ran.
+else:
+    raise AssertionError
+"""
+
+
+@pytest.mark.once
+@pytest.mark.skipif(os.name != "posix", reason="It reads the handler with sigaction.")
+def test_a_handler_that_compiled_code_installed_outlasts_a_fit_an_analysis_and_a_job():
+    done = subprocess.run([sys.executable, "-c", NATIVE_HANDLER], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-2000:]

@@ -1,5 +1,7 @@
 """Fits that PyMC writes to disk as it samples."""
 
+import json
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -80,3 +82,20 @@ def test_only_the_trees_and_the_trace_object_itself(tmp_path):
     assert_array_equal(pbt.predict(trace, X, "mu"), memory.posterior["mu"])
     selection = pbt.variable_selection(trace, X, Y, "mu", permutations=1, level=0.5)
     assert np.isfinite(selection["threshold"]).all()
+
+
+@pytest.mark.skipif(not PYMC_6, reason="Only Zarr 3 has a specification of its types.")
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.filterwarnings("error:.*does not have a Zarr V3 specification")
+@pytest.mark.parametrize("through_netcdf", [False, True])
+def test_a_wide_fit_goes_to_zarr_in_a_type_of_its_specification(tmp_path, through_netcdf):
+    with build():
+        idata = sample(4, tune=4)
+    if through_netcdf:
+        idata.to_netcdf(tmp_path / "fit.nc")
+        idata = az.from_netcdf(tmp_path / "fit.nc")
+    idata.to_zarr(tmp_path / "fit.zarr")
+    stored = json.loads((tmp_path / "fit.zarr/sample_stats/mu_trees/zarr.json").read_text())
+    assert stored["data_type"] == "string" or stored["data_type"]["name"] == "fixed_length_utf32"
+    again = xr.open_datatree(tmp_path / "fit.zarr", engine="zarr")
+    assert_array_equal(pbt.predict(again, X, "mu"), pbt.predict(idata, X, "mu"))
