@@ -8,6 +8,20 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytensor
 import pytest
 
+from tests.turns import waiting
+
+
+def pytest_addoption(parser):
+    parser.addoption("--turn", metavar="HASH", help="of the `full` tests, keep this commit's share")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    if commit := config.getoption("turn"):
+        later = waiting([x.nodeid for x in items if x.get_closest_marker("full")], commit)
+        config.hook.pytest_deselected(items=[x for x in items if x.nodeid in later])
+        items[:] = [x for x in items if x.nodeid not in later]
+
 
 @pytest.fixture(autouse=True, scope="session")
 def interpret_graphs():

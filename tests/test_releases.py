@@ -167,6 +167,22 @@ def test_a_fit_in_format_7_opens_and_restores():
         assert_allclose(pbt.predict(idata, X[:100], name), fit, rtol=0, atol=1e-9)
 
 
+def test_a_fit_in_format_8_opens_and_restores():
+    """A wide term's draws are dense text. Its 12 group effects are not taken for its 12 rows."""
+    idata = az.from_netcdf(SAVED / "../format_8.nc")
+    assert idata.constant_data["wide_spec"][0] == 8
+    assert idata.sample_stats["wide_trees"].values.flat[0].startswith("pbt8:")
+    with pm.Model():
+        terms = pbt.BART("wide", X[:7], m=40, wide=True) + pbt.BART("plain", X[:7], m=5)
+        pm.Deterministic("total", terms)
+        pbt.restore(idata)
+        found = predictive(idata, "total")["total"]
+    stored = [idata.posterior[name].values for name in ("wide", "plain")]
+    assert_allclose(found, sum(stored)[..., :7])
+    assert_allclose(pbt.predict(idata, X[:12], "wide"), stored[0], rtol=0, atol=1e-9)
+    assert "u[11]" in pbt.summary(idata, kind="stats").index
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The median is not reached")
 @pytest.mark.parametrize("kind", saved_kinds.FITS)

@@ -30,9 +30,9 @@ from pymc_bart_tree.features.schema import Schema
 from pymc_bart_tree.features.tables import read_table
 from pymc_bart_tree.forest.flat import concatenate
 from pymc_bart_tree.forest.packing import pack
-from pymc_bart_tree.forest.score import MeanProbability, read_spec
+from pymc_bart_tree.forest.score import MeanProbability, read_parameters, read_spec
 from pymc_bart_tree.forest.spec import Spec
-from pymc_bart_tree.forest.stored import Draw, encode, seal
+from pymc_bart_tree.forest.stored import Draw, as_dense_text, encode, seal
 
 _rng = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -76,7 +76,8 @@ def intact(kind):
         "wide": {"wide": True, "learn_k": True, "least_k": 2.0},
     }
     spec = Spec("f_baseline", schema, 3, 0.95, 0.7, weights, **options.get(kind, {}))
-    return json.loads(zlib.decompress(spec.array[1:].tobytes())), prior_draws(spec)
+    array = spec.packed(parameters=["u"])
+    return json.loads(zlib.decompress(array[1:].tobytes())), prior_draws(spec)
 
 
 def trace(description, texts, study=None):
@@ -175,6 +176,17 @@ def with_damaged_compression(text, rng):
     return text[:5] + base64.b64encode(hashlib.sha256(raw).digest()[:9] + raw).decode()
 
 
+def as_wide(text, rng):
+    """A draw as format 7's bytes, or as dense text, in which a character may be lost or wrong."""
+    if rng.random() < 0.7:
+        with suppress(ValueError):
+            dense = as_dense_text(text)
+            at = pick([5, 6, rng.integers(len(dense)), len(dense) - 1], rng)
+            wrong = pick(["", "7", "\0", "\ud800", "\U0010ffff"], rng)
+            return dense if rng.random() < 0.6 else dense[:at] + wrong + dense[at + 1 :]
+    return text.encode("latin-1")
+
+
 def damaged_description(rng):
     fields, texts = copy.deepcopy(intact(pick(KINDS, rng)))
     study = {"share": 0.5, "propensity": pick([None, 0.5, "arm", [0.5] * 70], rng), "rows": ""}
@@ -209,7 +221,7 @@ def damaged_draws(rng):
         fingerprint = read_spec(pack(fields)).fingerprint
         texts = [sealed(fingerprint + opened(text)[8:]) for text in texts]
     if fields.get("wide"):
-        texts = [text.encode("latin-1") for text in texts]
+        texts = [as_wide(text, rng) for text in texts]
     return trace(pack(fields), texts)
 
 
@@ -225,6 +237,7 @@ READERS = (
     lambda idata: pbt.interactions(idata, **TERM),
     lambda idata: pbt.tree_text(idata, draw=1, **TERM),
     lambda idata: pbt.treatment_effects(idata, TABLE, "arm", "f", func=np.tanh),
+    lambda idata: read_parameters(idata["constant_data"]["f_baseline_spec"].values),
 )
 
 

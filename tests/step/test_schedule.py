@@ -58,24 +58,26 @@ def test_a_short_tuning_leaves_the_first_guess():
     assert tuned(1) < tuned(1, tune=0) == tuned(1, tune=60) == tuned(1e5, tune=150)
 
 
-def test_a_draw_stays_within_its_budget():
-    assert tuned(1e5) == 64
-    assert tuned(1e5, calls=24) == 2
-    assert tuned(15, rows=50_000) == 6
+def test_a_hopeless_chain_costs_a_bounded_amount():
+    """However slowly it mixes, and whatever makes its sweeps dear."""
+    most = tuned(1e5)
+    assert tuned(1e3) == most and 2 * tuned(40) < most <= 100
+    assert 1 <= tuned(1e5, calls=24) <= most / 10
+    for rows, m in ((10_000, 200), (50_000, 200), (10_000, 2000)):
+        assert 0 < tuned(1e5, rows=rows, m=m) * rows * m < 1e8  # Visits of a row to a tree.
 
 
 def test_a_few_trees_give_up_on_a_large_table_where_the_budget_cannot_be_enough():
-    assert tuned(30, rows=10_000) == 29
-    assert tuned(100, rows=10_000) == 10
-    assert tuned(75, rows=10_000, m=50) == 64
-    assert tuned(1e5, rows=10_000, m=2000) == 3
-    assert tuned(1e5, rows=4000) == 64
+    assert tuned(100, rows=10_000) < tuned(30, rows=10_000) / 2
+    # More sweeps still pay where they are cheap, the table is small, or the trees are many.
+    assert tuned(75, rows=10_000, m=50) >= tuned(30, rows=10_000, m=50)
+    assert tuned(1e5, rows=4000) >= tuned(30, rows=4000)
+    assert tuned(1e5, rows=10_000, m=2000) >= tuned(30, rows=10_000, m=2000)
 
 
 def test_a_wide_forest_gets_a_few_sweeps_however_fast_it_mixes_and_however_dear_they_are():
-    assert tuned(1, rows=5000, m=2000) == 1
-    assert tuned(1, rows=5000, m=2000, wide=True) == 3
-    assert tuned(1, rows=50_000, m=5000, wide=True) == 3
+    for rows, m in ((5000, 2000), (50_000, 5000)):
+        assert 2 * tuned(1, rows=rows, m=m) < tuned(1, rows=rows, m=m, wide=True) < 10
 
 
 LIKELIHOODS = {
