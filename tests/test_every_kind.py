@@ -119,6 +119,11 @@ def dependence(fit):
     assert_allclose(analysis(pbt.ice, X, "site")(fit)["site"].mean("row")[..., 1], found)
 
 
+def averaged(fit):
+    found = analysis(pbt.average, NEW, weights=np.arange(9))(fit)
+    assert_allclose(found, np.average(at(fit, NEW), axis=-1, weights=np.arange(9)))
+
+
 def shapley(fit):
     found = analysis(pbt.shap_values, NEW, X)(fit)
     assert_allclose(found["shap"].sum("feature") + found["baseline"], at(fit, NEW), atol=1e-6)
@@ -208,6 +213,7 @@ MAKERS = {
 CELLS = {
     "BART BCF Data": declared,
     "predict": predicted,
+    "average": averaged,
     "restore encode": restored,
     "pm.vectorize_over_posterior": vectorised,
     "TreeStep": stepped,

@@ -72,6 +72,7 @@ CALLS = {
     ),
     "propensity": declare_bcf,
     "predict": lambda: pbt.predict(fitted(), X),
+    "average": lambda: pbt.average(fitted(), X, by="drug", weights="dose"),
     "partial_dependence": lambda: pbt.partial_dependence(fitted(), X, ["dose", "age"], func=np.exp),
     "ice": lambda: pbt.ice(fitted(), X, ["dose", "age"]),
     "local effects": lambda: pbt.accumulated_local_effects(fitted(), X, ["dose", "age"]),

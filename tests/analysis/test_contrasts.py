@@ -50,16 +50,19 @@ def test_differences_and_ratios_are_of_the_means_after_func(trace):
 
 @pytest.mark.filterwarnings("ignore::pymc_bart_tree.ExtrapolationWarning")
 def test_slopes_take_the_sd_skip_missing_values_and_are_for_a_day(trace):
+    def start(column, step):
+        """A step is centred on its row, unless it would leave the training range."""
+        return (column - step / 2).clip(column.min(), column.max() - step)
+
     rows, sd = X.dropna(), X["dose"].std()
-    rise = at(trace, rows, dose=rows["dose"] + sd / 2) - at(trace, rows, dose=rows["dose"] - sd / 2)
+    low = start(X["dose"], sd)[rows.index]
+    rise = at(trace, rows, dose=low + sd) - at(trace, rows, dose=low)
     found = pbt.contrasts(trace, X, "dose")
     assert_allclose(found["contrast"], rise.mean("row") / sd)
     assert found.attrs["step"] == pytest.approx(sd)
-    week = pd.Timedelta(days=7)
-    rise = at(trace, day=X["day"] + week) - at(trace, day=X["day"] - week)
-    assert_allclose(
-        pbt.contrasts(trace, X, "day", step=2 * week)["contrast"], rise.mean("row") / 14
-    )
+    step = pd.Timedelta(days=14)
+    rise = at(trace, day=start(X["day"], step) + step) - at(trace, day=start(X["day"], step))
+    assert_allclose(pbt.contrasts(trace, X, "day", step=step)["contrast"], rise.mean("row") / 14)
 
 
 def test_a_tiny_step_and_a_ratio_of_signed_means_are_warned_of(trace):

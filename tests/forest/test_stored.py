@@ -212,6 +212,6 @@ def test_a_newer_format_asks_for_an_upgrade():
     idata = az.from_netcdf(FIXTURES / "format_1.nc")
     spec = read_spec(idata.constant_data["mu_spec"].values)
     text = str(idata.sample_stats["mu_trees"].values.flat[0])
-    for newer in (trace(spec, "pbt8" + text[4:]), trace(spec, text, np.r_[8, spec.array[1:]])):
-        with pytest.raises(ValueError, match=r"format 8.*upgrade"):
+    for newer in (trace(spec, "pbt9" + text[4:]), trace(spec, text, np.r_[9, spec.array[1:]])):
+        with pytest.raises(ValueError, match=r"format 9.*upgrade"):
             pbt.tree_table(newer)

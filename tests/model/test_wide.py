@@ -109,7 +109,8 @@ def test_a_loaded_fit_is_no_larger_than_its_file_and_saves_again(saved, tmp_path
     idata = az.from_netcdf(saved)
     stored = idata.sample_stats["mu_trees"].values
     assert saved.stat().st_size / 2 < stored.nbytes < saved.stat().st_size
-    assert stored.nbytes < 7 * 500 * idata.sample_stats["mu_mean_leaves"].sum()
+    leaves = 500 * idata.sample_stats["mu_mean_leaves"].sum()
+    assert stored.nbytes < 42 * leaves * 4 / 20  # 42 bits a leaf, and 20 in four bytes.
     idata.isel(draw=[7, 3]).to_netcdf(str(tmp_path / "again.nc"))
     again = pbt.predict(az.from_netcdf(tmp_path / "again.nc"), X)
     assert_allclose(again, idata.posterior["mu"][:, [7, 3]], rtol=1e-12)
