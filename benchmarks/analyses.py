@@ -1,7 +1,6 @@
 """Each analysis's time beside a release's, and its time and memory as the table grows."""
 
 import subprocess
-import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -72,6 +71,7 @@ def analyses(draws: int, size: float) -> dict[str, tuple[int, Callable[[], Any]]
     few, points = X[: len(X) // 20], max(int(POINTS * size), 2)
     grid, times = np.linspace(0.02, 0.98, points), np.linspace(0, 3, points)
     fit, soft, causal, hazard = (fitted(x, draws) for x in ("plain", "soft", "causal", "hazard"))
+    weights = {"weights": "weight"}
     whole, by = {"var_name": "mean", "model": declared("plain")}, {"by": "group"}
     regressor = pbt.BARTRegressor()
     regressor.idata_ = fit
@@ -103,11 +103,8 @@ def analyses(draws: int, size: float) -> dict[str, tuple[int, Callable[[], Any]]
         "interactions": (0, lambda: pbt.interactions(fit)),
         "report": (0, lambda: pbt.convergence_report(fit)),
         "summary": (0, lambda: pbt.summary(fit)),
-        "new: average": (1, lambda: pbt.average(fit, X, by=("group", "z"), weights="weight")),
-        "new: dependence": (
-            1,
-            lambda: pbt.partial_dependence(fit, X, "x0", grid, weights="weight"),
-        ),
+        "new: average": (1, lambda: pbt.average(fit, X, by=("group", "z"), **weights)),
+        "new: dependence": (1, lambda: pbt.partial_dependence(fit, X, "x0", grid, **weights)),
         "new: local effects": (1, lambda: pbt.accumulated_local_effects(fit, X, "x0", grid, **by)),
     }
 
@@ -135,10 +132,12 @@ def all_times(draws: int, size: float, repeats: int) -> dict[str, float]:
 def beside_release(draws: int, size: float, repeats: int, turn: int) -> dict[str, Any]:
     """Time the release, and then this code. Only the release's fits can serve both."""
     settings = {"draws": draws, "size": size, "repeats": repeats}
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "pymc_bart_tree"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        theirs = elsewhere(all_times, settings, PYTHONSAFEPATH="1", PYTHONPATH=f"{folder}:{ROOT}")
+    if not (folder := RESULTS / RELEASE).exists():
+        archive = ["git", "archive", f"--prefix={RELEASE}/", RELEASE, "pymc_bart_tree"]
+        RESULTS.mkdir(exist_ok=True)
+        files = subprocess.check_output(archive, cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", RESULTS], input=files, check=True)
+    theirs = elsewhere(all_times, settings, PYTHONSAFEPATH="1", PYTHONPATH=f"{folder}:{ROOT}")
     return {"theirs": theirs, "ours": elsewhere(all_times, settings)}
 
 
@@ -150,11 +149,8 @@ def growth(name: str, draws: int, size: float) -> dict[str, Any]:
     result = large()
     beyond = tracemalloc.get_traced_memory()[1] - result.nbytes
     tracemalloc.stop()
-    return {
-        "seconds": after,
-        "time_over_work": after / before / 10**power,
-        "beyond_mb": beyond / 1e6,
-    }
+    ratio = after / before / 10**power
+    return {"seconds": after, "time_over_work": ratio, "beyond_mb": beyond / 1e6}
 
 
 if __name__ == "__main__":
@@ -164,9 +160,10 @@ if __name__ == "__main__":
         run.case(beside_release, draws=draws, size=size, repeats=3, turn=turn)
         for turn in range(run.pick(3, 0))  # A copy of the project may have no history.
     ]
-    for name, (power, _) in analyses(draws, size).items():
+    fewer = draws // run.pick(5, 1)
+    for name, (power, _) in analyses(fewer, size).items():
         if power:
-            run.case(growth, name=name, draws=draws // run.pick(5, 1), size=size)
+            run.case(growth, name=name, draws=fewer, size=size)
     if turns and all(turns):
         times = {side: pd.DataFrame([x[side] for x in turns]).min() for side in ("theirs", "ours")}
         print(pd.DataFrame(times | {"ratio": times["ours"] / times["theirs"]}).round(3))

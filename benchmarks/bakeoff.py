@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from catboost import CatBoostRegressor
 from sklearn.ensemble import GradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GridSearchCV
@@ -74,6 +73,8 @@ def error(name: str, seed: int, method: str, draws: int) -> dict[str, Any]:
     elif method == "BART-soft":
         model.set_params(soft=True)
     elif method == "CatBoost":
+        from catboost import CatBoostRegressor
+
         model = CatBoostRegressor(verbose=False, thread_count=1, allow_writing_files=False)
     elif method in TUNED:
         model = tuned(method, X.shape[1], draws)

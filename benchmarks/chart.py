@@ -7,7 +7,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from benchmarks.harness import RESULTS
+from benchmarks.harness import RESULTS, Run
 
 _ON_THE_LARGE_TABLE = {
     ("ours", "wide"): "pymc-bart-tree, wide=True",
@@ -17,9 +17,9 @@ _ON_THE_LARGE_TABLE = {
 }
 
 
-def cases(name: str) -> pd.DataFrame:
+def cases(run: Run, name: str) -> pd.DataFrame:
     """A benchmark's finished cases."""
-    return pd.DataFrame(json.loads((RESULTS / f"{name}.json").read_text()).values())
+    return pd.DataFrame(json.loads(run.path_of(name).read_text()).values())
 
 
 def draw(ax: Any, found: pd.DataFrame, title: str) -> None:
@@ -33,13 +33,17 @@ def draw(ax: Any, found: pd.DataFrame, title: str) -> None:
 
 
 if __name__ == "__main__":
-    small = cases("convergence").query("case == 'friedman_fit' and n == 1000")
-    small = small.query("library != 'ours, AVX2'")
+    run = Run("chart", __doc__)
+    small = cases(run, "convergence").query("case == 'friedman_fit' and library != 'ours, AVX2'")
+    small = small[small["n"] == small["n"].min()]
     small = small.groupby("library")[["ess_per_second", "rhat"]].median()
-    large = cases("large_tables").query("name == 'ggplot2/txhousing'").set_index(["case", "forest"])
-    large = large.loc[list(_ON_THE_LARGE_TABLE)].set_axis(_ON_THE_LARGE_TABLE.values())
+    large = cases(run, "large_tables")
+    large = large[large["name"] == run.pick("ggplot2/txhousing", large["name"][0])]
+    labels = map(_ON_THE_LARGE_TABLE.get, zip(large["case"], large["forest"], strict=True))
+    large = large.assign(label=list(labels)).dropna(subset="label").set_index("label")
     figure, axes = plt.subplots(2, figsize=(7.2, 3.9), layout="constrained", height_ratios=[3, 4])
     draw(axes[0], small.rename({"ours": "pymc-bart-tree"}), "1,000 rows of Friedman's function")
     draw(axes[1], large, "7,000 rows of Texas house prices")
     axes[1].set(xlabel="Effective draws a second, on one core")
-    figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "speed.png", dpi=100)
+    folder = run.pick(Path(__file__).parents[1] / "docs" / "images", RESULTS)
+    figure.savefig(folder / "speed.png", dpi=100)

@@ -18,6 +18,7 @@ import xarray as xr
 
 Array = np.typing.NDArray[Any]
 RESULTS = Path(__file__).parent / "results"
+_PEERS = ("bartz", "catboost", "causallib", "jax", "pymc_bart", "sksurv", "stochtree")
 
 
 class Run:
@@ -28,18 +29,26 @@ class Run:
         parser.add_argument(
             "--quick", action="store_true", help="tiny sizes, to check that it runs"
         )
+        parser.add_argument(
+            "--toy", action="store_true", help="the first quick case of each kind, afresh"
+        )
         parser.add_argument("--fresh", action="store_true", help="forget finished cases")
         parser.add_argument("--only", default="", help="a regular expression that cases must match")
         options = parser.parse_args()
-        self.quick, self._only = options.quick, options.only
-        self._path = RESULTS / f"{name}{'-quick' * self.quick}.json"
-        resume = self._path.exists() and not options.fresh
+        self.quick, self._is_toy = options.quick or options.toy, options.toy
+        self._only, self._tried = options.only, set[str]()
+        self._path = self.path_of(name)
+        resume = self._path.exists() and not (options.fresh or options.toy)
         self._done = json.loads(self._path.read_text()) if resume else {}
         logging.getLogger("pymc").setLevel(logging.CRITICAL)
         warnings.simplefilter("ignore")
         versions = {d.name.replace("_", "-"): d.version for d in metadata.distributions()}
         names = ("pymc", "numba", "bartz", "stochtree", "pymc-bart", "catboost", "scikit-learn")
         print(", ".join(f"{name} {versions[name]}" for name in names if name in versions))
+
+    def path_of(self, name: str) -> Path:
+        """Return the file of a benchmark's cases at this size."""
+        return RESULTS / f"{name}{'-toy' if self._is_toy else '-quick' * self.quick}.json"
 
     def pick(self, full: Any, quick: Any) -> Any:
         """A setting for the full run or the quick one."""
@@ -48,8 +57,16 @@ class Run:
     def case(self, function: Callable[..., dict[str, Any]], **settings: Any) -> dict[str, Any]:
         """Run a case, unless it is done already or not asked for."""
         key = " ".join([function.__name__, *(f"{k}={v}" for k, v in settings.items())])
-        if key not in self._done and re.search(self._only, key):
-            self._done[key] = {"case": function.__name__, **settings, **function(**settings)}
+        is_due = re.search(self._only, key) and function.__name__ not in self._tried
+        if is_due and key not in self._done:
+            try:
+                self._done[key] = {"case": function.__name__, **settings, **function(**settings)}
+            except ModuleNotFoundError as error:
+                if not (self._is_toy and error.name in _PEERS):
+                    raise
+                print(f"{key} needs {error.name}, and is left out.")
+                return {}
+            self._tried |= {function.__name__} if self._is_toy else set()
             RESULTS.mkdir(exist_ok=True)
             self._path.with_suffix(".part").write_text(json.dumps(self._done, default=float))
             self._path.with_suffix(".part").replace(self._path)

@@ -62,7 +62,8 @@ def fit(
         x: float(report[x].median()) for x in ("k_r_hat", "split_prob_r_hat") if x in report
     }
     figures["sigma_r_hat"] = float(az.rhat(idata, var_names=["sigma"])["sigma"])
-    figures["trees_mb"] = sum(map(len, idata.sample_stats["mu_trees"].values.flat)) / 1e6
+    texts = idata.sample_stats["mu_trees"].values.flat
+    figures["trees_mb"] = sum(len(text.encode()) for text in texts) / 1e6
     return idata, fits, figures
 
 
@@ -156,6 +157,6 @@ if __name__ == "__main__":
             run.case(known, truth=truth, forest=forest, n=10 * draws, draws=draws)
         run.case(loading, forest=forest, draws=draws)
     for name in ("friedman", "modeldata/deliveries"):
-        for avx2 in (True, False):
+        for avx2 in (False, True):
             run.case(sweep, name=name, avx2=avx2, draws=run.pick(8, 1))
     run.show()

@@ -1,10 +1,10 @@
 """Poisson, logit, heteroskedastic and quantile models, at the defaults of each library."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pymc_bart as pmb
 from scipy import special, stats
 
 import pymc_bart_tree as pbt
@@ -23,9 +23,14 @@ def simulate(family: str, n: int, seed: int) -> tuple[Array, Array, Array]:
     return X, f, rng.normal(f, np.exp(2 * X[:, 5] - 0.7))
 
 
+def module_of(library: str) -> Any:
+    """Import a library only when a case needs it."""
+    return pbt if library == "ours" else import_module("pymc_bart")
+
+
 def declare(library: str, family: str, X: Array, y: Array) -> list[str]:
     """Add the model, and return its terms' names. pymc-bart takes Y on the scale of the sum."""
-    x, ours = pm.Data("x", X), library == "ours"
+    x, ours, pmb = pm.Data("x", X), library == "ours", module_of(library)
     if family == "poisson":
         f = pbt.BART("f", x, y, link="log") if ours else pmb.BART("f", x, np.log(y + 0.5))
         pm.Poisson("y", pm.math.exp(f), observed=y, shape=f.shape)
@@ -54,7 +59,7 @@ def quantiles(library: str, draws: int) -> dict[str, Any]:
     spread = 0.07 + 0.003 * age
     y = median * np.exp(spread * rng.normal(size=400))
     with pm.Model():
-        f = (pbt if library == "ours" else pmb).BART("f", age[:, None], y, m=50, shape=(3, 400))
+        f = module_of(library).BART("f", age[:, None], y, m=50, shape=(3, 400))
         pm.AsymmetricLaplace("y", mu=f, b=pm.HalfNormal("b", 5), q=q, observed=np.stack([y] * 3))
         idata, seconds = sample(draws)
     draws_of_f, truth = idata.posterior["f"].values, median * np.exp(spread * special.ndtri(q))

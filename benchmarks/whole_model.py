@@ -58,15 +58,15 @@ def by_loop(idata: Any, model: Any, X: pd.DataFrame, feature: str, grid: Any) ->
     return np.stack(means, axis=-1)
 
 
-def speed(feature: str, rows: int, draws: int) -> dict[str, Any]:
+def speed(feature: str, rows: int, draws: int, points: int) -> dict[str, Any]:
     """Each side has run once before, on a few draws. Its own compiling of the graph is timed."""
     idata, (model, X) = fitted(rows, draws), declared(rows)
     pbt.restore(idata, model)
-    few = idata.sel(draw=[0, 1])
-    pbt.partial_dependence(few, X, feature, GRID, model=model)
-    curve, ours = timed(pbt.partial_dependence, idata, X, feature, GRID, model=model)
-    by_loop(few, model, X, feature, GRID[:1])
-    expected, loop = timed(by_loop, idata, model, X, feature, GRID)
+    few, grid = idata.sel(draw=[0, 1]), GRID[:points]
+    pbt.partial_dependence(few, X, feature, grid, model=model)
+    curve, ours = timed(pbt.partial_dependence, idata, X, feature, grid, model=model)
+    by_loop(few, model, X, feature, grid[:1])
+    expected, loop = timed(by_loop, idata, model, X, feature, grid)
     error = float(np.abs(curve[feature].values - expected).max())
     return {"ours": ours, "loop": loop, "ratio": loop / ours, "largest_difference": error}
 
@@ -105,6 +105,7 @@ if __name__ == "__main__":
     draws = run.pick(4000, 8)
     for call in ("predict", "partial_dependence", "contrasts"):  # A child inherits the peak.
         run.case(memory, call=call, rows=run.pick(20_000, 200), draws=draws)
+    rows, points = run.pick((2000, GRID.size), (200, 2))
     for feature in ("x0", "z"):
-        run.case(speed, feature=feature, rows=run.pick(2000, 200), draws=draws)
+        run.case(speed, feature=feature, rows=rows, draws=draws, points=points)
     run.show()
