@@ -104,7 +104,7 @@ def judge_term(idata: Any, fit: Fit, X: Any, only_judged: bool = False) -> xr.Da
     for key, name in _LEARNED.items():
         if key in report and (worst := float(report[key].max())) > _LEARNED_RHAT:
             words += f" Do not report {name} from this run: R-hat reaches {worst:.2f}."
-    attrs = {"converged": int(bool(is_judged) and not failed), "failed": "; ".join(failed)}
+    attrs = {"converged": int(bool(is_judged) and not failed), "failed": ", ".join(failed)}
     return report.assign_attrs(attrs, verdict=f"'{fit.spec.name}': {words}")
 
 

@@ -90,9 +90,10 @@ def summary(
     lines, blank = {name: _judge(idata, name, X) for name in terms}, [""] * len(table)
     for name, line in lines.items():
         table.loc[name] = [line.get(column, np.nan) for column in table.columns]
-    table["forest"] = blank + [line["forest"] for line in lines.values()]
     if any(failed := [line.get("failed", "") for line in lines.values()]):
         table["failed"] = blank + failed
+    # It comes last, where pandas prints it however narrow the screen is.
+    table["forest"] = blank + [line["forest"] for line in lines.values()]
     left_out = [name for name in draws.data_vars if name not in {*parameters, *terms}]
     table.attrs.update(verdicts={name: lines[name]["verdict"] for name in terms}, left_out=left_out)
     return table

@@ -51,7 +51,7 @@ def autocorrelation_times(series: Array) -> Array:
 class Verdict(NamedTuple):
     """Whether chains agree on a fitted function. Of several outputs it takes the worst."""
 
-    failed: list[str]  # Each threshold that was missed, with its figure.
+    failed: list[str]  # Each threshold that was missed, in brief.
     words: str
 
 
@@ -73,11 +73,12 @@ def judge(r_hat: Array, ess: Array, chains: int, sampled: Sampled) -> Verdict:
     median, high = np.quantile(r_hat, [0.5, 0.95], axis=1).max(axis=1)
     typical, least = np.median(ess, axis=1).min(), least_ess(chains)
     checks = {
-        f"median R-hat {median:.4f} is above {MEDIAN_RHAT}": median <= MEDIAN_RHAT,
-        f"95th percentile of R-hat {high:.4f} is above {_HIGH_RHAT}": high <= _HIGH_RHAT,
-        f"median bulk ESS {np.floor(typical):.0f} is below {least}": typical >= least,
+        f"R-hat>{MEDIAN_RHAT}": f"the median R-hat {median:.4f} is above {MEDIAN_RHAT}",
+        f"95% R-hat>{_HIGH_RHAT}": f"the 95th percentile of R-hat {high:.4f} is above {_HIGH_RHAT}",
+        f"ESS<{least}": f"the median bulk ESS {np.floor(typical):.0f} is below {least}",
     }
-    failed = [words for words, is_met in checks.items() if not is_met]
+    are_met = median <= MEDIAN_RHAT, high <= _HIGH_RHAT, typical >= least
+    failed = [brief for brief, is_met in zip(checks, are_met, strict=True) if not is_met]
     if not failed:
         words = (
             f"the chains agree on the fitted function. R-hat has median {median:.3f} and maximum "
@@ -86,9 +87,10 @@ def judge(r_hat: Array, ess: Array, chains: int, sampled: Sampled) -> Verdict:
         return Verdict(failed, words)
     factors = [(median - 1) / (MEDIAN_RHAT - 1), least / typical, 2]
     more = math.ceil(sampled.sweeps * min(np.nan_to_num(factors, posinf=20).max(), 20))
+    reasons = ", and ".join(checks[brief] for brief in failed)
     words = (
-        f"the fitted function has NOT converged: the {', and the '.join(failed)}. Run longer: more "
-        f"draws and tuning, or {sampled.setting.format(more)} in place of {sampled.sweeps}."
+        f"the fitted function has NOT converged: {reasons}. Run longer: more draws and tuning, or "
+        f"{sampled.setting.format(more)} in place of {sampled.sweeps}."
     )
     if not sampled.wide:
         words += " With thousands of rows that seldom helps: use hard trees with wide=True."

@@ -154,7 +154,7 @@ def test_intervals_follow_the_settings_of_arviz(trace):
     with az.rc_context({"stats.ci_prob": 0.5} | ({"stats.ci_kind": "hdi"} if has_kind else {})):
         assert pbt.plot_contrasts(found).get_xlabel().endswith("50% HDI)")
         label = pbt.plot_variable_inclusion(pbt.variable_inclusion(trace)).get_xlabel()
-        assert ("90% HDI" if has_kind else "90% interval") in label
+        assert ("90% HDI" if has_kind else "90% equal-tailed interval") in label
     low = Interval.read(0.5, "eti").summarise(found["contrast"])[1]
     assert_allclose(low, found["contrast"].quantile(0.25, DRAWS))
     with pytest.raises(ValueError, match="`ci_kind` must be"):

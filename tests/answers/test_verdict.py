@@ -44,9 +44,7 @@ def test_pm_sample_the_report_and_the_summary_give_one_verdict(sd, chains, outpu
     assert table.attrs["verdicts"]["f"] == report.attrs["verdict"]
     for message in warned:
         assert table.loc["f", "failed"] == report.attrs["failed"]
-        assert re.findall(r"the (?:median|95th).*? (?:above|below) [\d.]*\d", message) == [
-            f"the {words}" for words in report.attrs["failed"].split("; ")
-        ]
+        assert message.partition(" Run longer")[0] in report.attrs["verdict"]
 
 
 @cache
@@ -68,20 +66,20 @@ _SLOW = lfilter([1], [1, -0.86], NOISE[0, :500], axis=0)
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("values", "failed"),
+    ("values", "failed", "words"),
     [
-        (NOISE, ""),
-        (NOISE + APART * (np.arange(N) < 7), r"95th percentile of R-hat 1\.\d+ is above 1\.05"),
-        (NOISE + 0.28 * APART, r"median R-hat 1\.01\d+ is above 1\.01.*"),
-        (np.tile(_SLOW, (2, 2, 1)), r"median bulk ESS 1\d\d is below 200"),
+        (NOISE, "", "the chains agree"),
+        (NOISE + APART * (np.arange(N) < 7), "95% R-hat>1.05", r"R-hat 1\.\d+ is above 1\.05"),
+        (NOISE + 0.28 * APART, "R-hat>1.01.*", r"median R-hat 1\.01\d+ is above 1\.01"),
+        (np.tile(_SLOW, (2, 2, 1)), "ESS<200", r"median bulk ESS 1\d\d is below 200"),
     ],
     ids=["none", "some rows", "all rows", "ESS"],
 )
-def test_the_verdict_names_just_the_threshold_that_failed(values, failed):
+def test_the_verdict_names_just_the_threshold_that_failed(values, failed, words):
     report = pbt.convergence_report(with_fit(values))
     assert re.fullmatch(failed, report.attrs["failed"])
     assert report.attrs["converged"] == (not failed)
-    assert report.attrs["failed"].partition(";")[0] in report.attrs["verdict"]
+    assert re.search(words, report.attrs["verdict"])
 
 
 @pytest.mark.slow
