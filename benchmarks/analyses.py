@@ -1,8 +1,11 @@
 """Each analysis's time beside a release's, and its time and memory as the table grows."""
 
+import os
 import subprocess
+import sys
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -16,7 +19,6 @@ import pymc as pm
 import pymc_bart_tree as pbt
 from benchmarks.data import friedman
 from benchmarks.harness import RESULTS, Run
-from benchmarks.processes import elsewhere
 
 RELEASE, ROOT = "d518534", Path(__file__).parents[1]
 FOREST = [f"x{at}" for at in range(10)]
@@ -119,26 +121,40 @@ def seconds(call: Callable[[], Any], repeats: int) -> float:
     return min(found)
 
 
-def warm_up() -> None:
-    """Nothing: the least of several times leaves out the compiling."""
+def serve(draws: int, size: float) -> None:
+    """Time each analysis whose name is read from the input."""
+    warnings.simplefilter("ignore")
+    calls = analyses(draws, size)
+    for name in sys.stdin:
+        print(seconds(calls[name.strip()][1], 1), flush=True)
 
 
-def all_times(draws: int, size: float, repeats: int) -> dict[str, float]:
-    """Time every analysis that the release has."""
-    calls = analyses(draws, size).items()
-    return {name: seconds(call, repeats) for name, (_, call) in calls if not name.startswith("new")}
-
-
-def beside_release(draws: int, size: float, repeats: int, turn: int) -> dict[str, Any]:
-    """Time the release, and then this code. Only the release's fits can serve both."""
-    settings = {"draws": draws, "size": size, "repeats": repeats}
-    if not (folder := RESULTS / RELEASE).exists():
+@cache
+def server(release: bool, draws: int, size: float) -> Any:
+    """Start a process that serves with the release, or with this code."""
+    if release and not (RESULTS / RELEASE).exists():
         archive = ["git", "archive", f"--prefix={RELEASE}/", RELEASE, "pymc_bart_tree"]
         RESULTS.mkdir(exist_ok=True)
         files = subprocess.check_output(archive, cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", RESULTS], input=files, check=True)
-    theirs = elsewhere(all_times, settings, PYTHONSAFEPATH="1", PYTHONPATH=f"{folder}:{ROOT}")
-    return {"theirs": theirs, "ours": elsewhere(all_times, settings)}
+    path = os.pathsep.join(map(str, [RESULTS / RELEASE] * release + [ROOT]))
+    code = f"from benchmarks.analyses import serve; serve({draws}, {size})"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    environment = os.environ | {"PYTHONPATH": path}
+    return subprocess.Popen([sys.executable, "-P", "-c", code], env=environment, **pipes)
+
+
+def beside_release(name: str, draws: int, size: float, pairs: int) -> dict[str, Any]:
+    """Call it in turn with each, since the machine's speed drifts. The first pair compiles."""
+
+    def time_of(release: bool) -> float:
+        process = server(release, draws, size)
+        print(name, file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    # The release comes first, and so makes the fits: it could not read a later format.
+    theirs, ours = np.transpose([(time_of(True), time_of(False)) for _ in range(1 + pairs)][1:])
+    return {"theirs": np.median(theirs), "ours": np.median(ours), "ratio": np.median(ours / theirs)}
 
 
 def growth(name: str, draws: int, size: float) -> dict[str, Any]:
@@ -156,15 +172,11 @@ def growth(name: str, draws: int, size: float) -> dict[str, Any]:
 if __name__ == "__main__":
     run = Run("analyses", __doc__)
     draws, size = run.pick((1000, 1), (8, 0.02))
-    turns = [
-        run.case(beside_release, draws=draws, size=size, repeats=3, turn=turn)
-        for turn in range(run.pick(3, 0))  # A copy of the project may have no history.
-    ]
     fewer = draws // run.pick(5, 1)
-    for name, (power, _) in analyses(fewer, size).items():
-        if power:
-            run.case(growth, name=name, draws=fewer, size=size)
-    if turns and all(turns):
-        times = {side: pd.DataFrame([x[side] for x in turns]).min() for side in ("theirs", "ours")}
-        print(pd.DataFrame(times | {"ratio": times["ours"] / times["theirs"]}).round(3))
-    print(run.tables().get("growth", pd.DataFrame()).round(2).to_string(index=False))
+    powers = {name: power for name, (power, _) in analyses(fewer, size).items()}
+    for name in run.pick(powers, ()):  # A copy of the project may have no history.
+        if not name.startswith("new"):
+            run.case(beside_release, name=name, draws=draws, size=size, pairs=11)
+    for name in filter(powers.get, powers):
+        run.case(growth, name=name, draws=fewer, size=size)
+    run.show()
