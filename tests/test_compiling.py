@@ -32,6 +32,7 @@ def test_compiling_is_announced_once_and_not_when_cached(tmp_path):
     assert [run.stderr.count(b"Compiling") for run in runs] == [1, 0]
 
 
+@pytest.mark.slow
 def test_the_package_imports_where_compiling_is_turned_off():
     run = subprocess.run(
         [sys.executable, "-c", "from pymc_bart_tree import BART, TreeStep, predict"],

@@ -126,6 +126,7 @@ def test_coal():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_bikes():
     counts = stats.nbinom.rvs(20, 20 / (20 + np.exp(F + 3)), random_state=1)
     with pm.Model():
@@ -147,6 +148,7 @@ def test_heteroscedastic():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_quantile():
     quantiles = np.array([[0.1], [0.5], [0.9]])
     with pm.Model():

@@ -149,6 +149,7 @@ def stop_at(chain, number):
     ("chain", "number", "kept"),
     [(0, 19, (1, 10)), (1, 3, (1, 30)), (1, 14, (1, 30)), (2, 34, (3, 25))],
 )
+@pytest.mark.slow
 def test_the_draws_that_are_kept_are_those_of_the_whole_run(chain, number, kept):
     whole = whole_run()
     with build("plain"):

@@ -65,6 +65,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_the_process_is_left_as_it_was(name, idata, switching, monkeypatch):
     monkeypatch.setattr("pymc_bart_tree.analysis.response.base._QUIET_SECONDS", 0)
     expected, before = CALLS[name](idata), state()

@@ -47,6 +47,7 @@ def test_counts_equal_those_in_the_table_of_trees(idata, frame):
     assert f"{rule}?" in pbt.tree_text(idata, 1, 2)
 
 
+@pytest.mark.slow
 def test_inclusion_sharpens_as_trees_get_fewer(tmp_path):
     useful = []
     for m in (200, 50, 10):

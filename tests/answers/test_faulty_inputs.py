@@ -137,6 +137,7 @@ def answer_in(result):
 
 
 @pytest.mark.parametrize("name", [x for x, fault in FAULTS.items() if fault.argument == "X"])
+@pytest.mark.slow
 def test_diagnostics_and_estimators_treat_faulty_rows_alike_too(name):
     fault, idata = FAULTS[name], fitted("plain").idata
     regressor = pbt.BARTRegressor()

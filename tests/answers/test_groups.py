@@ -84,6 +84,7 @@ def test_a_group_with_no_rows_on_the_grid_has_no_curve():
 
 
 @pytest.mark.parametrize("call", BY_GROUP)
+@pytest.mark.slow
 def test_the_values_that_are_added_up_grow_with_the_rows_and_not_with_the_groups(call, monkeypatch):
     add, sizes = Groups._add, []
     monkeypatch.setattr(Groups, "_add", lambda *x, **y: sizes.append(x[2].size) or add(*x, **y))

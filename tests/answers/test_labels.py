@@ -53,6 +53,7 @@ def test_two_spellings_of_one_label_are_named(taker, twins):
         TAKERS[taker](np.resize([*twins, "No"], N))
 
 
+@pytest.mark.slow
 def test_numbers_that_stata_sorted_as_text_are_named_and_the_advice_works():
     dose, file = np.resize([5, 10, 20, 40], N), io.BytesIO()
     pd.DataFrame({"dose": pd.Categorical(dose.astype(str))}).to_stata(file, write_index=False)
@@ -93,6 +94,7 @@ def test_other_accidents_of_order_are_named(levels, monotone, words):
         (["11", "12", "1", "2"], None),
     ],
 )
+@pytest.mark.slow
 def test_an_order_that_was_meant_is_kept_without_a_word(levels, monotone):
     idata = quick_fit({"dose": ordered(levels)}, Y, draws=2, tune=2, monotone=monotone)
     curve = pbt.partial_dependence(idata, {"dose": ordered(levels)}, "dose")

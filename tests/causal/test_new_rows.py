@@ -40,6 +40,7 @@ def _fitted():
     return model, idata
 
 
+@pytest.mark.slow
 def test_containers_take_new_rows_with_their_own_propensity(fitted):
     model, idata = fitted
     with model:

@@ -26,6 +26,7 @@ def specs(*args, **options):
     return [term_nodes(model)[name].op.term.spec for name in ("f_baseline", "f_effect")]
 
 
+@pytest.mark.slow
 def test_a_baseline_is_monotone_through_the_propensity_and_overlap_still_sees_the_column():
     options = {"baseline_options": {"m": 20, "sparse": False, "monotone": {"age": 1}}}
     idata = fit(**options)
@@ -108,6 +109,7 @@ OTHER = (np.arange(90) % 3 == 0).astype(np.int32)
 @pytest.mark.parametrize(
     "way", ["treatment", "rows", "do", "by row", "step made before", "restore"]
 )
+@pytest.mark.slow
 def test_a_refit_never_uses_a_stale_propensity(way):
     with pm.Model() as model:
         rows, given = (X, PROPENSITY) if way == "by row" else (pbt.Data("x", X), None)

@@ -139,6 +139,7 @@ def test_partial_dependence_of_the_effect_is_the_average_effect_at_a_fixed_value
     assert_allclose(curve.sel(site_grid="a"), fixed["ate"])
 
 
+@pytest.mark.slow
 def test_a_saved_fit_is_enough_and_needs_no_pymc(idata, tmp_path):
     idata.to_netcdf(tmp_path / "fit.nc")
     found, expected = (

@@ -100,6 +100,7 @@ def test_a_fit_inside_a_users_model_leaves_it_untouched(kind, name):
 
 
 @pytest.mark.parametrize("kind", [pbt.BARTRegressor, pbt.BARTClassifier])
+@pytest.mark.slow
 def test_masks_are_honoured(kind):
     X, _, y = friedman(40, 5)
     y, hidden, weight = np.round(y / 15), np.arange(40) % 4 == 0, 1.0 + np.arange(40) % 3

@@ -237,13 +237,14 @@ READERS = (
     lambda idata: pbt.interactions(idata, **TERM),
     lambda idata: pbt.tree_text(idata, draw=1, **TERM),
     lambda idata: pbt.treatment_effects(idata, TABLE, "arm", "f", func=np.tanh),
-    lambda idata: read_parameters(idata["constant_data"]["f_baseline_spec"].values),
 )
 
 
 def read_damaged(part, seed):
     """Say whether the fit opened. Any error but a ValueError is raised, and so is a NaN."""
     idata, opened = DAMAGE[part](np.random.default_rng(seed)), False
+    with suppress(ValueError):
+        read_parameters(idata["constant_data"]["f_baseline_spec"].values)
     with warnings.catch_warnings(action="ignore"):
         for reader in READERS:
             try:

@@ -121,6 +121,7 @@ def test_quiet_silences_the_checks_and_a_progress_bar_can_be_asked_for(monkeypat
     assert quiet == [True, False, False]
 
 
+@pytest.mark.slow
 def test_chains_that_disagree_are_reported():
     with pm.Model():
         pm.Normal("y", pbt.BART("mu", X, Y, m=5), 0.1, observed=Y)

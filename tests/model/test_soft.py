@@ -58,6 +58,7 @@ def test_the_fit_has_no_steps_and_is_level_beyond_the_training_range(idata):
     assert_array_equal(found, found[..., [2, 2, 2, 3, 3, 3]])
 
 
+@pytest.mark.slow
 def test_prior_draws_follow_the_stated_prior():
     values = [1, 2, 2, 9]
     with pm.Model():

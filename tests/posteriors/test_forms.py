@@ -13,7 +13,6 @@ from pytensor.gradient import disconnected_grad, grad_scale
 from scipy import special, stats
 
 import pymc_bart_tree as pbt
-from tests.helpers import FULL
 from tests.posteriors.data import BINARY, COUNTS, COVARIANCE, GROUP, INDEX, T, Y
 from tests.posteriors.weighting import CELL, Case, Unknowns, centred, check
 
@@ -319,10 +318,7 @@ def test_the_route(name):
         assert next(iter(pbt.TreeStep().routes.values())) == CASES[name].route
 
 
-@pytest.mark.once
-@pytest.mark.parametrize(
-    "name",  # CI has time for one in four.
-    [pytest.param(name, marks=FULL if place % 4 else ()) for place, name in enumerate(CASES)],
-)
+@pytest.mark.full
+@pytest.mark.parametrize("name", CASES)
 def test_the_posterior_matches_weighted_prior_draws(name, default_backend):
     check(CASES[name])

@@ -81,6 +81,7 @@ FREE_DIRECTIONS = {
 
 
 @pytest.mark.parametrize("name", FREE_DIRECTIONS)
+@pytest.mark.full
 def test_what_the_likelihood_leaves_free_follows_the_prior(name):
     read, matrix, y = FREE_DIRECTIONS[name]
     _, chain = fit(lambda f: pm.Normal("y", read(f), 0.01, observed=y), m=5, draws=1500)

@@ -49,7 +49,9 @@ def discrepancies(name, likelihood, mix="default", proposals=None, normalised=Tr
     return np.r_[frequency_z_scores(keys, probabilities), z_scores(fits, moments)]
 
 
-@pytest.mark.parametrize("mix", ["change", "swap", "shift"])
+@pytest.mark.parametrize(
+    "mix", ["change", *(pytest.param(x, marks=FULL) for x in ("swap", "shift"))]
+)
 @pytest.mark.parametrize("name", DESIGNS)
 def test_trees_and_fit_match_enumeration(name, mix):
     assert_near_zero(discrepancies(name, "gaussian", mix, proposals=3 if mix == "shift" else 1))

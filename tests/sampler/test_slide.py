@@ -11,7 +11,7 @@ from pymc_bart_tree.forest.tree import LEAF, Tree
 from pymc_bart_tree.sampler.gibbs import sweep, update_trees
 from pymc_bart_tree.sampler.hard import slide
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
-from tests.helpers import FULL, PAPER, Z_LIMIT, assert_near_zero, frequency_z_scores, z_scores
+from tests.helpers import PAPER, Z_LIMIT, assert_near_zero, frequency_z_scores, z_scores
 from tests.oracle import Design
 from tests.sampler.running import new_chain, record
 
@@ -63,16 +63,14 @@ def discrepancies(table, likelihood, spoil=lambda chain: None):
     return np.r_[frequency_z_scores(keys, probabilities), z_scores(fits, moments)]
 
 
-@pytest.mark.once
-@pytest.mark.parametrize(
-    "likelihood", ["weighted", *(pytest.param(x, marks=FULL) for x in ("gaussian", "probit"))]
-)
+@pytest.mark.full
+@pytest.mark.parametrize("likelihood", ["weighted", "gaussian", "probit"])
 @pytest.mark.parametrize("table", TABLES)
 def test_slides_match_enumeration(table, likelihood, windows_of_three):
     assert_near_zero(discrepancies(table, likelihood))
 
 
-@pytest.mark.once
+@pytest.mark.full
 @pytest.mark.parametrize("table", TABLES)
 def test_the_check_fails_when_the_rows_are_out_of_order(table, windows_of_three):
     def spoil(chain):

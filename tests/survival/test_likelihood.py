@@ -115,7 +115,7 @@ def test_prior_predictive_draws_are_event_times():
     assert stats.kstest(waits * event.sum() / (time / 2).sum(), "expon").pvalue > 1e-4
 
 
-@pytest.mark.once
+@pytest.mark.full
 def test_a_constant_hazard_and_a_hazard_ratio_match_quadrature():
     rng, z = np.random.default_rng(0), np.arange(30) % 2 + 3.0
     lifetime = rng.exponential(np.exp(3 - z))

@@ -37,6 +37,7 @@ def start_of(model):
 @pytest.mark.filterwarnings("ignore:No column of X can split")
 @pytest.mark.parametrize("unit", [1 / 365.25, 1e9])
 @pytest.mark.parametrize("name", COHORTS)
+@pytest.mark.slow
 def test_the_unit_of_time_does_not_matter(name, unit):
     time, event = COHORTS[name]
     (model, term, breaks), (other, scaled, moved) = (declare(x * time, event) for x in (1, unit))
