@@ -1,6 +1,6 @@
 """One draw's forests as a line of text. docs/format.md describes the bytes.
 
-BoundDeterministic checks everything that a compiled loop will later index with.
+Reading checks everything that a compiled loop will later index with.
 """
 
 import base64

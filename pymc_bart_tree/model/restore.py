@@ -94,7 +94,7 @@ def restore(idata: Trace, model: pm.Model | None = None) -> None:
                 f"frame's, so it is read by position, as {some(schema.names)}. To match by name, "
                 "give the frame to pymc_bart_tree.Data."
             )
-        for _ in fit.batches():  # BoundDeterministic them checks them.
+        for _ in fit.batches():  # Reading them checks them.
             pass
     for term, fit, positions in checked:
         if fit.spec.fingerprint != term.spec.fingerprint:
