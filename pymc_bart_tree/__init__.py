@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from pymc_bart_tree.model.data import Data, encode
     from pymc_bart_tree.model.noise import NoisePrior
     from pymc_bart_tree.model.restore import restore
+    from pymc_bart_tree.model.table_model import TableModel
     from pymc_bart_tree.plots.contrasts import plot_contrasts, plot_overlap, plot_treatment_effects
     from pymc_bart_tree.plots.convergence import plot_convergence_report, plot_trace
     from pymc_bart_tree.plots.effects import (
@@ -57,6 +58,7 @@ _NAMES = {
     "model.data": ["Data", "encode"],
     "model.noise": ["NoisePrior"],
     "model.restore": ["restore"],
+    "model.table_model": ["TableModel"],
     "step.tree_step": ["TreeStep"],
     "analysis.predict": ["predict", "average"],
     "analysis.effects": ["partial_dependence", "ice", "accumulated_local_effects"],

@@ -18,9 +18,7 @@ from pymc_bart_tree.analysis.response import Difference, Func, open_response
 from pymc_bart_tree.analysis.response.base import Response
 from pymc_bart_tree.common import Array, one_at_a_time, warn
 from pymc_bart_tree.features import find_column
-from pymc_bart_tree.features.raw import NUMBER, label
-
-_DAY = 86_400.0  # Times are held in seconds, and their slopes are given for a day.
+from pymc_bart_tree.features.raw import DAY, NUMBER, label
 
 
 @one_at_a_time()
@@ -121,23 +119,24 @@ def contrasts(
     response = open_response(idata, weights_apart(X, weights), var_name, model, func)
     position = find_column(response.names, feature, "feature")
     own, groups = response.feature(position), read_groups(response.table, by, weights)
-    attrs = response.attrs | {"feature": own.column.name}
+    attrs: dict[str, Any] = {"feature": own.column.name}
     if values is None and (step is not None or own.levels is None):
         if ratio:
             raise ValueError(f"A ratio needs two values of {own.column.name!r}: `values=(a, b)`.")
         present = groups.subset(np.isfinite(own.numbers[groups.rows]))
         ends, width = slope_ends(response, position, step, present)
         found = present.mean_of(Difference(response), {position: ends}, own.column.name)
-        unit = 1.0 if own.column.kind == NUMBER else _DAY
+        unit = 1.0 if own.column.kind == NUMBER else DAY
         found *= unit / width
-        names = [f"step of {width / unit:.4g}{' days' * (unit == _DAY)}"]
-        attrs |= {"kind": "slope" + " for a day" * (unit == _DAY), "step": width / unit}
+        names = [f"step of {width / unit:.4g}{' days' * (unit == DAY)}"]
+        attrs |= {"kind": "slope" + " for a day" * (unit == DAY), "step": width / unit}
     else:
         grid = _compared_values(response, position, values, groups)
         found = _compare(response, grid, ratio, groups)
         first, *others = map(label, grid.coords.values)
         names = [f"{other} vs {first}" for other in others]
         attrs["kind"] = "ratio" if ratio else "difference"
+    attrs = response.attrs | attrs
     contrast = groups.label(response.labels, found, {"comparison": names})
     contrast = contrast.isel(comparison=0) if len(names) == 1 else contrast
     return groups.with_columns(xr.Dataset({"contrast": contrast.assign_attrs(attrs)}, attrs=attrs))

@@ -153,10 +153,11 @@ def slope_ends(response: Response, position: int, step: Any, groups: Groups) -> 
             f"{feature.resolution / length:.3g} times as long. Hard trees are flat between cuts "
             "and jump at them, so this slope can be 0 or huge. Take a longer step."
         )
+    start = at - (length / 2 // feature.unit * feature.unit if feature.unit else length / 2)
     if feature.limits is None:
-        ends = np.array([at.min() - length / 2, at.max() + length / 2])
+        ends = np.array([start.min(), start.max() + length])
         response.warn_if_beyond(position, ends, "outer ends of the steps")
-        return at + np.array([[-length / 2], [length / 2]]), length
+        return np.array([start, start + length]), length
     least, greatest = feature.limits
     if length > (greatest - least) * (1 + 1e-9):
         length = greatest - least
@@ -165,7 +166,7 @@ def slope_ends(response: Response, position: int, step: Any, groups: Groups) -> 
             "flat. The slope is taken over that range.",
             ExtrapolationWarning,
         )
-    start = np.clip(at - length / 2, np.minimum(least, at), np.maximum(greatest, at) - length)
+    start = np.clip(start, np.minimum(least, at), np.maximum(greatest, at) - length)
     return np.array([start, start + length]), length
 
 
@@ -177,7 +178,8 @@ def _read_step(feature: Feature, step: Any, groups: Groups) -> float:
     if step is None:
         if np.unique(feature.numbers[groups.rows]).size < 2:
             raise ValueError(f"{name!r} does not vary in X, so it has no sd. Give a `step`.")
-        return groups.sd(feature.numbers[groups.rows])
+        sd, unit = groups.sd(feature.numbers[groups.rows]), feature.unit
+        return max(round(sd / unit), 1) * unit if unit else sd
     length = np.nan
     if isinstance(step, timedelta | np.timedelta64):
         has_unit = isinstance(step, timedelta) or np.datetime_data(step.dtype)[0] != "generic"
@@ -187,6 +189,11 @@ def _read_step(feature: Feature, step: Any, groups: Groups) -> float:
     if not 0 < length < np.inf:
         kind = "timedelta" if is_time else "number"
         raise ValueError(f"The `step` of {name!r} must be a positive {kind}; got {step!r}.")
+    if feature.unit and length % feature.unit:
+        raise ValueError(
+            f"The model reads {name!r} only at whole {'days' if is_time else 'numbers'}, so its "
+            f"`step` must be whole too; got {step!r}."
+        )
     return length
 
 

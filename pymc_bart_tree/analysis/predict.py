@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_bart_tree._types import By, Model, TableLike, Trace
+from pymc_bart_tree._types import By, Model, Seed, TableLike, Trace
 from pymc_bart_tree.analysis.grouping import read_groups, weights_apart
 from pymc_bart_tree.analysis.response import Func, open_response
 from pymc_bart_tree.common import one_at_a_time
@@ -20,6 +20,7 @@ def predict(
     *,
     func: Func = None,
     model: Model | None = None,
+    random_seed: Seed | None = None,
 ) -> xr.DataArray:
     """Evaluate a forest, or a variable of the whole model, at new rows, draw for draw.
 
@@ -111,7 +112,7 @@ def predict(
     ('chain', 'draw', 'row')
     >>> p = pbt.predict(idata, {"age": [30, 50], "urban": 1}, "p", model=model)
     """
-    response = open_response(idata, X, var_name, model, func)
+    response = open_response(idata, X, var_name, model, func, random_seed=random_seed)
     values, rows = response.at_rows({}, "Predicting")[..., 0], np.arange(response.table.n_rows)
     return response.labels.label(values, {"row": rows}).assign_attrs(response.attrs)
 

@@ -22,7 +22,7 @@ from pymc_bart_tree.common import Array, once_each, one_at_a_time, quietly, some
 from pymc_bart_tree.features import Table, chosen_columns
 from pymc_bart_tree.forest import MeanProbability, Spec
 from pymc_bart_tree.model.arguments import read_dims, read_response
-from pymc_bart_tree.model.declare import Options, check_names_are_free, declare
+from pymc_bart_tree.model.declare import Options, check_names_are_free, declare, is_redeclaring
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.predictors import TermData, open_data
 
@@ -132,7 +132,7 @@ def BCF(
         raise ValueError(f"BCF has one output, so `dims` must name only its rows; got {dims}.")
     check_names_are_free(name, ("", "_study"), model.named_vars)
 
-    data = open_data(X, dims, Y)
+    data, Y = open_data(X, dims, Y), None if is_redeclaring() else Y
     given, column = data.table.column_names, treated if isinstance(treated, str) else None
     is_treated = assignment.read_treated(data.table, current_value(treated, "treated"))
     data = data if column is None else _without(column, data)
@@ -236,6 +236,8 @@ def _propensity(
     if isinstance(propensity, str | numbers.Real):
         given = propensity if isinstance(propensity, str) else float(propensity)
         return _Propensity(assignment.read_propensity(table, propensity), given, data)
+    if propensity is None and is_redeclaring():  # The fit has its own.
+        return _Propensity(np.zeros(0), None, data)
     if propensity is None:
         score = assignment.estimate_propensity(table, treated, unordered, baseline.soft in (True,))
         # Through the propensity, the baseline could otherwise fall along a rising column.

@@ -5,81 +5,112 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree.analysis.grids import binary_grid
-from pymc_bart_tree.analysis.response.model.bound import BoundDeterministic
-from pymc_bart_tree.analysis.response.model.mismatches import same, varies
-from pymc_bart_tree.analysis.response.model.rows import read_by_value
-from pymc_bart_tree.analysis.response.model.variable import ModelVariable
+from pymc_bart_tree.analysis.response.model.opening import choose_mean, open_variable
+from pymc_bart_tree.analysis.response.model.plain.bound import BoundVariable
+from pymc_bart_tree.analysis.response.model.plain.mismatches import varies
+from pymc_bart_tree.analysis.response.model.table.variable import TableVariable
 from pymc_bart_tree.causal.assignment import read_propensity, read_treated
 from pymc_bart_tree.causal.response import Arms, propensity_at
 from pymc_bart_tree.causal.study import open_study
 from pymc_bart_tree.causal.treatment import treatments_in
 from pymc_bart_tree.common import quietly, some
-from pymc_bart_tree.features import find_column, read_table
+from pymc_bart_tree.features import NUMBER, RawColumn, find_column, read_table
+from pymc_bart_tree.forest import open_fit
+from pymc_bart_tree.model.graphs import current_value
+from pymc_bart_tree.model.subgraph import read_by_value
+from pymc_bart_tree.model.table_model import TableModel
 
 
 def arms_of_model(
     idata: Any, model: Any, var_name: str | None, X: Any, treated: Any, propensity: Any
 ) -> Arms:
-    """Return the arms of a Deterministic. The treatment is switched wherever it is read."""
-    bound = BoundDeterministic(idata, model, var_name)
-    fed = table = read_table(X, bound.names)
+    """Return the arms of a model's variable. The treatment is switched wherever it is read."""
+    target, is_plain = choose_mean(model, var_name), not isinstance(model, TableModel)
+    bound = BoundVariable(idata, model, target, X) if is_plain else None
+    fed = table = read_table(X, bound.names if bound else read_table(model.data).column_names)
     if isinstance(treated, int | np.integer):
         treated = table.column_names[find_column(table.column_names, treated, "treated")]
-    is_treated, causal = read_treated(table, treated), _causal_forests(bound)
-    switched = _columns_to_switch(bound, treated, set(causal.values()))
+    is_treated = read_treated(table, treated)
+    causal, switched = (
+        _in_containers(bound, treated) if bound else _in_table(model, target, treated)
+    )
     for name in switched:
         if not isinstance(treated, str) or name != treated:
             fed = fed.with_column(name, is_treated)
 
     stems = [stem for stem, column in causal.items() if column in switched]
     if len(stems) == 1:
-        (stem,), forests = stems, {x.spec.name: x for x in bound.forests.values()}
-        baseline, effect = forests[f"{stem}_baseline"], forests[f"{stem}_effect"]
+        (stem,), study = stems, open_study(idata, stems[0])
+        baseline, effect = (open_fit(idata, f"{stem}_{x}") for x in ("baseline", "effect"))
         with quietly():
-            alone = ModelVariable(BoundDeterministic(idata, model, effect.spec.name), fed)
-        study, (own,) = open_study(idata, stem), alone.forests_tables()
-        values = propensity_at(study, baseline.fit, effect.fit, own, table, propensity, True)
+            (own,) = open_variable(idata, fed, effect.spec.name, model).forests_tables().values()
+        if bound or not isinstance(study.propensity, list) or propensity is not None:
+            values = propensity_at(study, baseline, effect, own, table, propensity, True)
+        else:  # The function gives the baseline each row's.
+            with quietly():
+                (own,) = (
+                    open_variable(idata, fed, baseline.spec.name, model).forests_tables().values()
+                )
+            values = read_propensity(own, own.column_names[-1])
         share = study.share
-        if isinstance(study.propensity, list):  # The baseline reads it.
-            fed = fed.with_column(baseline.codes.names[-1], values)
+        if bound and isinstance(study.propensity, list):  # The baseline reads it.
+            forests = {x.spec.name: x for x in bound.forests.values()}
+            fed = fed.with_column(forests[baseline.spec.name].codes.names[-1], values)
     else:
         values = None if propensity is None else read_propensity(table, propensity)
         share = np.nan if values is None else float(values.mean())
 
-    response = ModelVariable(bound, fed)
+    response = open_variable(idata, fed, target.name, model)
+    if isinstance(response, TableVariable) and not response.checks.is_read(switched):
+        raise ValueError(
+            f"`treated` must be a column that '{target.name}' reads; got {switched[0]!r}."
+        )
     positions = map(response.names.index, switched)
     changes = {at: binary_grid(response, at, "treated") for at in positions}
     return Arms(response, changes, is_treated, values, share)
 
 
-def _causal_forests(bound: BoundDeterministic) -> dict[str, str]:
-    """Return the name of each BCF that the variable reads, with its treatment's column."""
-    found = {}
-    for stem, treatment in treatments_in(bound.graph.output).items():
+def _chosen(treated: Any, names: list[str], causal: dict[str, str], variable: str) -> str:
+    """Return the treatment's column: the one that was named, or else that of the only BCF."""
+    if isinstance(treated, str) and treated in names:
+        return treated
+    if len(set(causal.values())) == 1:
+        return next(iter(causal.values()))
+    raise ValueError(
+        f"`treated` must name the column that is the treatment, among those that '{variable}' "
+        f"reads: {some(names, 100)}."
+    )
+
+
+def _in_table(model: TableModel, target: Any, treated: Any) -> tuple[dict[str, str], list[str]]:
+    """Return each BCF that a variable reads with its treatment's column, and the one to switch."""
+    columns, causal = read_table(model.data).readable(), {}
+    for stem, treatment in treatments_in(target.variable).items():
+        own = RawColumn(NUMBER, current_value(treatment, "treated"))
+        names = [name for name, column in columns.items() if column.equals(own)]
+        names = [treated] if isinstance(treated, str) and treated in names else names
+        causal |= {stem: names[0]} if len(names) == 1 else {}
+    return causal, [_chosen(treated, list(columns), causal, target.name)]
+
+
+def _in_containers(bound: BoundVariable, treated: Any) -> tuple[dict[str, str], list[str]]:
+    """Return each BCF that a variable reads with its treatment's column, and those to switch.
+
+    Those are the treatment's, and any other that holds the same values in the model.
+    """
+    causal = {}
+    for stem, treatment in treatments_in(bound.graph.results[0]).items():
         behind = [x for x in bound.containers if x.variable in read_by_value([treatment])]
         if len(behind) == 1 and np.array_equal(behind[0].source.own, bound.own[treatment]):
-            found[stem] = behind[0].names[0]
-    return found
-
-
-def _columns_to_switch(bound: BoundDeterministic, treated: Any, of_causal: set[str]) -> list[str]:
-    """Return the treatment's column, and any other that holds the same values in the model."""
-    if isinstance(treated, str) and treated in bound.names:
-        chosen = treated
-    elif len(of_causal) == 1:
-        (chosen,) = of_causal
-    else:
-        raise ValueError(
-            f"`treated` must name the column that is the treatment, among those that "
-            f"'{bound.name}' reads: {some(bound.names, 100)}."
-        )
+            causal[stem] = behind[0].names[0]
+    chosen = _chosen(treated, bound.names, causal, bound.name)
     own = {name: x for each in bound.containers for name, x in each.own_columns().items()}
-    twins = [name for name in own if name != chosen and same(own[name], own[chosen])]
+    twins = [name for name in own if name != chosen and own[name].equals(own[chosen])]
     if varies(own[chosen].values):
-        return [chosen, *twins]
-    if of_causal.intersection(twins):
+        return causal, [chosen, *twins]
+    if set(causal.values()).intersection(twins):
         raise ValueError(
             f"This model's rows do not tell whether {chosen!r} is the treatment of its BCF. Give "
             "BCF that same pm.Data as `treated`."
         )
-    return [chosen]
+    return causal, [chosen]

@@ -16,6 +16,7 @@ NUMBER, DATETIME, ZONED, DURATION = "number", "datetime", "datetime with a time 
 ZONED_TIME = "time of day with a time zone"
 UNORDERED, ORDERED = "unordered", "ordered"
 KINDS = (NUMBER, DATETIME, ZONED, DURATION, ZONED_TIME, UNORDERED, ORDERED)
+DAY = 86_400.0  # Times are held in seconds.
 
 # A PyMC data container holds neither labels nor NaN, so numbers stand for them that no real
 # column holds and that float32 keeps exactly.
@@ -37,6 +38,16 @@ class RawColumn:
     def missing(self) -> Array:
         """Whether each value is missing."""
         return np.isnan(self.values) if self.labels is None else self.values < 0
+
+    def equals(self, other: "RawColumn") -> bool:
+        """Say whether two columns hold the same values, to the precision of float32."""
+        a, b = self.as_numbers(), other.as_numbers()
+        if a is None or b is None:
+            if self.labels is not None and other.labels is not None:
+                a, b = (np.array([*(x.labels or []), None])[x.values] for x in (self, other))
+                return np.array_equal(a, b)
+            a, b = self.values, other.values
+        return a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True)
 
     def distinct(self) -> list[str]:
         """Return the distinct values that are not missing, as text."""

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -48,6 +49,14 @@ class Table:
         except TypeError as error:
             name = self.names[position] if self.names else position
             raise TypeError(f"Column {name!r} of X cannot be used: {error}.") from None
+
+    def readable(self) -> dict[str, RawColumn]:
+        """Read every column that can be read, by name."""
+        columns = {}
+        for position, name in enumerate(self.column_names):
+            with suppress(TypeError):
+                columns[name] = self.column(position)
+        return columns
 
     def select(self, positions: Sequence[int], names: list[str] | None) -> "Table":
         """Return some columns, under these names."""

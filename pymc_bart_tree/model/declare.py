@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytensor.tensor as pt
 
 from pymc_bart_tree._limits import MAX_CUTS, MAX_TREES
 from pymc_bart_tree.common import Array, real_number, some, warn, whole_number
-from pymc_bart_tree.features import Codes, axis_labels, warn_about_order
+from pymc_bart_tree.features import Codes, Table, axis_labels, warn_about_order
 from pymc_bart_tree.features.columns import DEFAULT_CUTS
 from pymc_bart_tree.features.schema import Schema, Score
 from pymc_bart_tree.forest import Spec
@@ -123,6 +124,23 @@ class Declaration(NamedTuple):
         return pm.Deterministic(name, with_dims(total, dims) if self.has_dims else total, dims=dims)
 
 
+class Redeclared(pm.Model):
+    """A model that is declared at other rows only to be evaluated, so it needs no priors."""
+
+    terms: dict[str, Term]  # Those of the model that was fitted.
+
+
+def declared_before(name: str) -> Term | None:
+    """Return the term of this name, if the model in context is only declaring it again."""
+    model = pm.modelcontext(None)
+    return model.root.terms.get(model.name_for(name)) if is_redeclaring() else None
+
+
+def is_redeclaring() -> bool:
+    """Say whether the model in context is there only to be evaluated."""
+    return isinstance(pm.modelcontext(None).root, Redeclared)
+
+
 def declare(
     name: str,
     data: TermData,
@@ -146,6 +164,10 @@ def declare(
     options, count = completed(given, table.n_rows), outputs or 1
     if row_dim and not dims:
         dims = (f"{model.name_for(name)}_output", row_dim) if outputs else (row_dim,)
+    if (before := declared_before(name)) is not None:
+        predictors, X = (predictors, X) if predictors else _as_constant(table, unordered)
+        term = replace(before, predictors=predictors)
+        return Declaration(name, term, X, dims, row_dim is not None, [])
     labels = model.coords.get(dims[0]) if dims and outputs else None
     warn_about_order("the rows in `dims`", dims and model.coords.get(dims[-1]), "X", table.index)
     for title, values in (("`center`", given.center), ("`scale`", given.scale)):
@@ -156,8 +178,7 @@ def declare(
     exposure = arguments.read_exposure(exposure, y, table)
     leaves = leaf_prior(y, link, options.fixed_k, given.center, given.scale, count, exposure)
     if predictors is None:
-        predictors = Predictors(Codes.learn(table, unordered))
-        X = pt.constant(predictors.codes.pack(table))
+        predictors, X = _as_constant(table, unordered)
         table = predictors.read(X.data)
     schema = Schema.learn(table, unordered, options.cuts, bool(options.soft), score, edges)
     split_prior = arguments.split_probabilities(given.split_prior, schema)
@@ -187,6 +208,12 @@ def declare(
         term.check_outcomes(table, list(np.unique(y, axis=0)) if outputs else [y[0]])
     settings = _settings(term, options.fixed_k if given.scale is None else None)
     return Declaration(name, term, X, dims, row_dim is not None, settings)
+
+
+def _as_constant(table: Table, unordered: Collection[int]) -> tuple[Predictors, Any]:
+    """Return how to read a table that is in no container, and its matrix."""
+    predictors = Predictors(Codes.learn(table, unordered))
+    return predictors, pt.constant(predictors.codes.pack(table))
 
 
 def check_names_are_free(name: str, suffixes: Sequence[str], taken: Collection[str]) -> None:

@@ -17,6 +17,7 @@ from pymc_bart_tree._types import TableLike
 from pymc_bart_tree.common import Array, one_at_a_time, quietly, real_number
 from pymc_bart_tree.features import UNORDERED, Schema, Table
 from pymc_bart_tree.model.arguments import read_response
+from pymc_bart_tree.model.declare import is_redeclaring
 from pymc_bart_tree.model.predictors import open_data
 
 _MAX_ENTRIES = 20_000_000
@@ -78,6 +79,8 @@ def NoisePrior(
     ...     _ = pm.Normal("y", pbt.BART("f", X, y), sigma, observed=y)
     """
     nu, q = real_number(nu, "nu"), real_number(q, "q", high=1)
+    if is_redeclaring():
+        return scaled_inverse_chi(name, nu, 1.0)
     table = open_data(X, None, Y).table
     y = read_response(Y, table)[0]
     if sigma_hat is None:

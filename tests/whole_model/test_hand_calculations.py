@@ -13,7 +13,7 @@ from rich.live import Live
 
 import pymc_bart_tree as pbt
 from pymc_bart_tree.analysis.response import forest
-from pymc_bart_tree.analysis.response.model import variable
+from pymc_bart_tree.analysis.response.model.plain import variable
 from tests.helpers import ONCE
 from tests.whole_model.models import CLASSES, MODELS, NEW, X, fitted, logit
 

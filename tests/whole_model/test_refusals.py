@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import pymc_bart_tree as pbt
 from pymc_bart_tree.forest.fit import group
-from tests.whole_model.models import FOREST, NEW, N, X, draws_for_any_model
+from tests.whole_model.models import FOREST, NEW, N, X, draws_for_any_model, fit
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 INCOME, DISTRICT = X["income"].to_numpy(), X["district"].to_numpy()
@@ -68,31 +68,35 @@ def test_an_index_is_checked_as_the_model_computes_it(idata):
         pbt.partial_dependence(idata, NEW, "district", [1, 5], model=model)
 
 
-FIXED = {
-    "array": (lambda m: m["b"] * INCOME, "an array outside any pm.Data"),
-    "index": (lambda m: m["u"][DISTRICT], "an array outside any pm.Data"),
-    "matrix": (lambda m: np.eye(4)[DISTRICT] @ m["u"], "an array outside any pm.Data"),
-    "beside data": (lambda m: data("urban") * INCOME, "an array outside any pm.Data"),
-    "trend": (lambda m: m["b"] * pt.arange(N), "an array outside any pm.Data"),
-    "parameter": (lambda m: pm.Normal("e", shape=N), "the variable 'e'"),
-    "centred": (lambda m: (z := data("income")) - z.mean(), "'income' .its rows are tied"),
-    "scaled": (lambda m: (z := data("income")) / z.max(), "'income' .its rows are tied"),
-    "running": (lambda m: data("income").cumsum(), "'income' .its rows are tied"),
-    "lagged": (lambda m: pt.roll(data("income"), 1), "'income' .its rows are tied"),
+TIED = {
+    "array": lambda m: m["b"] * np.log(INCOME),
+    "index": lambda m: m["u"][3 - DISTRICT],
+    "matrix": lambda m: np.eye(4)[DISTRICT] @ m["u"],
+    "beside data": lambda m: data("urban") * np.log(INCOME),
+    "trend": lambda m: m["b"] * pt.arange(N),
+    "change point": lambda m: m["b"] * (pt.arange(m["f"].shape[0]) >= 30),
+    "parameter": lambda m: pm.Normal("e", shape=N),
+    "centred": lambda m: (z := data("income")) - z.mean(),
+    "scaled": lambda m: (z := data("income")) / z.max(),
+    "running": lambda m: data("income").cumsum(),
+    "lagged": lambda m: pt.roll(data("income"), 1),
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*matches no column")
-@pytest.mark.parametrize("kind", FIXED)
-def test_arrays_of_rows_serve_only_the_training_rows(idata, kind):
-    term, message = FIXED[kind]
-    model, draw = model_with(term), idata.posterior.isel(chain=1, draw=2)
+@pytest.mark.parametrize("kind", TIED)
+def test_what_is_tied_to_the_rows_serves_only_the_training_rows(idata, kind):
+    model, draw = model_with(TIED[kind]), idata.posterior.isel(chain=1, draw=2)
     given = {x: draw[x.name].values for x in [model["f"], *model.free_RVs[1:]]}
-    found = pbt.predict(idata, X, model=model)
+    own = X[[*FOREST, "urban"]] if kind == "beside data" else X[FOREST]
+    found = pbt.predict(idata, own, model=model)
     assert_allclose(found[1, 2], model["v"].eval(given, on_unused_input="ignore"))
     for rows in (NEW, X[::-1], X[:-1], X.assign(age=30)):
-        with pytest.raises(ValueError, match=f"{message}.*pm.Data\\("):
+        with pytest.raises(ValueError, match=r"tied to the training rows.*TableModel"):
             pbt.predict(idata, rows, model=model)
+    with pytest.warns(UserWarning, match="stays as it was.*TableModel") as caught:
+        found = pbt.contrasts(idata, X, "job", model=model)["contrast"]
+    assert len(caught) == 1
+    assert_allclose(found, pbt.contrasts(idata, X, "job", "f")["contrast"], atol=1e-12)
 
 
 def test_arrays_must_also_belong_to_the_training_rows(idata):
@@ -101,21 +105,84 @@ def test_arrays_must_also_belong_to_the_training_rows(idata):
     for model in (backward, one_row):
         with pytest.raises(ValueError, match=r"outside any pm.Data"):
             pbt.predict(idata, X, model=model)
-    with pytest.raises(ValueError, match="tied"):
-        pbt.predict(idata, X.assign(income=INCOME + 1), model=model_with(FIXED["centred"][0]))
+    with pytest.raises(ValueError, match=r"'income' is also a column of .* not read row by row"):
+        pbt.predict(idata, X.assign(income=INCOME + 1), model=model_with(TIED["centred"]))
 
 
-def test_a_feature_cannot_change_if_the_model_has_a_fixed_copy(idata):
-    age, job = X["age"].to_numpy(), pd.factorize(X["job"])[0]
-    for feature, term in (("age", lambda m: m["b"] * np.log(age)), ("job", lambda m: m["u"][job])):
-        with pytest.raises(ValueError, match=f"fixed array that was made from '{feature}'"):
-            pbt.contrasts(idata, X, feature, model=model_with(term))
-    found = pbt.contrasts(idata, X, "job", model=model_with(lambda m: m["b"] * INCOME))
-    assert_allclose(found["contrast"], pbt.contrasts(idata, X, "job", "f")["contrast"], atol=1e-12)
-    with pytest.warns(UserWarning, match="matches no column"):
-        pbt.contrasts(idata, X[FOREST], "job", model=model_with(lambda m: m["b"] * INCOME))
-    with pytest.warns(UserWarning, match="matches no column"):
-        pbt.predict(idata, X.assign(income=1), model=model_with(lambda m: m["b"] * INCOME))
+def test_an_array_is_a_column_only_if_it_equals_exactly_one(idata):
+    b, w, u = (idata.posterior[name].values for name in "bwu")
+    age, linear = X["age"].to_numpy(), X[["urban", "income", "age"]].to_numpy()
+
+    def change(term, feature, values, rows=X):
+        found = pbt.contrasts(idata, rows, feature, values=values, model=model_with(term))
+        return found["contrast"]
+
+    assert_allclose(change(lambda m: m["b"] * INCOME, "income", (1, 3)), 2 * b)
+    assert_allclose(change(lambda m: m["u"][DISTRICT], "district", (0, 2)), u[..., 2] - u[..., 0])
+    assert_allclose(change(lambda m: linear @ pm.Normal("w", shape=3), "urban", (0, 1)), w[..., 0])
+    found = pbt.predict(idata, NEW, model=model_with(lambda m: m["b"] * age))
+    assert_allclose(found, pbt.predict(idata, NEW, "f") + b[..., None] * NEW["age"].to_numpy())
+    for rows in (
+        X.assign(income=2 * INCOME),
+        X.assign(income=INCOME + 1e-9),
+        X.assign(twin=INCOME),
+    ):
+        with pytest.warns(UserWarning, match="stays as it was.*TableModel"):
+            pbt.predict(idata, rows, model=model_with(lambda m: m["b"] * INCOME))
+
+
+def test_a_column_that_the_model_also_holds_by_group(idata):
+    poverty = np.linspace(1, 2, N)
+    with pm.Model() as model:
+        g = pbt.BART("g", {"income": poverty, "age": X["age"]}, m=3, shape=(2, N), soft=True)
+        pm.Deterministic("v", g[0][data("district", NEW)] + data("income", NEW))
+    rows = NEW[["district"]].assign(income=poverty[NEW["district"]])
+    expected = pbt.predict(idata, {"income": poverty, "age": X["age"]}, "g")[:, :, 0]
+    found = pbt.predict(idata, rows, "v", model=model)
+    assert_allclose(found, expected.values[..., rows["district"]] + rows["income"].to_numpy())
+    with pytest.warns(UserWarning, match="'income' is also a column of the forest 'g'"):
+        pbt.predict(idata, rows.assign(income=1.5), "v", model=model)
+    with pytest.raises(ValueError, match="'income' is also a column of the forest 'g'"):
+        pbt.contrasts(idata, rows, "income", "v", values=(1, 2), model=model)
+
+
+def test_a_column_that_is_read_only_at_whole_numbers(idata):
+    model = model_with(lambda m: pt.eq(data("district")[:, None], np.arange(4)) @ m["u"])
+    u = idata.posterior["u"].values
+    assert_allclose(
+        pbt.contrasts(idata, X, "district", model=model)["contrast"], u[..., 1:] - u[..., :1]
+    )
+    slope = pbt.contrasts(idata, X, "district", step=1, model=model)["contrast"]
+    assert_allclose(slope, np.diff(u)[..., np.minimum(DISTRICT, 2)].mean(axis=-1))
+    with pytest.raises(ValueError, match="`step` must be whole"):
+        pbt.contrasts(idata, X, "district", step=0.5, model=model)
+    smooth = pbt.contrasts(idata, X, "district", model=model_with(lambda m: data("district") ** 2))
+    assert smooth.attrs["step"] == pytest.approx(X["district"].std())
+
+
+def test_the_data_of_a_named_model_take_their_columns(idata):
+    with pm.Model() as model:
+        f, b = pbt.BART("f", X[FOREST], m=5), pm.Normal("b")
+        with pm.Model("sub"):
+            pm.Deterministic("v", f + b * data("age") + data("income"))
+    expected = pbt.contrasts(idata, X, "age", "f", values=(30, 50)) + 20 * idata.posterior["b"]
+    prefixed = X.assign(**{"sub::age": X["age"]}).rename(columns={"income": "sub::income"})
+    for rows in (X, prefixed):
+        found = pbt.contrasts(idata, rows, "age", "sub::v", values=(30, 50), model=model)
+        assert_allclose(found["contrast"], expected["contrast"])
+
+
+@pytest.mark.slow
+def test_a_hazard_is_not_taken_without_its_offset():
+    with pm.Model() as model:
+        offset = pm.Normal("b") * (data("urban") - 0.5)
+        pbt.Hazard("h", X[["age"]], INCOME, DISTRICT > 0, offset=offset, m=3)
+    idata, rows = fit(model), NEW.assign(time=1.0)
+    with pytest.raises(ValueError, match=r"Set `var_name`.*`offset`"):
+        pbt.predict(idata, rows, model=model)
+    with pytest.raises(ValueError, match="survival_curves"):
+        pbt.predict(idata, rows, "h_time", model=model)
+    assert_allclose(pbt.predict(idata, rows, "h", model=model), pbt.predict(idata, rows))
 
 
 def test_a_centred_forest_keeps_its_own_rows(idata):
@@ -126,9 +193,9 @@ def test_a_centred_forest_keeps_its_own_rows(idata):
     model, g = model_with(centred), idata.posterior["g"].values[:, :, 0]
     expected = idata.posterior["f"] + g - g.mean(axis=-1, keepdims=True)
     assert_allclose(pbt.predict(idata, X, model=model), expected)
-    with pytest.raises(ValueError, match=r"the forest 'g' .its rows are tied"):
+    with pytest.raises(ValueError, match="'income' is also a column of the forest 'g'"):
         pbt.predict(idata, X.assign(income=1.5), model=model)
-    with pytest.raises(ValueError, match="also a column of 'g'"):
+    with pytest.raises(ValueError, match="also a column of the forest 'g'"):
         pbt.partial_dependence(idata, X, "age", model=model)
 
 
@@ -146,8 +213,16 @@ def test_a_container_with_another_coding_than_its_column(idata):
 
     with pytest.raises(ValueError, match=r"Both .* would take the column 'age'"):
         pbt.predict(idata, NEW, model=standardised("age"))
-    with pytest.warns(UserWarning, match="'income' of X is a rescaled or recoded copy"):
-        pbt.predict(idata, X, model=standardised("income"))
+    tenths, backward = model_with(lambda m: data("income") / 10), X.assign(district=3 - DISTRICT)
+    for rows, model, name in (
+        (X, standardised("income"), "income"),
+        (X[:-1], standardised("income"), "income"),
+        (NEW.assign(income=NEW["income"] + 5), standardised("income"), "income"),
+        (X[1:].assign(income=1.4 + INCOME[1:] / 10), tenths, "income"),
+        (backward[::-1], mixed(), "district"),
+    ):
+        with pytest.warns(UserWarning, match=f"'{name}' of X is a rescaled or recoded copy"):
+            pbt.predict(idata, rows, model=model)
 
 
 def test_the_variable_is_guessed_only_if_it_is_all_that_the_likelihood_reads(idata):
@@ -155,7 +230,7 @@ def test_the_variable_is_guessed_only_if_it_is_all_that_the_likelihood_reads(ida
         pm.Normal("y", 2 * model["v"], pm.HalfNormal("sigma"), observed=INCOME)
         assert pbt.predict(idata, NEW, model=model).name == "v"
         pm.Normal("y2", model["v"] + model["b"], observed=INCOME)
-    for name in (None, "y", "b", "p"):
+    for name in (None, "mu", "b", "p"):
         with pytest.raises(ValueError, match=r"Set `var_name`.* 'f', 'v'.*pm.Deterministic"):
             pbt.predict(idata, NEW, name, model=model)
     for found in (pbt.predict(idata, NEW, "f", model=model), pbt.predict(idata, NEW, "f")):

@@ -9,13 +9,16 @@ from pymc_bart_tree.forest import open_fit
 
 
 def open_response(
-    idata: Any, X: Any, var_name: str | None, model: Any, func: Func = None
+    idata: Any, X: Any, var_name: str | None, model: Any, func: Func = None, **random: Any
 ) -> Response:
-    """Return a variable of the model at the rows of X, or without a model, a forest."""
+    """Return a variable of the model at the rows of X, or without a model, a forest.
+
+    Only a caller that passes `random_seed`, be it None, can be given outcomes.
+    """
     if model is None:
         response: Response = ForestAlone(open_fit(idata, var_name), X)
     else:
-        from pymc_bart_tree.analysis.response.model import variable  # Only a model needs PyMC.
+        from pymc_bart_tree.analysis.response.model import opening  # Only a model needs PyMC.
 
-        response = variable.ModelVariable(variable.BoundDeterministic(idata, model, var_name), X)
+        response = opening.open_variable(idata, X, var_name, model, **random)
     return response if func is None else Transformed(response, func)

@@ -35,6 +35,7 @@ class Feature(NamedTuple):
     levels: Array | None  # The numbers that it can take, if it is a factor, an index or binary.
     resolution: float  # The typical distance between the steps of hard trees along it, or 0.
     limits: tuple[float, float] | None  # Beyond them a forest is flat, if that is known.
+    unit: float = 0.0  # If positive, the variable has a meaning only at its multiples.
 
     @staticmethod
     def limits_of(extent: Extent | None) -> tuple[float, float] | None:
@@ -93,6 +94,11 @@ class Response(ABC):
         return count_points(changes)
 
     @property
+    def dtype(self) -> Any:
+        """The type of its values."""
+        return float
+
+    @property
     def attrs(self) -> dict[str, Any]:
         """The attributes by which a result says which variable it is about."""
         alone = ", the forest alone" * self.is_forest
@@ -136,7 +142,7 @@ class Response(ABC):
     def at_rows(self, changes: Changes, title: str, rows: Array | None = None) -> Array:
         """Return it as (draw, output, row, point), at all rows or at some."""
         rows = np.arange(self.table.n_rows) if rows is None else rows
-        out = np.empty((*self.labels.shape, rows.size, self.n_points(changes)))
+        out = np.empty((*self.labels.shape, rows.size, self.n_points(changes)), self.dtype)
         for draws, chunk, values in self.pieces(changes, title, rows):
             out[draws, :, chunk] = values.swapaxes(2, 3)
         return out

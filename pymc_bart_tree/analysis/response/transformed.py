@@ -27,6 +27,10 @@ class Transformed(Response):
             name = getattr(func, "__name__", "")
             self.words = f"{name if name.isidentifier() else 'func'}({self.words})"
 
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return self.inner.attrs | super().attrs
+
     def feature(self, position: int) -> Feature:
         return self.inner.feature(position)
 

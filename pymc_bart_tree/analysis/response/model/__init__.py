@@ -1,1 +1,1 @@
-"""Any Deterministic of a model, at the rows of a table, draw for draw with the posterior."""
+"""Any variable of a model, at the rows of a table, draw for draw with the posterior."""

@@ -1,5 +1,6 @@
 """The inputs of a model's graph that the trace gives: its forests and its parameters."""
 
+from collections.abc import Iterable
 from copy import deepcopy
 from typing import Any
 
@@ -26,7 +27,7 @@ class ForestInput:
         self.codes = deepcopy(term.predictors.codes, copies)
         check_declaration(term, self.spec)
         term.predictors.check_sources(model)
-        self._fitted_rows = {origin(text).rows for text in self.fit.texts.flat}
+        self.fitted_rows = {origin(text).rows for text in self.fit.texts.flat}
         stored = group(idata, "posterior").get(self.spec.name)
         is_whole = stored is not None and not disagreement(stored, self.fit.samples, model)
         self._stored = stored if is_whole else None
@@ -37,37 +38,47 @@ class ForestInput:
         with quietly():
             return match_columns(self.spec.schema.given.names, self.spec.schema.named, table)
 
-    def numbers(self, matrix: Array) -> Array:
-        """Return the fit's columns at a value of the term's X, (column, row)."""
-        return np.array(list(self.spec.schema.each_numbers(self.codes.unpack(matrix))))
+    def numbers(self, X: Table) -> Array:
+        """Return the columns that the fit was given, at the term's X, as (column, row)."""
+        return np.array(list(self.spec.schema.given.each_numbers(X)))
 
-    def was_fitted_at(self, matrix: Array) -> bool:
+    def was_fitted_at(self, X: Table) -> bool:
         """Say whether these are proved to be the training rows, in their order."""
         with quietly():
-            return {self.spec.schema.digest(self.codes.unpack(matrix))} == self._fitted_rows
+            return {self.spec.schema.digest(X)} == self.fitted_rows
 
-    def check_rows(self, matrix: Array) -> None:
+    def check_rows(self, X: Table) -> None:
         """Give the warnings about the table's rows, and note whether the trace has their fit."""
-        codes = self.spec.bin_new(self.codes.unpack(matrix))
-        is_stored = self._stored is not None and self._stored.shape[-1] == len(matrix)
-        self._stored_at = codes if is_stored and self.was_fitted_at(matrix) else None
+        codes = self.spec.bin_new(X)
+        is_stored = self._stored is not None and self._stored.shape[-1] == X.n_rows
+        self._stored_at = codes if is_stored and self.was_fitted_at(X) else None
 
-    def prepare(self, matrix: Array, points: int, rows: Array) -> Evaluate:
-        """Return the function that evaluates it. `matrix` has each point's rows in turn."""
+    def prepare(self, X: Table, points: int = 1, rows: Array | None = None) -> Evaluate:
+        """Return the function that evaluates it at an X that has each point's rows in turn.
+
+        `rows` are their places in the X of `check_rows`, if they have any.
+        """
         with quietly():
-            codes = self.spec.schema.bin(self.codes.unpack(matrix))
-        codes = codes.reshape(len(codes), points, rows.size)
+            codes = self.spec.schema.bin(X)
+        codes = codes.reshape(len(codes), points, X.n_rows // points)
         first = np.ascontiguousarray(codes[:, 0])
         recoded = {axis: own for axis, own in enumerate(codes) if (own != own[0]).any()}
-        stored, at = self._stored, self._stored_at
+        stored, at = self._stored, None if rows is None else self._stored_at
         if recoded or stored is None or at is None or not np.array_equal(first, at[:, rows]):
             return prepare_forest(self.fit, first, recoded, points)
         samples = self.fit.samples
         return lambda draws: run_of(stored, samples, draws)[..., None, rows].repeat(points, axis=-2)
 
+    def whole(self, X: Table, ndim: int) -> Evaluate:
+        """Return the function that gives (draw, output, row), or for `ndim` 1, (draw, row)."""
+        evaluate = self.prepare(X)
+        return lambda draws: evaluate(draws)[:, slice(None) if ndim == 2 else 0, 0]
 
-def samples_of(posterior: xr.Dataset) -> xr.DataArray:
+
+def samples_of(posterior: xr.Dataset, forests: Iterable[ForestInput]) -> xr.DataArray:
     """Return an array that has the labels of the draws."""
+    for forest in forests:
+        return forest.fit.samples
     dims = [dim for dim in ("chain", "draw", "sample") if dim in posterior.dims]
     if not posterior.data_vars or not all(posterior.sizes[dim] for dim in dims):
         raise ValueError("The trace holds no draws from the posterior.")
@@ -82,6 +93,15 @@ def run_of(variable: xr.DataArray, samples: xr.DataArray, draws: slice) -> Array
         return ordered.values[None]
     *chain, first = np.unravel_index(draws.start, samples.shape)
     return ordered[(*chain, slice(first, first + draws.stop - draws.start))].values
+
+
+def typical(variable: xr.DataArray, samples: xr.DataArray) -> Array:
+    """Return a value of a parameter for trials: near its mean, and hiding no term by being 0."""
+    mean = variable.variable.mean(samples.dims).values
+    if variable.dtype.kind != "f":
+        return np.ceil(mean).astype(variable.dtype)
+    steps = np.cos(np.arange(mean.size)).reshape(mean.shape)
+    return np.where(mean == 0, 1e-3, mean) * (1 + steps / 100)
 
 
 def disagreement(draws: xr.DataArray, samples: xr.DataArray, model: Any) -> str | None:
@@ -117,8 +137,8 @@ def parameter(posterior: xr.Dataset, name: str, samples: xr.DataArray, model: An
     if name not in posterior:
         raise ValueError(
             f"The posterior lacks '{name}', which the model reads. Keep it in the trace, and in "
-            "any pm.sample(var_names=...). For a variable that was never fitted, such as the "
-            "effects of new groups, use pm.sample_posterior_predictive."
+            "any pm.sample(var_names=...). The effects of groups that were never fitted need a "
+            "TableModel."
         )
     if problem := disagreement(posterior[name], samples, model):
         raise ValueError(f"'{name}' is not declared as it was fitted: {problem}.")

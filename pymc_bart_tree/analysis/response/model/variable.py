@@ -1,206 +1,148 @@
-"""A Deterministic of a model as the variable of interest."""
+"""What a variable of a plain model and one of a `TableModel` have in common."""
 
-from dataclasses import replace
-from functools import cached_property
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 
-from pymc_bart_tree.analysis.response.base import Changes, Evaluate, Feature, Response, count_points
-from pymc_bart_tree.analysis.response.forest import VALUES_AT_ONCE, most_rows
-from pymc_bart_tree.analysis.response.model import containers
-from pymc_bart_tree.analysis.response.model.bound import BoundDeterministic
-from pymc_bart_tree.analysis.response.model.draws import run_of
-from pymc_bart_tree.analysis.response.model.graph import rebuild
-from pymc_bart_tree.analysis.response.model.mismatches import FixedRows, warn_if_recoded
-from pymc_bart_tree.analysis.response.model.rows import read_by_value
+from pymc_bart_tree.analysis.response.base import Changes, Evaluate, Feature, Response
+from pymc_bart_tree.analysis.response.model.choose import Target
+from pymc_bart_tree.analysis.response.model.draws import ForestInput
 from pymc_bart_tree.common import Array, once_each, quietly, warn
-from pymc_bart_tree.features import NUMBER, Column, RawColumn, Table, read_table
-from pymc_bart_tree.features.extents import Extent
+from pymc_bart_tree.features import NUMBER, RawColumn, Table
+from pymc_bart_tree.model.distribution import shape_of
+
+_BESIDE = np.array([0, -1e-3, 1e-3, -1e-2, 1e-2])[:, None]
+_ROWS_TRIED = 100
+
+
+def outcome_axis(model: Any, target: Target, rows: int) -> int:
+    """Return the axis of an observed variable along which its rows are drawn apart."""
+    assert target.outcome is not None
+    shape = shape_of(model, target.variable)
+    apart = shape[: len(shape) - target.outcome.joint_dims]
+    if apart.count(rows) != 1:
+        raise ValueError(
+            f"'{target.name}' has shape {shape}, and is not drawn apart for each of the model's "
+            f"{rows} rows. Use pm.sample_posterior_predictive."
+        )
+    return apart.index(rows)
+
+
+def each_draw(function: Any, runs: Mapping[Any, Array], count: int) -> Iterator[Any]:
+    """Call a compiled function of some inputs, given a run of draws for each."""
+    for draw in range(count):
+        yield function(*(np.asarray(run[draw], x.dtype) for x, run in runs.items()))
 
 
 class ModelVariable(Response):
-    """A Deterministic at the rows of a table. Its features are the columns that it reads."""
+    """A variable of a model at the rows of a table."""
 
-    def __init__(self, bound: BoundDeterministic, X: Any) -> None:
-        self._bound, graph, rows = bound, bound.graph, bound.rows
-        self.labels, self.is_forest = bound.labels, bound.is_forest
-        self.words, self.table = bound.name, read_table(X, bound.names)
-        self.draws_at_once = min([x.fit.draws_at_once for x in bound.forests.values()], default=100)
-        self._columns = containers.columns_read(self.table, bound.containers)
-        self.names = self._columns.column_names
-        self.table.check_has_rows()
+    target: Target
+    _is_finite = True
 
-        self._places = pt.lvector()  # Of the rows among the training rows, for the fixed parts.
-        taken = {x: pt.take(x, self._places, axis) for x, axis in rows.fixed.items()}
-        self._output, *matrices = rebuild(graph.outputs, taken)
-        self._matrices = dict(zip(graph.sums, matrices, strict=True))
-        self._lookups = containers.find_lookups([self._output, *matrices], bound.containers)
-        self._fixed = FixedRows(graph, rows, bound.own, bound.left_alone)
+    def __init__(self) -> None:
         self._features: dict[int, Feature] = {}
-        self._is_finite = True
-        self._check_table()
 
-    def _check_table(self) -> None:
-        """Give the errors and warnings about the table as a whole."""
-        bound, n_rows = self._bound, self.table.n_rows
-        is_aligned = n_rows == bound.rows.length
-        given = self._feed(self._columns, np.arange(n_rows) * is_aligned)
-        self._at_table = found = self._forests_rows(given)
-        if bound.by_row:
-            are_training = all(x.was_fitted_at(found[total]) for total, x in bound.by_row.items())
-        else:
-            are_training = bound.holds_training_rows and all(
-                np.array_equal(given[x.variable], bound.own[x.variable]) for x in bound.containers
-            )
-        is_all_read = len({*self.names, self.table.weights} - {None}) == len(self.table.sources)
-        are_own = are_training and is_aligned and bound.holds_training_rows
-        self._fixed.check(self.labels.name, self.table, are_own, is_all_read)
-        if are_own:
-            warn_if_recoded(bound.containers, self._columns)
-        with once_each():
-            for total, forest in bound.forests.items():
-                forest.check_rows(found[total])
+    @abstractmethod
+    def _describe(self, position: int) -> tuple[Feature, Array]:
+        """Return a feature, and its numbers at the model's own rows."""
 
-    def _feed(self, columns: Table, rows: Array) -> dict[Any, Array]:
-        """Return the value of each input that is data. `rows` are places in the table."""
-        bound = self._bound
-        given = {x: bound.own[x] for x in bound.graph.sources}
-        for x, axis in bound.rows.fed.items():
-            if x in given:  # Those that no container below fills are read only for their shape.
-                shape = list(given[x].shape)
-                shape[axis] = rows.size
-                given[x] = np.zeros(shape, x.dtype)
-        given |= {container.variable: container.read(columns) for container in bound.containers}
-        return given | {self._places: rows if self._fixed.titles else np.zeros_like(rows)}
+    @abstractmethod
+    def _trial(self, rows: Array, changes: Changes) -> Array:
+        """Return it at one made-up draw, and so quickly, as (output, point, row)."""
 
-    def _forests_rows(self, given: dict[Any, Array]) -> dict[Any, Array]:
-        """Return each forest's X."""
-        values = containers.run_checked(list(self._matrices.values()), given, self._lookups)
-        return {total: values[matrix] for total, matrix in self._matrices.items()}
-
-    def forests_tables(self) -> list[Table]:
+    @abstractmethod
+    def _forests_at(self, rows: Array, changes: Changes) -> dict[ForestInput, Table]:
         """Return the X of each forest that follows the rows."""
-        return [x.codes.unpack(self._at_table[total]) for total, x in self._bound.by_row.items()]
+
+    def forests_tables(self) -> dict[ForestInput, Table]:
+        """Return the X of each forest that follows the rows, at all of the table's."""
+        return self._forests_at(np.arange(self.table.n_rows), {})
 
     def feature(self, position: int) -> Feature:
         if position not in self._features:
-            name, column = self.names[position], self._columns.column(position)
-            self._bound.check_is_fed_everywhere(name)
-            self._fixed.check_can_vary(self.labels.name, name, column)
-            with quietly():
-                self._features[position] = self._describe(name, column)
+            feature, own = self._describe(position)
+            self._features[position] = feature
+            values = np.unique(np.r_[feature.numbers, own])
+            values = values[np.isfinite(values)]
+            is_whole = feature.column.kind == NUMBER and values.size and not (values % 1).any()
+            if is_whole and self._has_only_whole_values(position, feature.numbers):
+                levels = values if feature.levels is None else feature.levels
+                limits = feature.limits or (values[0], values[-1])
+                self._features[position] = feature._replace(levels=levels, limits=limits, unit=1.0)
         return self._features[position]
 
-    def _describe(self, name: str, raw: RawColumn) -> Feature:
-        """Describe a column as a forest reads it, or else as the containers that take it do."""
-        takers, numbers = [x for x in self._bound.containers if name in x.names], raw.as_numbers()
-        fitted = self._in_forests(name, numbers)
-        coded = (x.codes.columns[x.names.index(name)].column for x in takers if x.codes)
-        plain = next(coded, Column(name, NUMBER, None, np.zeros(0)))
-        column = replace(max(fitted, key=lambda x: x.levels is not None, default=plain), name=name)
-        if fitted or column.levels is not None or numbers is None:
-            numbers = column.numbers(raw, self._columns.from_array)
-        feature = Feature.of_forest(column, numbers)
-        indices = [x for own in self._lookups.values() for each in own.values() for x in each]
-        is_index = any(container.names == [name] for container in indices)
-        if feature.levels is not None or (fitted and not is_index):
-            return feature
-        own = np.concatenate([x.own_columns()[name].values for x in takers]).astype(float)
-        in_forests = read_by_value([self._matrices[total] for total in self._bound.by_row])
-        if self._bound.holds_training_rows and any(x.variable in in_forests for x in takers):
-            extent = Extent.learn(own)  # A forest reads a function of it.
-            feature = feature._replace(limits=Feature.limits_of(extent))
-        values = np.unique(np.r_[numbers, own])
+    @staticmethod
+    def _with_two_levels(feature: Feature, own: Array, is_training: bool) -> Feature:
+        """Give levels to a feature that has only 0 and 1, or had only two values in training."""
+        values = np.unique(np.r_[feature.numbers, own])
         values = values[~np.isnan(values)]
-        is_binary = (values.size == 2 and self._bound.holds_training_rows) or set(values) <= {0, 1}
-        if is_binary and values.size < 2:
-            values = np.array([0.0, 1.0])
-        is_discrete = is_binary or (is_index and not (values % 1).any())
-        return feature._replace(levels=values if is_discrete else None)
+        if set(values) <= {0, 1}:
+            return feature._replace(levels=np.array([0.0, 1.0]))
+        return feature._replace(levels=values) if values.size == 2 and is_training else feature
 
-    def _in_forests(self, name: str, numbers: Array | None) -> list[Column]:
-        """Return the fitted columns that are this one: by name, or where X has none, by value."""
-        found = []
-        for forest, table in zip(self._bound.by_row.values(), self.forests_tables(), strict=True):
-            own = (x.names for x in self._bound.containers if x.forest is forest)
-            names = next(own, table.names)
-            for column, at in zip(
-                forest.spec.schema.given.columns, forest.positions(table), strict=True
-            ):
-                if names is not None:
-                    found += [column] * (names[at] == name)
-                elif numbers is not None and np.unique(numbers).size > 1:
-                    found += [column] * np.array_equal(table.column(at).values, numbers)
-        return found
+    def _changed(self, position: int, numbers: Array, points: int, rows: int) -> RawColumn:
+        """Return a feature's column at each point's rows in turn."""
+        column, values = self.feature(position).column, np.broadcast_to(numbers, (points, rows))
+        if column.levels is not None:
+            values = np.nan_to_num(values, nan=-1).astype(int)
+        return RawColumn(column.kind, values.ravel(), column.levels)
 
-    def _at(self, rows: Array, changes: Changes) -> dict[Any, Array]:
-        """Return `_feed` for the rows at each point in turn."""
-        points = count_points(changes)
-        table = self._columns.take(np.tile(rows, points))
-        for position, numbers in changes.items():
-            column = self.feature(position).column
-            values = np.broadcast_to(numbers, (points, rows.size)).ravel()
-            if column.levels is not None:
-                values = np.nan_to_num(values, nan=-1).astype(int)
-            table.sources[position] = RawColumn(column.kind, values, column.levels)
-        return self._feed(table, np.tile(rows, points))
+    def _has_only_whole_values(self, position: int, numbers: Array) -> bool:
+        """Say whether the variable jumps on both sides of a whole number, or takes no other.
+
+        So it is with an index, or with `grade == 2`. Between whole numbers it then means nothing.
+        """
+        firsts = np.unique(numbers, return_index=True)[1]
+        rows = np.union1d(
+            *(x[:: 1 + x.size // _ROWS_TRIED] for x in (firsts, np.arange(numbers.size)))
+        )
+        with quietly(), np.errstate(all="ignore"):
+            try:
+                found = self._trial(rows, {position: numbers[rows] + _BESIDE})
+            except ValueError:
+                self._trial(rows, {})  # It raises if the fractions were not the cause.
+                return True
+            change = np.abs(found[:, 1:] - found[:, :1])
+            near, far = change[:, :2], change[:, 2:]
+            is_jump = (near > far / 2) & (near > 1e-6 * np.abs(found[:, :1]))
+        return bool(is_jump.all(axis=1).any())
 
     def warn_if_beyond(self, position: int, numbers: Array, what: str) -> None:
         row = np.zeros(1, int)
-        before = self._forests_rows(self._at(row, {}))
-        after = self._forests_rows(self._at(row, {position: numbers[:, None]}))
+        before, after = (self._forests_at(row, x) for x in ({}, {position: numbers[:, None]}))
         with once_each():
-            for total, forest in self._bound.by_row.items():
+            for forest in before:
                 with quietly():
-                    old, new = forest.numbers(before[total]), forest.numbers(after[total])
+                    old, new = forest.numbers(before[forest]), forest.numbers(after[forest])
                 for at, column in enumerate(forest.spec.schema.given.columns):
                     if not np.array_equal(new[at], old[at].repeat(numbers.size), equal_nan=True):
                         forest.spec.warn_if_beyond(at, new[at], what)
                         column.codes(new[at], forest.spec.soft)  # It warns of missing values.
 
-    def rows_at_once(self, changes: Changes) -> int:
-        tabled = (most_rows(forest.fit) for forest in self._bound.by_row.values())
-        pairs = min([2 * VALUES_AT_ONCE // self._bound.rows.width, *tabled])
-        return pairs // count_points(changes)
-
-    @cached_property
-    def _compiled(self) -> Any:
-        """The variable as a function of the data, the parameters and the forests, in that order."""
-        graph = self._bound.graph
-        inputs = [*graph.sources, self._places, *graph.parameters, *graph.sums]
-        return pytensor.function(inputs, self._output, on_unused_input="ignore", trust_input=True)
-
-    def prepare(self, rows: Array, changes: Changes) -> Evaluate:
-        bound, points, given = self._bound, count_points(changes), self._at(rows, changes)
-        samples, forests = self.labels.samples, {}
-        for total, matrix in self._forests_rows(given).items():
-            place = (points, rows) if total in bound.by_row else (1, np.arange(len(matrix)))
-            forests[total] = bound.forests[total].prepare(matrix, *place)
+    def _gathered(
+        self, each: Callable[[slice], Iterator[Array]], points: int, rows: int
+    ) -> Evaluate:
+        """Return the function that lays out each draw's values, (output, point and row)."""
 
         def at_draws(draws: slice) -> Array:
-            count = draws.stop - draws.start
-            runs = {x: run_of(own, samples, draws) for x, own in bound.parameters.items()}
-            for total, forest in forests.items():
-                runs[total] = forest(draws).reshape(count, *bound.own[total].shape[:-1], -1)
-            out = np.empty((count, self.labels.n_outputs, points * rows.size))
-            for draw in range(count):
-                drawn = {x: np.asarray(run[draw], x.dtype) for x, run in runs.items()}
-                if not draws.start + draw:
-                    containers.run_checked([self._output], given | drawn, self._lookups)
-                values = self._compiled(*given.values(), *drawn.values())
-                out[draw] = values if bound.rows.output_axis else values.T
-            self._warn_unless_finite(out)
-            return out.reshape(count, -1, points, rows.size)
+            out = np.empty((draws.stop - draws.start, self.labels.n_outputs, points * rows))
+            for draw, values in enumerate(each(draws)):
+                out[draw] = values
+            if self._is_finite and not np.isfinite(out).all():
+                self._is_finite = False
+                warn(
+                    f"'{self.labels.name}' is NaN or infinite at some rows. Look for missing "
+                    "values, and for those that the model cannot take, such as 0 under a "
+                    "logarithm, in X and in any grid or step."
+                )
+            return out.reshape(len(out), -1, points, rows)
 
         return at_draws
 
-    def _warn_unless_finite(self, values: Array) -> None:
-        if self._is_finite and not np.isfinite(values).all():
-            self._is_finite = False
-            warn(
-                f"'{self.labels.name}' is NaN or infinite at some rows. Look for values that the "
-                "model cannot take, such as 0 under a logarithm, in X and in any grid or step."
-            )
+    @property
+    def dtype(self) -> Any:
+        is_count = self.target.outcome and not self.target.variable.dtype.startswith("float")
+        return np.int64 if is_count else float

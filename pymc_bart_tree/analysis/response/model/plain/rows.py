@@ -2,26 +2,23 @@
 
 Lengths cannot tell: a model may have as many groups or coefficients as rows, and `x - x.mean()`
 keeps the length but ties each row to the others. So a guess is put to a test. The graph is
-evaluated at some rows and at a resample of them, and every value on the way to the output must
+evaluated at all its rows and at a resample of them, and every value on the way to the results must
 be resampled in the same way.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import combinations, islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors, toposort, walk
-from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.graph.traversal import ancestors
 
-from pymc_bart_tree.analysis.response.model.graph import Graph, readers
 from pymc_bart_tree.common import Array
 from pymc_bart_tree.model.graphs import run_graph
+from pymc_bart_tree.model.subgraph import Graph, readers, value_readers
 
-_TRIAL_ROWS, _RESAMPLE = 11, np.array([8, 3, 5, 0, 8, 9, 2])
-_MOST_GUESSES = 500
+_FEWEST_ROWS, _MOST_GUESSES = 11, 500
 AxisOf = dict[Any, int]  # The axis that holds the rows, for each variable that has one.
 
 
@@ -31,42 +28,22 @@ class RowAxes(NamedTuple):
     length: int  # In the model as it stands.
     fed: AxisOf  # The sources that a table replaces, and the forests that read them.
     fixed: AxisOf  # Parts that no table can replace, such as a NumPy array times a parameter.
-    output_axis: int
+    results: list[int | None]  # The axis of each, or None if it has no rows.
     width: int  # The numbers that an evaluation holds for each row.
 
 
-def read_by_value(outputs: Sequence[Any]) -> set[Any]:
-    """Return all that the outputs are computed from, apart from shapes and assertions."""
+def find_rows(graph: Graph, values: Mapping[Any, Any], shape: tuple[int, ...]) -> RowAxes | None:
+    """Feed as many sources as can be fed, for a variable of this shape.
 
-    def sources_of(variable: Any) -> list[Any]:
-        node = variable.owner
-        if node is None or isinstance(node.op, Shape | Shape_i):
-            return []
-        return node.inputs[:1] if isinstance(node.op, CheckAndRaise) else node.inputs
-
-    return set(walk(outputs, sources_of))
-
-
-def value_readers(outputs: Sequence[Any], inputs: Sequence[Any]) -> set[Any]:
-    """Return some inputs, and all that carries their values on to the outputs."""
-    found, used = set(inputs), read_by_value(outputs)
-    for node in toposort(outputs):
-        if not isinstance(node.op, Shape | Shape_i) and found.intersection(node.inputs) & used:
-            found.update(node.outputs)
-    return found & used
-
-
-def find_rows(graph: Graph, values: Mapping[Any, Any]) -> RowAxes | None:
-    """Feed as many sources as can be fed. `values` has every variable at the model's own data."""
-    lengths = np.shape(values[graph.output])
-    of_forests = [len(values[matrix]) for matrix in graph.matrices]
-    count = max([x for x in of_forests if x in lengths] or lengths, default=0)
+    `values` has every variable of the graph at the model's own data.
+    """
+    of_forests = [len(values[matrix]) for matrix in graph.matrices.values()]
+    count = max([x for x in of_forests if x in shape] or shape, default=0)
 
     def guesses() -> Iterator[tuple[AxisOf, AxisOf]]:
         for fed in filter(None, _choices(list(graph.sources), values, count)):
-            moved = readers(graph.matrices, fed)
-            pairs = zip(graph.sums, graph.matrices, strict=True)
-            fed |= {total: total.ndim - 1 for total, matrix in pairs if matrix in moved}
+            moved = readers(graph.outputs, fed)
+            fed |= {total: total.ndim - 1 for total, X in graph.matrices.items() if X in moved}
             yield fed, {}
             for fixed in filter(None, _choices(_parts_beside(graph, fed), values, count)):
                 yield fed, fixed
@@ -88,24 +65,24 @@ def _choices(variables: list[Any], values: Mapping[Any, Any], count: int) -> Ite
 
 
 def _parts_beside(graph: Graph, fed: AxisOf) -> list[Any]:
-    """Return the largest parts of the graph that do not depend on what is fed."""
-    moved = readers(graph.outputs, fed)
+    """Return the largest parts of the graph that do not read the values of what is fed."""
+    moved = value_readers(graph.outputs, list(fed))
     beside = [x for y in ancestors(graph.outputs) if y in moved and y.owner for x in y.owner.inputs]
-    return [
-        x for x in dict.fromkeys(beside) if x not in moved and isinstance(x.type, pt.TensorType)
-    ]
+    found = dict.fromkeys([*beside, *graph.results])
+    return [x for x in found if x not in {*moved, *fed} and isinstance(x.type, pt.TensorType)]
 
 
 def _try_out(
     graph: Graph, values: Mapping[Any, Any], count: int, fed: AxisOf, fixed: AxisOf
 ) -> RowAxes | None:
     """Return the guess if it passes. Noise is added, since a model's own rows may be all 0."""
-    rng, axes = np.random.default_rng(0), fed | fixed
-    first = {x: values[x].take(np.arange(_TRIAL_ROWS) % count, at) for x, at in axes.items()}
+    rng, axes, size = np.random.default_rng(0), fed | fixed, max(count, _FEWEST_ROWS)
+    resample = rng.permutation(np.r_[:size, rng.integers(size, size=7)])
+    first = {x: values[x].take(np.arange(size) % count, at) for x, at in axes.items()}
     for x in fed:
         if first[x].dtype.kind == "f":
             first[x] += rng.uniform(0, 0.1, first[x].shape)
-    second = {x: first[x].take(_RESAMPLE, at) for x, at in axes.items()}
+    second = {x: first[x].take(resample, at) for x, at in axes.items()}
     rest = {x: values[x] for x in [*graph.parameters, *graph.sources, *graph.sums]}
     try:
         before, after = (run_graph(graph.outputs, rest | own) for own in (first, second))
@@ -117,15 +94,23 @@ def _try_out(
         changed = {at: pair for at, pair in enumerate(shapes) if pair[0] != pair[1]}
         if not changed:  # It sums up the rows, or picks some.
             return None
-        if list(changed.values()) == [(_TRIAL_ROWS, _RESAMPLE.size)]:  # Or else it is reshaped.
+        if list(changed.values()) == [(size, resample.size)]:  # Or else it is reshaped.
             (found[x],) = changed
-            if not _agree(before[x].take(_RESAMPLE, found[x]), after[x]):
+            if not _agree(before[x].take(resample, found[x]), after[x]):
                 return None
-    pairs = zip(graph.sums, graph.matrices, strict=True)
-    if graph.output not in found or any(found.get(X) != 0 for total, X in pairs if total in fed):
+    results = [found.get(x) for x in graph.results]
+    is_lost = any(
+        x in moved or count in np.shape(values[x]) * (count > 1)
+        for x in graph.results
+        if x not in found
+    )
+    if (
+        is_lost
+        or set(results) == {None}
+        or any(found.get(graph.matrices[x]) != 0 for x in graph.sums if x in fed)
+    ):
         return None
-    width = sum(np.size(before[x]) for x in moved) // _TRIAL_ROWS
-    return RowAxes(count, fed, fixed, found[graph.output], width)
+    return RowAxes(count, fed, fixed, results, sum(np.size(before[x]) for x in moved) // size)
 
 
 def _agree(expected: Array, found: Array) -> bool:

@@ -10,17 +10,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import toposort
 
 from pymc_bart_tree.analysis.response.model.draws import ForestInput
-from pymc_bart_tree.analysis.response.model.graph import Source
-from pymc_bart_tree.analysis.response.model.rows import read_by_value
 from pymc_bart_tree.common import Array, quietly, some
 from pymc_bart_tree.features import RawColumn, Table, column_labels, match_columns
 from pymc_bart_tree.features.codes import Codes, ColumnCode
 from pymc_bart_tree.model.graphs import run_graph
+from pymc_bart_tree.model.subgraph import Source, indexing_nodes, read_by_value
 
-_INDEXING = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")  # They vary with the version.
 Lookups = dict[Any, dict[Any, list["Container"]]]  # By node, each index with the data behind it.
 
 
@@ -83,8 +80,8 @@ def open_container(
     title = f"the data '{original.name}'"
     codes = deepcopy(getattr(original.tag, "bart_codes", None), copies)
     names: list[str] | None
-    if hasattr(original.tag, "bart_column"):
-        title, names = "the treatment", [original.tag.bart_column]
+    if source.columns is not None:
+        title, names = "an array of the model", source.columns
     elif codes is not None:
         names = codes.names if codes.named else None
     elif forest is not None and (forest.codes.named or not is_named):
@@ -101,6 +98,24 @@ def open_container(
     names = forest.spec.schema.given.names if forest else [f"x{at}" for at in range(width)]
     named = forest is not None and forest.spec.schema.named
     return Container(variable, source, axis, title, names, named, codes, forest)
+
+
+def without_prefixes(containers: Sequence[Container], given: Sequence[str]) -> list[Container]:
+    """Let the data "sub::age" of a named model take the column "age".
+
+    It keeps its full name if X has that, unless another container holds the same as "age".
+    """
+    own = {name: x for each in containers for name, x in each.own_columns().items()}
+
+    def column_for(name: str) -> str:
+        short = name.rpartition("::")[2]
+        return (
+            name if name in given and not (short in own and own[short].equals(own[name])) else short
+        )
+
+    is_vector = [x.names == [x.source.original.name] for x in containers]
+    pairs = zip(containers, is_vector, strict=True)
+    return [replace(x, names=[column_for(x.names[0])]) if is_own else x for x, is_own in pairs]
 
 
 def columns_read(table: Table, containers: Sequence[Container]) -> Table:
@@ -129,12 +144,11 @@ def columns_read(table: Table, containers: Sequence[Container]) -> Table:
 def find_lookups(outputs: Sequence[Any], containers: Sequence[Container]) -> Lookups:
     """Return the nodes that pick elements by the containers' values, earliest first."""
     lookups: Lookups = {}
-    for node in toposort(outputs):
-        if type(getattr(node.op, "core_op", node.op)).__name__ in _INDEXING:
-            for index in node.inputs[1:]:
-                read = read_by_value([index])
-                if behind := [x for x in containers if x.variable in read]:
-                    lookups.setdefault(node, {})[index] = behind
+    for node in indexing_nodes(outputs):
+        for index in node.inputs[1:]:
+            read = read_by_value([index])
+            if behind := [x for x in containers if x.variable in read]:
+                lookups.setdefault(node, {})[index] = behind
     return lookups
 
 
@@ -154,7 +168,7 @@ def run_checked(outputs: Sequence[Any], given: Mapping[Any, Any], lookups: Looku
             raise ValueError(
                 f"The group index in {some(list(names))} is out of range: {error}. Give each "
                 "group its position in the fit, from 0, as in `pd.Categorical(labels, categories="
-                "groups).codes`, where -1 marks a label that was not fitted. A new group has no "
-                "draws: leave its rows out, or name a Deterministic without the group's effect."
+                "groups).codes`, where -1 marks a label that was not fitted. For new groups, "
+                "declare the model as a TableModel."
             ) from None
     return run_graph(outputs, values, checks=True)

@@ -1,0 +1,1 @@
+"""A variable of a plain `pm.Model`, whose containers are fed from a table by name."""

@@ -1,0 +1,66 @@
+"""Match the columns of X with those of a TableModel's table."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_bart_tree.analysis.response.model.table.checks import RowChecks, culprits
+from pymc_bart_tree.analysis.response.model.table.frames import NewRows
+from pymc_bart_tree.common import some, warn
+from pymc_bart_tree.features import Table
+
+
+def read_rows(table: Table, checks: RowChecks, name: str) -> NewRows:
+    """Return the columns that X shares with the table, or raise if the variable needs another.
+
+    One that the variable does not read may hold anything, as an outcome that is not known yet.
+    """
+    frames, columns, errors = checks.frames, {}, {}
+    for position, key in enumerate(table.column_names):
+        if key in frames.columns:
+            try:
+                columns[key] = frames.conformed(key, table.column(position), table.from_array)
+            except (TypeError, ValueError) as error:
+                errors[key] = error
+    gapped = [x for x in columns if columns[x].missing.any() > frames.columns[x].missing.any()]
+    absent = [x for x in frames.names if x not in columns]
+    needed = culprits([*absent, *gapped], checks.is_read)
+    for key in (x for x in needed if x in errors):
+        raise errors[key]
+    if lacking := [x for x in needed if x in absent]:
+        is_given = set(lacking) & set(table.column_names)
+        raise ValueError(
+            f"X lacks the column(s) {some(lacking)}, which '{name}' reads. Columns are matched by "
+            "name with those of the model's table."
+            + " They must hold numbers, text or times."
+            * bool(is_given)
+        )
+    kept = {key: x for key, x in columns.items() if key not in gapped or key in needed}
+    return NewRows(table.n_rows, kept)
+
+
+def warn_of_new_levels(
+    new: NewRows, names: Sequence[str], groups: Sequence[list[str]], checks: RowChecks
+) -> None:
+    """Warn of labels in some columns that the training table lacks, and that name no group.
+
+    The function may take one for any other, as `urban == "yes"` takes "Yes" for "no".
+    """
+    listed, unseen = "\n".join(label for labels in groups for label in labels), {}
+    exact = set(listed.split("\n"))
+    for name in names:
+        if (raw := new.columns[name]).labels is not None:
+            places = np.unique(raw.values[checks.frames.first_rows(name, raw) < 0])
+            labels = [raw.labels[at] if at >= 0 else "(missing)" for at in places]
+            unseen[name] = [
+                x
+                for x in labels
+                if not (x in exact or re.search(rf"(?<![^\W_]){re.escape(x)}(?![^\W_])", listed))
+            ]
+    for name in culprits([x for x in unseen if unseen[x]], checks.is_read):
+        warn(
+            f"Column {name!r} has levels not seen in training: {some(unseen[name])}. The model's "
+            "function gets them as they are, and they have no effects of their own. Check their "
+            "spelling."
+        )
