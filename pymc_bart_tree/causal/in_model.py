@@ -61,7 +61,7 @@ def arms_of_model(
         share = np.nan if values is None else float(values.mean())
 
     response = open_variable(idata, fed, target.name, model)
-    if isinstance(response, TableVariable) and not response.checks.is_read(switched):
+    if isinstance(response, TableVariable) and not response.compare.is_read(switched):
         raise ValueError(
             f"`treated` must be a column that '{target.name}' reads; got {switched[0]!r}."
         )

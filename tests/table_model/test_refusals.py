@@ -25,7 +25,9 @@ from tests.table_model.functions import (
 )
 from tests.whole_model.models import fit
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The trace has neither", "ignore:Column 'site' has levels")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:The trace has neither", "ignore:Column 'site' has levels"
+)
 ABOVE = NEW.assign(dose=np.linspace(2.5, 4, len(NEW)))
 
 
@@ -59,11 +61,15 @@ COUPLED = {
     "size of a group": (by_site("size"), NEW, "not computed row by row"),
     "mean of a group": (by_site("mean", "dose"), NEW, "read each other"),
     "mean of a new group": (by_site("mean", "dose"), NEW.assign(site="x"), "read each other"),
-    "first of a group": (first_by_site, NEW.assign(poverty=0.3), "read each other in .*'poverty'"),
-    "last of a group": (by_site("last"), NEW.assign(poverty=0.3), "read each other in"),
-    "greatest of a group": (by_site("max"), NEW.assign(poverty=0.0), "read each other in"),
-    "median of a group": (by_site("median"), NEW[:1].assign(poverty=0.3), "read each other in"),
-    "greatest of a new group": (by_site("max"), NEW.assign(site="x"), "read each other in"),
+    "first of a group": (
+        first_by_site,
+        NEW.assign(poverty=0.3),
+        "'poverty' are read in other rows",
+    ),
+    "last of a group": (by_site("last"), NEW.assign(poverty=0.3), "are read in other rows"),
+    "greatest of a group": (by_site("max"), NEW.assign(poverty=0.0), "are read in other rows"),
+    "median of a group": (by_site("median"), NEW[:1].assign(poverty=0.3), "are read in other rows"),
+    "greatest of a new group": (by_site("max"), NEW.assign(site="x"), "are read in other rows"),
     "an array from outside": (lambda d: DATA["dose"], NEW, "must work on any rows"),
     "random": (lambda d: np.random.default_rng().normal(size=len(d)), NEW, "is random"),
     "seeded": (lambda d: np.random.default_rng(0).normal(size=len(d)), NEW, "position"),

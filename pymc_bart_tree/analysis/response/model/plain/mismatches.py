@@ -81,7 +81,7 @@ def warn_if_recoded(container: Container, table: Table, places: Array) -> None:
         beyond = np.median(np.maximum(own.min() - given, given - own.max()))
         pairs = np.array([own[places[places >= 0]], given[places >= 0]])
         ranks = [np.unique(x, return_inverse=True)[1] for x in pairs]
-        count, levels = len(ranks[0]), np.unique(ranks, axis=1)
+        count, levels = len(set(places) - {-1}), np.unique(ranks, axis=1)
         is_one_to_one = 1 < levels.shape[1] == len(set(ranks[0])) == len(set(ranks[1]))
         is_telling = 2 * levels.shape[1] <= count or not varies(np.diff(levels[1]))
         is_copy = count >= _FEWEST_MATCHES and is_one_to_one and is_telling

@@ -6,14 +6,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
+import pytensor
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_bart_tree.analysis.response.model.choose import choose_variable
 from pymc_bart_tree.common import Array
 from pymc_bart_tree.features import Table
 from pymc_bart_tree.features.raw import label
 from pymc_bart_tree.model.distribution import Distribution, shape_of
-from pymc_bart_tree.model.subgraph import Graph, cut_out
+from pymc_bart_tree.model.graphs import run_graph
+from pymc_bart_tree.model.subgraph import Graph, cut_out, value_readers
 from pymc_bart_tree.model.table_model import TableModel, declared_again
 from pymc_bart_tree.model.term import Term
 
@@ -62,10 +65,36 @@ class Build:
         return cut_out(self.model, self.target.parts, self.name)
 
     @cached_property
-    def is_single(self) -> bool:
-        """Whether the variable reads arrays of float32, whose last digits cannot be relied on."""
+    def tolerance(self) -> float:
+        """The relative difference between two of its values that rounding can explain."""
         inputs = [*self.graph.arrays, *self.graph.sources, *self.graph.parameters]
-        return any(x.dtype == "float32" and 1 not in x.type.shape for x in inputs)
+        is_single = any(x.dtype == "float32" and set(x.type.shape) != {1} for x in inputs)
+        return 1e-5 if is_single or pytensor.config.floatX == "float32" else 1e-10
+
+    @cached_property
+    def _operands(self) -> list[Any]:
+        """All that the graph combines, element by element, with a parameter or a forest."""
+        graph = self.graph
+        drawn = value_readers(graph.results, [*graph.parameters, *graph.sums])
+        nodes = [x for x in toposort(graph.results) if isinstance(x.op, Elemwise)]
+        return [x for node in nodes if node.outputs[0] in drawn for x in node.inputs]
+
+    def results(self, values: dict[Any, Any]) -> list[Array]:
+        """Pick the graph's results from the values of all its variables, and add its terms.
+
+        The terms are a matrix, (term, row). A maximum or a switch can hide one from the results
+        at one draw, and show it at another.
+        """
+        terms = [values[x] for x in self._operands if self.size in np.shape(values[x])]
+        lines = [np.ravel(x) for x in terms if np.size(x) == self.size]
+        matrix = np.array(lines, float).reshape(len(lines), self.size)
+        return [*(np.asarray(values[x]) for x in self.graph.results), matrix]
+
+    def again(self, values: dict[Any, Any], other: dict[Any, Array]) -> dict[Any, Any]:
+        """Evaluate the graph again, with other values for some of its inputs."""
+        graph = self.graph
+        given = {x: values[x] for x in [*graph.parameters, *graph.sources, *graph.sums]}
+        return run_graph(graph.results, given | other)
 
     def prior(self, name: str) -> tuple[Distribution, Graph]:
         """Return a parameter's prior, and the graph of that prior's own parameters."""

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_bart_tree.analysis.response.model.table.checks import RowChecks, culprits
+from pymc_bart_tree.analysis.response.model.table.comparisons import Comparisons, culprits
 from pymc_bart_tree.analysis.response.model.table.frames import NewRows
 from pymc_bart_tree.common import some, warn
 from pymc_bart_tree.features import Table
 
 
-def read_rows(table: Table, checks: RowChecks, name: str) -> NewRows:
+def read_rows(table: Table, compare: Comparisons, name: str) -> NewRows:
     """Return the columns that X shares with the table, or raise if the variable needs another.
 
     One that the variable does not read may hold anything, as an outcome that is not known yet.
     """
-    frames, columns, errors = checks.frames, {}, {}
+    frames, columns, errors = compare.frames, {}, {}
     for position, key in enumerate(table.column_names):
         if key in frames.columns:
             try:
@@ -25,10 +25,10 @@ def read_rows(table: Table, checks: RowChecks, name: str) -> NewRows:
                 errors[key] = error
     gapped = [x for x in columns if columns[x].missing.any() > frames.columns[x].missing.any()]
     absent = [x for x in frames.names if x not in columns]
-    needed = culprits([*absent, *gapped], checks.is_read)
+    needed = culprits([*absent, *gapped], compare.is_read) + compare.shared
     for key in (x for x in needed if x in errors):
         raise errors[key]
-    if lacking := [x for x in needed if x in absent]:
+    if lacking := [x for x in absent if x in needed]:
         is_given = set(lacking) & set(table.column_names)
         raise ValueError(
             f"X lacks the column(s) {some(lacking)}, which '{name}' reads. Columns are matched by "
@@ -41,7 +41,7 @@ def read_rows(table: Table, checks: RowChecks, name: str) -> NewRows:
 
 
 def warn_of_new_levels(
-    new: NewRows, names: Sequence[str], groups: Sequence[list[str]], checks: RowChecks
+    new: NewRows, names: Sequence[str], groups: Sequence[list[str]], compare: Comparisons
 ) -> None:
     """Warn of labels in some columns that the training table lacks, and that name no group.
 
@@ -51,14 +51,14 @@ def warn_of_new_levels(
     exact = set(listed.split("\n"))
     for name in names:
         if (raw := new.columns[name]).labels is not None:
-            places = np.unique(raw.values[checks.frames.first_rows(name, raw) < 0])
+            places = np.unique(raw.values[compare.frames.first_rows(name, raw) < 0])
             labels = [raw.labels[at] if at >= 0 else "(missing)" for at in places]
             unseen[name] = [
                 x
                 for x in labels
                 if not (x in exact or re.search(rf"(?<![^\W_]){re.escape(x)}(?![^\W_])", listed))
             ]
-    for name in culprits([x for x in unseen if unseen[x]], checks.is_read):
+    for name in culprits([x for x in unseen if unseen[x]], compare.is_read):
         warn(
             f"Column {name!r} has levels not seen in training: {some(unseen[name])}. The model's "
             "function gets them as they are, and they have no effects of their own. Check their "

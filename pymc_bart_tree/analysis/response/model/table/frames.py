@@ -1,7 +1,7 @@
 """Tables for a model's function: training rows and new ones, in the training table's own types."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -56,6 +56,11 @@ class Frames:
             values = np.append(np.where(places < 0, -2, places), -1)[values]
         distinct, rows = np.unique(own.values, return_index=True)
         return np.append(rows, -1)[pd.Index(distinct * 1).get_indexer(values * 1)]
+
+    def unlike_first_row(self, names: Sequence[str]) -> int:
+        """Return the training row that differs from the first in most of some columns."""
+        columns = (self.columns[name].values for name in names)
+        return int(np.argmax(sum((x != x[0] for x in columns), np.zeros(self.size))))
 
     def stack(
         self, rows: Array, new: NewRows, start: int, other: Mapping[str, Array] | None = None

@@ -9,30 +9,17 @@ import numpy as np
 import pandas as pd
 import pytensor
 import xarray as xr
-from pytensor.graph.traversal import ancestors
 
 from pymc_bart_tree.analysis.response.base import with_progress
 from pymc_bart_tree.analysis.response.model.draws import ForestInput, parameter, run_of, typical
 from pymc_bart_tree.analysis.response.model.table.build import Build, table_behind
 from pymc_bart_tree.analysis.response.model.variable import each_draw
-from pymc_bart_tree.common import Array, slices, some
+from pymc_bart_tree.common import Array, slices
 from pymc_bart_tree.features.suspicions import warn_about_spelling
-from pymc_bart_tree.model.distribution import shape_of
 from pymc_bart_tree.model.graphs import INTERPRETED, run_graph
-from pymc_bart_tree.model.ops import all_term_nodes
 from pymc_bart_tree.model.term import Term
 
 _DRAWS_AT_ONCE = 20
-
-
-def coupled(name: str, dim: Any, labels: list[str], how: str) -> ValueError:
-    """Return the refusal of new groups that are not independent of the others."""
-    return ValueError(
-        f"X has the new group(s) {some(labels)} of '{dim}', and {how} couples the groups of "
-        f"'{name}', so a new one cannot be drawn by itself. Check the spelling. For new groups, "
-        "use effects that are independent given their sd, or list those groups in the coords "
-        "before the fit."
-    )
 
 
 @dataclass
@@ -187,19 +174,6 @@ class Parameters:
         extended.is_drawn[index] = True
         for dim, labels in new.items():
             self.new_groups[dim] = list(dict.fromkeys([*self.new_groups.get(dim, []), *labels]))
-
-    def check_independent(self, build: Build, name: str) -> None:
-        """Refuse new groups of a parameter whose prior does not draw them one by one."""
-        model, axes, new = build.model, build.axes(name), self.new_labels(build, name)
-        for dim, labels in axes:
-            if dim in new and isinstance(labels, list):
-                warn_about_spelling(f"'{dim}'", dict.fromkeys(labels))
-        for dim, _ in axes[len(axes) - build.prior(name)[0].joint_dims :]:
-            if dim in new:
-                raise coupled(name, dim, new[dim], "its prior")
-        sums = {node.outputs[0] for node in all_term_nodes(model)}
-        for factor in [*model.potentials, *model.observed_RVs]:
-            read = set(ancestors([factor], model.free_RVs))
-            is_prior = model[name] in read and not read & sums
-            if is_prior and build.size not in shape_of(model, factor):
-                raise coupled(name, *next(iter(new.items())), f"'{factor.name}'")
+            warn_about_spelling(
+                f"'{dim}'", dict.fromkeys(np.array(dict(build.axes(name))[dim]).tolist())
+            )

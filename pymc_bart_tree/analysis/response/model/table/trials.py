@@ -14,7 +14,6 @@ from pymc_bart_tree.analysis.response.model.table.build import (
 )
 from pymc_bart_tree.analysis.response.model.table.groups import Parameters
 from pymc_bart_tree.common import Array, quietly
-from pymc_bart_tree.model.graphs import run_graph
 from pymc_bart_tree.model.subgraph import Graph, read_by_value
 from pymc_bart_tree.model.term import Term
 
@@ -69,13 +68,6 @@ class Trials:
             value(name)  # Their errors have messages of their own.
         with blaming_the_function():
             return build.graph.run(value, self._stand_in)
-
-    @staticmethod
-    def again(build: Build, values: dict[Any, Any], other: dict[Any, Array]) -> dict[Any, Any]:
-        """Return a trial again, with other values for some of the graph's inputs."""
-        graph = build.graph
-        given = {x: values[x] for x in [*graph.parameters, *graph.sources, *graph.sums]}
-        return run_graph(graph.results, given | other)
 
 
 def _has_predictors(prior: Graph) -> bool:

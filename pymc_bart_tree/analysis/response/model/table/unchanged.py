@@ -64,7 +64,7 @@ class FitChecks:
                 self._checksums[name],
                 checksums.checksum(model, model[name]),
             )
-            tolerance = 1e-5 if self._fitted.is_single else 1e-10
+            tolerance = self._fitted.tolerance
             if kind != own_kind or not np.allclose(own, sums, tolerance, tolerance):
                 if self._version == pm.__version__:
                     raise _changed(f"'{name}' has another distribution")
@@ -103,7 +103,7 @@ class FitChecks:
             size = (
                 np.abs(stored[np.isfinite(stored)] * 1.0).mean() if np.isfinite(stored).any() else 0
             )
-            tolerance = 1e-4 if self._fitted.is_single else 1e-7
+            tolerance = max(10 * self._fitted.tolerance, 1e-7)
             if found.shape == stored.shape and not np.allclose(
                 found, stored, tolerance, tolerance * size, True
             ):

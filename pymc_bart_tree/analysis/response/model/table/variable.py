@@ -12,9 +12,10 @@ from pymc_bart_tree.analysis.response.base import Changes, Evaluate, Feature, co
 from pymc_bart_tree.analysis.response.forest import VALUES_AT_ONCE, most_rows
 from pymc_bart_tree.analysis.response.model.draws import ForestInput, samples_of
 from pymc_bart_tree.analysis.response.model.table.build import Build, table_behind
-from pymc_bart_tree.analysis.response.model.table.checks import Checked, RowChecks
+from pymc_bart_tree.analysis.response.model.table.checks import CheckedBuild
 from pymc_bart_tree.analysis.response.model.table.columns import read_rows, warn_of_new_levels
-from pymc_bart_tree.analysis.response.model.table.frames import Frames, NewRows
+from pymc_bart_tree.analysis.response.model.table.comparisons import Comparisons
+from pymc_bart_tree.analysis.response.model.table.frames import NO_ROWS, Frames, NewRows
 from pymc_bart_tree.analysis.response.model.table.groups import Parameters
 from pymc_bart_tree.analysis.response.model.table.trials import Trials
 from pymc_bart_tree.analysis.response.model.table.unchanged import FitChecks
@@ -63,21 +64,18 @@ class TableVariable(ModelVariable):
         self._fit_checks.check_variable(self.forest)
         self._parameters = Parameters(posterior, samples, fitted, self.forest, entropy)
         self._trials = Trials(fitted, self._parameters, self.forest)
-        self.checks = RowChecks(frames, self._build, fitted, self._trials, self._parameters)
+        self.compare = Comparisons(frames, self._build, fitted, self._trials)
         if self.target.outcome:
             shape = shape_of(fitted.model, self.target.variable)
             self._axis = outcome_axis(fitted.model, self.target, frames.size)
         else:
-            shape, self._axis = (
-                self.checks.values[fitted.graph.results[0]].shape,
-                self.checks.axes[0] or 0,
-            )
+            shape, self._axis = self.compare.expected()[0].shape, self.compare.axes[0] or 0
         outputs = self.target.output_labels(fitted.model, shape, self._axis)
         self.labels = DrawLabels(name, samples, outputs)
 
         self.table = read_table(X, frames.names)
         self.table.check_has_rows()
-        self._rows = read_rows(self.table, self.checks, name)
+        self._rows = read_rows(self.table, self.compare, name)
         self.names = list(self._rows.columns)
         with once_each():
             self._check_table()
@@ -91,12 +89,13 @@ class TableVariable(ModelVariable):
     def _check_table(self) -> None:
         """Give the warnings about the table as a whole."""
         build = self._after_training_rows(self._rows)
+        self._parameters.extended_in(build)  # Its refusal says more than any warning.
         for forest, X in self._forests_tables(build, self.frames.size, everyone=True).items():
             forest.check_rows(X)
         names = build.with_ancestors(build.graph.parameters.values())
         groups = [x for name in names for _, x in build.axes(name) if isinstance(x, list)]
         unread = [name for name in self.names if not self._in_forests(name)]
-        warn_of_new_levels(self._rows, unread, groups, self.checks)
+        warn_of_new_levels(self._rows, unread, groups, self.compare)
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -105,8 +104,7 @@ class TableVariable(ModelVariable):
         return super().attrs | ({"new_groups": words} if words else {})
 
     def _after_training_rows(self, new: NewRows) -> Build:
-        size = self.frames.size
-        return self._build(self.frames.stack(np.arange(size), new, size))
+        return self._build(self.compare.after(new))
 
     def _forests_tables(
         self, build: Build, start: int, everyone: bool = False
@@ -136,8 +134,9 @@ class TableVariable(ModelVariable):
 
     def _trial(self, rows: Array, changes: Changes) -> Array:
         build = self._after_training_rows(self._at(rows, changes))
-        values = np.moveaxis(self._trials.run(build)[build.graph.results[0]] * 1.0, self._axis, -1)
-        return values[..., self.frames.size :].reshape(-1, count_points(changes), rows.size)
+        values, *_, terms = build.results(self._trials.run(build))
+        lines = np.r_[np.moveaxis(values, self._axis, -1).reshape(-1, build.size), terms]
+        return lines[:, self.frames.size :].reshape(-1, count_points(changes), rows.size)
 
     def _in_forests(self, name: str) -> list[Column]:
         """Return the fitted columns that held exactly this one's values."""
@@ -169,7 +168,7 @@ class TableVariable(ModelVariable):
     def _is_behind_forests(self, name: str) -> bool:
         """Say whether a forest reads a function of a column."""
         try:
-            builds = [self._build(self.checks.shuffling(x)) for x in ([], [name])]
+            builds = [self._build(self.compare.between(NO_ROWS, x)) for x in ([], [name])]
             before, after = (self._forests_tables(build, 0) for build in builds)
             with quietly():
                 pairs = [(x.numbers(before[x]), x.numbers(after[x])) for x in before]
@@ -178,24 +177,24 @@ class TableVariable(ModelVariable):
         return not all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
     def rows_at_once(self, changes: Changes) -> int:
-        size, values = self.frames.size, self.checks.values.values()
+        size, values = self.frames.size, self._trials.run(self.fitted).values()
         width = (
             len(self.frames.names) + sum(np.size(x) for x in values if size in np.shape(x)) // size
         )
         tabled = (most_rows(forest.fit) for forest in self._forests.values())
         return min([2 * VALUES_AT_ONCE // width, *tabled]) // count_points(changes)
 
-    def _forests_in(self, checked: Checked, points: int, rows: Array) -> dict[Any, Evaluate]:
+    def _forests_in(self, checked: CheckedBuild, points: int, rows: Array) -> dict[Any, Evaluate]:
         """Return the function that evaluates each forest at all of its X in a build.
 
         The trees are walked only at the new rows, if those do not read a forest at the others.
         """
-        build, values, middle, _ = checked
+        build, values, middle = checked.build, checked.values, checked.middle
         graph, found = build.graph, {}
         blank = {x: values[x].copy() for x in graph.sums if values[x].shape[-1] == build.size}
         for own in blank.values():
             own[..., np.r_[: middle.start, middle.stop : build.size]] = own[..., middle][..., :1]
-        is_apart = self.checks.is_same_at(checked, self._trials.again(build, values, blank))
+        is_apart = checked.is_unchanged_by(blank)
 
         def padded(evaluate: Evaluate, ndim: int, draws: slice) -> Array:
             own = evaluate(draws).reshape(draws.stop - draws.start, -1, middle.stop - middle.start)
@@ -216,7 +215,7 @@ class TableVariable(ModelVariable):
     def prepare(self, rows: Array, changes: Changes) -> Evaluate:
         points = count_points(changes)
         with once_each():
-            checked = self.checks.build(self._at(rows, changes))
+            checked = CheckedBuild(self.compare, self._parameters, self._at(rows, changes))
             build, middle = checked.build, checked.middle
             self._fit_checks.check_distributions(checked.extended)
             drawn = {
