@@ -29,16 +29,24 @@ OPTIONS = {
 def build(kind, rows=X, y=Y):
     """The mean is "f", and its rows are the container "x"."""
     with pm.Model() as model:
-        if kind == "causal":
-            x, drug = pbt.Data("x", rows.drop(columns="drug")), pm.Data("drug", rows["drug"])
-            f = pbt.BCF("f", x, drug, y, baseline_options={"m": 5}, effect_options={"m": 3})
-        else:
-            options = OPTIONS[kind] | ({"shape": (2, len(rows))} if kind == "outputs" else {})
-            f = pbt.BART("f", pbt.Data("x", rows), y, m=5, **options)
-        if y is not None:
-            observed = np.array([y, y[::-1]]) if kind == "outputs" else y
-            pm.Normal("y", f, 0.5, observed=observed, shape=f.shape)
+        declare(kind, rows, y)
     return model
+
+
+def table_model(kind):
+    return pbt.TableModel(lambda data: declare(kind, data[list(X)], data["y"]), X.assign(y=Y))
+
+
+def declare(kind, rows, y):
+    if kind == "causal":
+        x, drug = pbt.Data("x", rows.drop(columns="drug")), pm.Data("drug", rows["drug"])
+        f = pbt.BCF("f", x, drug, y, baseline_options={"m": 5}, effect_options={"m": 3})
+    else:
+        options = OPTIONS[kind] | ({"shape": (2, len(rows))} if kind == "outputs" else {})
+        f = pbt.BART("f", pbt.Data("x", rows), y, m=5, **options)
+    if y is not None:
+        observed = np.array([y, y[::-1]]) if kind == "outputs" else y
+        pm.Normal("y", f, 0.5, observed=observed, shape=f.shape)
 
 
 def term_of(kind):

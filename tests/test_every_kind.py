@@ -19,7 +19,7 @@ from sklearn.model_selection import ParameterGrid
 import pymc_bart_tree as pbt
 from pymc_bart_tree.common import lock
 from tests.helpers import predictive, sample
-from tests.kinds import OPTIONS, X, Y, build, mean_at, term_of
+from tests.kinds import OPTIONS, X, Y, build, mean_at, table_model, term_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 NEW = X[:9].assign(dose=X["dose"][:9] / 2 + 0.25)
@@ -145,6 +145,13 @@ def in_the_model(fit):
     return found
 
 
+def from_its_table(fit):
+    found = pbt.predict(fit.idata, NEW, "f", model=(model := table_model(fit.kind)))
+    assert_allclose(found, mean_at(fit.kind, fit.idata, NEW), atol=1e-9)
+    with pytest.warns(UserWarning, match="cannot show"):  # The fit is that of a plain model.
+        assert pbt.predict(fit.idata, NEW, "y", model=model).shape == found.shape
+
+
 def summarised(fit):
     assert pbt.summary(fit.idata).loc[term_of(fit.kind), "forest"] == "NOT converged"
     pbt.plot_trace(fit.idata)
@@ -216,6 +223,7 @@ CELLS = {
     "average": averaged,
     "restore encode": restored,
     "pm.vectorize_over_posterior": vectorised,
+    "TableModel": from_its_table,
     "TreeStep": stepped,
     "sample_chains": in_jobs,
     "NoisePrior": with_noise,

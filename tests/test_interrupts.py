@@ -30,7 +30,7 @@ from pymc_bart_tree.jobs import chains
 from pymc_bart_tree.sampler import gibbs
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from tests.helpers import predictive, sample
-from tests.kinds import X, Y, build
+from tests.kinds import X, Y, build, table_model
 from tests.sampler.running import GRID_TERM, new_chain
 from tests.survival import cohort
 
@@ -83,6 +83,7 @@ CALLS = {
     "treatment_effects": lambda: pbt.treatment_effects(fitted(), X, "drug"),
     "contrasts": lambda: pbt.contrasts(fitted(), X, "dose"),
     "a whole model": lambda: pbt.contrasts(fitted(), X, "dose", model=build("plain")),
+    "a TableModel": lambda: pbt.contrasts(fitted(), X, "dose", model=table_model("plain")),
     "survival_curves": lambda: pbt.survival_curves(cohort.fitted(), cohort.X, offset=3),
     "convergence_report": lambda: pbt.convergence_report(fitted(), X),
 }

@@ -184,6 +184,24 @@ def test_a_fit_in_format_8_opens_and_restores():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:.*link to a BLAS")
+def test_the_saved_checksums_of_a_table_model_still_know_its_function():
+    def declare(data, power=1):
+        level = pd.Categorical(data["region"])
+        pm.modelcontext(None).add_coord("level", level.categories)
+        mean = pbt.BART("f", data[list(X)], data["y"], m=5)
+        mean += pm.Normal("u", 0, pm.HalfNormal("sd"), dims="level")[level.codes] ** power
+        pm.StudentT("y", nu=4, mu=mean, sigma=pm.HalfNormal("sigma"), observed=data["y"])
+
+    idata, data = az.from_netcdf(SAVED / "../format_8_table_model.nc"), TABLE[:30]
+    found = pbt.predict(idata, data, "mu", model=pbt.TableModel(declare, data))
+    effects = (found - idata.posterior["f"].values).values[0, 0]
+    assert_allclose(np.unique(effects.round(9)), np.sort(idata.posterior["u"][0, 0]), atol=1e-9)
+    with pytest.raises((ValueError, UserWarning), match="another distribution"):
+        pbt.predict(idata, data, "mu", model=pbt.TableModel(lambda x: declare(x, 3), data))
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The median is not reached")
 @pytest.mark.parametrize("kind", saved_kinds.FITS)
 def test_a_saved_fit_of_each_kind_answers_as_it_did_and_restores(kind):

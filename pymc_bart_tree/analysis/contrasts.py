@@ -38,9 +38,10 @@ def contrasts(
 ) -> xr.Dataset:
     """Return the average change in a variable when one feature changes and the rest of X stays.
 
-    With neither `values` nor `step`, each level of a factor, a group index or a two-valued column
-    is compared with the first, and any other column gets a step of its sd in X. Without `model`
-    the variable is the forest alone, and all other terms are left out.
+    With neither `values` nor `step`, each level of a factor or a two-valued column is compared with
+    the first. So is each value of a column that a model reads only at whole numbers, such as a
+    group index. Any other column gets a step of its sd in X. Without `model` the variable is the
+    forest alone, and all other terms are left out.
 
     Parameters
     ----------
@@ -51,8 +52,8 @@ def contrasts(
     feature : str or int
         The name or position of a column. With `model`, any that the variable reads.
     var_name : str, optional
-        The BART term, if the trace has several. With `model`, any Deterministic that has a value
-        for each row. It may be left out if only one could be meant.
+        The BART term, if the trace has several. With `model`, a Deterministic that has a value for
+        each row, or a parameter of the likelihood. It may be left out if only one could be meant.
     values : sequence, optional
         A pair (a, b) gives the mean over X with the feature at b, less the mean with it at a.
         Further values are each compared with a too. Those of a column of times must be times.
@@ -60,7 +61,8 @@ def contrasts(
         A step h gives a slope: the mean of (f(x + h/2) - f(x - h/2)) / h, over the rows where x is
         not missing. A step that would leave the forest's training range is moved inside it. Hard
         trees are step functions, so h should be a change that matters in the data. For a column of
-        times it is a timedelta, and the slope is for a day.
+        times it is a timedelta, and the slope is for a day. If a model reads only whole numbers or
+        days, h must be whole, and an odd h reaches one further up than down.
     ratio : bool, default False
         Divide the mean at b by the mean at a, as for a risk ratio or a rate ratio.
     by : str, array-like or tuple, optional

@@ -68,8 +68,8 @@ def partial_dependence(
         default they are 25 observed quantiles. If those would skip much of the range in which the
         fit can change, they follow the forest's cuts. A categorical feature takes its levels.
     var_name : str, optional
-        The BART term, if the trace has several. With `model`, any Deterministic that has a value
-        for each row. It may be left out if only one could be meant.
+        The BART term, if the trace has several. With `model`, a Deterministic that has a value for
+        each row, or a parameter of the likelihood. It may be left out if only one could be meant.
     func : callable, optional
         A NumPy function to the response scale, such as `np.exp`, applied before averaging. It must
         keep rows apart. With several outputs, they are its argument's first axis.
@@ -161,8 +161,8 @@ def ice(
         default they are 25 observed quantiles. If those would skip much of the range in which the
         fit can change, they follow the forest's cuts. A categorical feature takes its levels.
     var_name : str, optional
-        The BART term, if the trace has several. With `model`, any Deterministic that has a value
-        for each row. It may be left out if only one could be meant.
+        The BART term, if the trace has several. With `model`, a Deterministic that has a value for
+        each row, or a parameter of the likelihood. It may be left out if only one could be meant.
     func : callable, optional
         A NumPy function to the response scale, such as `np.exp`. It must keep rows apart. With
         several outputs, they are its argument's first axis.
@@ -279,8 +279,8 @@ def accumulated_local_effects(
         default they are 25 observed quantiles. If those would skip much of the range in which the
         fit can change, they follow the forest's cuts. A categorical feature takes its levels.
     var_name : str, optional
-        The BART term, if the trace has several. With `model`, any Deterministic that has a value
-        for each row. It may be left out if only one could be meant.
+        The BART term, if the trace has several. With `model`, a Deterministic that has a value for
+        each row, or a parameter of the likelihood. It may be left out if only one could be meant.
     func : callable, optional
         A NumPy function to the response scale, such as `np.exp`, applied before averaging. It must
         keep rows apart. With several outputs, they are its argument's first axis.

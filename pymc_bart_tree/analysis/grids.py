@@ -88,7 +88,8 @@ def given_grid(
             f"{column.name!r} is of kind '{column.kind}', so its `{argument}` must be too, as with "
             "`pd.to_timedelta([30, 90], 'D')` or `pd.to_datetime(['2020-01-31'])`."
         )
-    numbers = column.numbers(raw, from_array=False)
+    with quietly():  # An unknown level is refused below.
+        numbers = column.numbers(raw, from_array=False)
     if column.levels is not None and ((numbers == UNSEEN) | (numbers % 1 > 0)).any():
         raise ValueError(
             f"The `{argument}` of {column.name!r} must be among {some(column.levels, 100)}."

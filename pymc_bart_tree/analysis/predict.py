@@ -25,7 +25,8 @@ def predict(
     """Evaluate a forest, or a variable of the whole model, at new rows, draw for draw.
 
     Without `model` the result is the forest alone, on its own scale: it leaves out linear terms,
-    random effects and the inverse link. It never includes the noise.
+    random effects and the inverse link. With `model`, an observed variable gives outcomes with
+    their noise, whose quantiles are prediction intervals.
 
     Parameters
     ----------
@@ -33,29 +34,34 @@ def predict(
         The whole trace from `pm.sample`, perhaps thinned, or reloaded from a file.
     X : table
         The rows. A frame's columns are matched by name, and levels by label. With `model`, it
-        needs each column that the variable reads: see the notes.
+        needs each column that the variable reads.
     var_name : str, optional
-        The BART term, if the trace has several. With `model`, any Deterministic that has a value
-        for each row. It may be left out if only one could be meant.
+        The BART term, if the trace has several. With `model`, a Deterministic that has a value for
+        each row, a parameter of the likelihood such as "mu" or "p", or an observed variable. It
+        may be left out if only one mean could be meant.
     func : callable, optional
         A NumPy function to the response scale, such as `np.exp`. It must keep rows apart. With
         several outputs, they are its argument's first axis.
     model : pymc.Model, optional
-        The model, or a second one like it. It is never changed, and needs no `restore`. The
-        Deterministic may be added after the fit, and may have one axis beside the rows.
+        The model, or a second one like it, and best a `TableModel`. It is never changed, and needs
+        no `restore`. The variable may have one axis beside the rows.
+    random_seed : int or Generator, optional
+        The seed for outcomes, and for the effects of new groups. Without one, outcomes are drawn
+        afresh, and the same call gives new groups the same effects.
 
     Returns
     -------
     DataArray
-        With dims (chain, draw, [output,] row). The attribute `describes` says what it holds.
+        With dims (chain, draw, [output,] row). The attribute `describes` says what it holds, and
+        `new_groups` lists any groups whose effects were drawn from their prior.
 
     Raises
     ------
     TypeError
         If `idata` is only a part of a trace, as `az.extract` gives.
     ValueError
-        If the trees are missing or damaged, or X lacks a column. With `model`, also in the cases
-        that the notes list.
+        If the trees are missing or damaged, or X lacks a column. With `model`, also if the
+        variable cannot be computed at these rows: see the notes, and those of `TableModel`.
 
     Warns
     -----
@@ -66,35 +72,33 @@ def predict(
 
     See Also
     --------
+    TableModel : A model that gives answers at any rows, and for new groups.
     average : The mean prediction over rows, with weights.
     partial_dependence : The mean prediction along one feature.
     contrasts : Differences, ratios and slopes of predictions.
 
     Notes
     -----
-    With `model`, each of the model's inputs takes these from X:
+    In a plain `pm.Model`, each input takes these from X:
 
     a forest on a frame, or `Data`
         Its columns, by name.
     a `pm.Data` vector of rows
-        The column that has its name.
+        The column that has its name, less the prefix of a named model.
     a `pm.Data` matrix of rows
         The columns in its coords, or else "x0", "x1" and so on.
     the treatment of `BCF`
         The column that it named, its `pm.Data`'s column, or for an array the column "treated".
+    an array of rows outside any container
+        The one column that it equals exactly, in X or in a container, if there is such a column.
     data that are not read row by row, such as a group-level predictor
         Nothing.
 
-    These are errors, and each says what to write:
-
-    - Two containers would take one column, and hold different values.
-    - A group index is out of range, or negative.
-    - X is not the training rows in their order, and part of the variable is tied to those: an
-      array outside any `pm.Data`, a parameter for each row, or rows that read each other, as in
-      `x - x.mean()`.
-    - A column changes from which such an array was made. If the array matches no column, that
-      is a warning, as is a column that is plainly a rescaled copy of its container.
-    - The trace lacks a parameter, or its shape or coords differ from the model's.
+    Anything else that differs by row is tied to the training rows: any other array, a row's
+    position, a parameter for each row, or rows that read each other, as in `x - x.mean()`. X must
+    then be the training rows in their order, and a call that may change a column gives a warning.
+    So does a column that is a rescaled copy of its container, or lies far from it. A group index
+    must be in range, and two containers that take one column must hold the same values.
 
     Beyond its result, the function works in bounded memory. It shows a progress bar after 3
     seconds.
@@ -111,6 +115,7 @@ def predict(
     >>> pbt.predict(idata, {"age": [30, 50]}).dims  # The forest alone, in probits.
     ('chain', 'draw', 'row')
     >>> p = pbt.predict(idata, {"age": [30, 50], "urban": 1}, "p", model=model)
+    >>> outcomes = pbt.predict(idata, {"age": [30, 50], "urban": 1}, "y", model=model)
     """
     response = open_response(idata, X, var_name, model, func, random_seed=random_seed)
     values, rows = response.at_rows({}, "Predicting")[..., 0], np.arange(response.table.n_rows)
@@ -140,8 +145,8 @@ def average(
     X : table
         The rows to average over, as in `predict`.
     var_name : str, optional
-        The BART term, if the trace has several. With `model`, any Deterministic that has a value
-        for each row. It may be left out if only one could be meant.
+        The BART term, if the trace has several. With `model`, a Deterministic that has a value for
+        each row, or a parameter of the likelihood. It may be left out if only one could be meant.
     by : str, array-like or tuple, optional
         The name of a column of X, or a label for each row. A tuple of those gives a group for each
         combination that occurs, in sorted order, with a coord for each column.

@@ -45,8 +45,8 @@ def treatment_effects(
         plain `BART` term, the name or position of the treatment among its columns. With `model`,
         the name of any binary column that the variable reads, in a forest or outside it.
     var_name : str, optional
-        The name given to `BCF` or `BART`, if there are several. With `model`, any Deterministic
-        that has a value for each row.
+        The name given to `BCF` or `BART`, if there are several. With `model`, a Deterministic that
+        has a value for each row, or a parameter of the likelihood.
     by : str, array-like or tuple, optional
         The name of a column of X, or a label for each row. A tuple of those gives a group for each
         combination that occurs, in sorted order, with a coord for each column.

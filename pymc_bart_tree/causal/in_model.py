@@ -14,7 +14,7 @@ from pymc_bart_tree.causal.response import Arms, propensity_at
 from pymc_bart_tree.causal.study import open_study
 from pymc_bart_tree.causal.treatment import treatments_in
 from pymc_bart_tree.common import quietly, some
-from pymc_bart_tree.features import NUMBER, RawColumn, find_column, read_table
+from pymc_bart_tree.features import NUMBER, RawColumn, Table, find_column, read_table
 from pymc_bart_tree.forest import open_fit
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.subgraph import read_by_value
@@ -40,22 +40,11 @@ def arms_of_model(
 
     stems = [stem for stem, column in causal.items() if column in switched]
     if len(stems) == 1:
-        (stem,), study = stems, open_study(idata, stems[0])
-        baseline, effect = (open_fit(idata, f"{stem}_{x}") for x in ("baseline", "effect"))
-        with quietly():
-            (own,) = open_variable(idata, fed, effect.spec.name, model).forests_tables().values()
-        if bound or not isinstance(study.propensity, list) or propensity is not None:
-            values = propensity_at(study, baseline, effect, own, table, propensity, True)
-        else:  # The function gives the baseline each row's.
-            with quietly():
-                (own,) = (
-                    open_variable(idata, fed, baseline.spec.name, model).forests_tables().values()
-                )
-            values = read_propensity(own, own.column_names[-1])
-        share = study.share
+        study = open_study(idata, stems[0])
+        values, share = _propensity(idata, model, stems[0], fed, table, propensity), study.share
         if bound and isinstance(study.propensity, list):  # The baseline reads it.
             forests = {x.spec.name: x for x in bound.forests.values()}
-            fed = fed.with_column(forests[baseline.spec.name].codes.names[-1], values)
+            fed = fed.with_column(forests[f"{stems[0]}_baseline"].codes.names[-1], values)
     else:
         values = None if propensity is None else read_propensity(table, propensity)
         share = np.nan if values is None else float(values.mean())
@@ -68,6 +57,25 @@ def arms_of_model(
     positions = map(response.names.index, switched)
     changes = {at: binary_grid(response, at, "treated") for at in positions}
     return Arms(response, changes, is_treated, values, share)
+
+
+def _propensity(idata: Any, model: Any, stem: str, fed: Table, X: Table, given: Any) -> Any:
+    """Return the propensity of the model's BCF at the rows of X."""
+    study = open_study(idata, stem)
+    is_computed = isinstance(model, TableModel) and isinstance(study.propensity, list)
+    if is_computed and given is not None:
+        raise ValueError(
+            "The model's function gives each row's propensity: leave `propensity` out."
+        )
+    with quietly():
+        forest = open_variable(
+            idata, fed, stem + ("_baseline" if is_computed else "_effect"), model
+        )
+        (own,) = forest.forests_tables().values()
+    if is_computed:
+        return read_propensity(own, own.column_names[-1])
+    baseline, effect = (open_fit(idata, f"{stem}_{x}") for x in ("baseline", "effect"))
+    return propensity_at(study, baseline, effect, own, X, given, True)
 
 
 def _chosen(treated: Any, names: list[str], causal: dict[str, str], variable: str) -> str:
@@ -84,7 +92,7 @@ def _chosen(treated: Any, names: list[str], causal: dict[str, str], variable: st
 
 def _in_table(model: TableModel, target: Any, treated: Any) -> tuple[dict[str, str], list[str]]:
     """Return each BCF that a variable reads with its treatment's column, and the one to switch."""
-    columns, causal = read_table(model.data).readable(), {}
+    columns, causal = read_table(model.data).readable(), dict[str, str]()
     for stem, treatment in treatments_in(target.variable).items():
         own = RawColumn(NUMBER, current_value(treatment, "treated"))
         names = [name for name, column in columns.items() if column.equals(own)]

@@ -178,7 +178,8 @@ def _check_is_determined(model: Any, name: str, seen: list[Any], sums: list[Any]
         if x in model.observed_RVs:
             raise ValueError(
                 f"'{name}' reads the observed variable '{x.name}', which the posterior does not "
-                "hold. Have it read a pm.Data with those values."
+                "hold. Have it read a pm.Data with those values. For an outcome that is partly "
+                "missing, use pm.sample_posterior_predictive."
             )
         if isinstance(x.type, RandomType):
             raise ValueError(

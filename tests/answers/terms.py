@@ -30,7 +30,7 @@ OPTIONS = {
     "outputs": {"shape": (2, N)},
     "soft outputs": {"shape": (2, N), "soft": True},
 }
-KINDS = [*OPTIONS, "causal", "model", "causal model", "hazard", "causes"]
+KINDS = [*OPTIONS, "causal", "model", "causal model", "table model", "hazard", "causes"]
 
 
 class Term(NamedTuple):
@@ -41,8 +41,20 @@ class Term(NamedTuple):
     variable: dict[str, Any]
 
 
+def declare(rows):
+    f = pbt.BART("f", rows[list(X)], rows["y"], m=6) + pm.Normal("b") * rows["linear"].to_numpy()
+    pm.Deterministic("v", np.exp(f / 3))
+    pm.Normal("y", f, 0.3, observed=rows["y"])
+
+
 @cache
 def fitted(kind):
+    if kind == "table model":
+        with pbt.TableModel(declare, ROWS.assign(y=Y)) as model:
+            idata = sample(
+                4, tune=15, chains=2, step=[pm.Metropolis([model["b"]])], tree={"sweeps": 2}
+            )
+        return Term(kind, idata, {"var_name": "v", "model": model})
     with pm.Model() as model:
         if kind in ("hazard", "causes"):
             event = np.arange(N) % (3 if kind == "causes" else 2)

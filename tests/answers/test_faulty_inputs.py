@@ -110,7 +110,11 @@ def test_the_table_has_every_function_that_reads_rows_from_a_trace():
 @pytest.mark.parametrize("name", FAULTS)
 @pytest.mark.parametrize(
     "kind",
-    ["hazard", *(pytest.param(x, marks=pytest.mark.once) for x in ("outputs", "causal", "model"))],
+    [
+        "hazard",
+        *(pytest.param(x, marks=pytest.mark.once) for x in ("outputs", "causal", "model")),
+        pytest.param("table model", marks=pytest.mark.full),
+    ],
 )
 def test_every_function_treats_a_fault_alike(kind, name):
     fault, term = FAULTS[name], fitted(kind)

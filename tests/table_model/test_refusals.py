@@ -53,6 +53,8 @@ COUPLED = {
     "rank": (lambda d: d["dose"].rank(), NEW, "not computed row by row"),
     "rank above": (lambda d: d["dose"].rank(method="dense"), ABOVE, "read each other"),
     "one rank above": (lambda d: d["age"].rank(method="dense"), NEW[:1].assign(age=70), "a rank"),
+    "a code as a number": (lambda d: pd.factorize(d["site"])[0], NEW.assign(site="x"), "a number"),
+    "a sorted code": (lambda d: pd.Categorical(d["site"]).codes, NEW.assign(site="x"), "a number"),
     "lag": (lambda d: d["dose"].shift(fill_value=0), NEW, "position"),
     "lag by group": (lambda d: d.groupby("site")["dose"].shift(fill_value=0), NEW, "position"),
     "change point": (lambda d: np.arange(len(d)) >= 30, NEW, "position"),
@@ -132,6 +134,16 @@ def test_a_label_that_a_fixed_list_lacks():
     assert_allclose(found, draws.forest() + draws.at("u", "site", SITES))
     with pytest.warns(UserWarning, match="not seen"), pytest.raises(ValueError, match="negative"):
         pbt.predict(draws.idata, NEW.assign(site="North"), model=model)
+
+
+@pytest.mark.once
+def test_a_new_level_among_a_forests_dummies():
+    def declare(data):
+        pm.Normal("y", pbt.BART("g", pd.get_dummies(data["job"]), m=3), observed=data["y"])
+
+    idata = fit(model := pbt.TableModel(declare, DATA))
+    with pytest.raises(ValueError, match="other columns than in the fit"):
+        pbt.predict(idata, {"job": ["pilot"]}, model=model)
 
 
 def test_what_x_holds():

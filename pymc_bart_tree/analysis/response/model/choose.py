@@ -67,7 +67,7 @@ def choose_variable(model: Any, var_name: str | None) -> Target:
     if len(found) == 1:
         return found[0]
     problem = "" if var_name is None else f"{var_name!r} is not a Deterministic of the model. "
-    own = [x.name for x in _likelihood_parameters(model)]
+    own = [x.name for x in _likelihood_parameters(model) if model.name_for(x.name) not in model]
     others = [*(x for x in own if own.count(x) == 1), *(x.name for x in model.observed_RVs)]
     raise ValueError(
         f"{problem}Set `var_name` to the variable that you mean. The Deterministics that read a "
@@ -123,7 +123,7 @@ def _likelihood_mean(model: Any, sums: set[Any]) -> list[Target]:
     found = own.get(f"mu of {observed.name}") or own.get(f"p of {observed.name}")
     if found is None or found.name in model.named_vars or model.name_for(found.name) in model:
         return []
-    return [found] if sums <= set(ancestors([found.variable], model.basic_RVs)) else []
+    return [found] if sums <= set(ancestors([found.variable])) else []
 
 
 def _is_complete(variable: Any, model: Any, sums: dict[Any, Any]) -> bool:

@@ -33,6 +33,15 @@ class ForestInput:
         self._stored = stored if is_whole else None
         self._stored_at: Array | None = None  # The codes of the rows, if `_stored` is for them.
 
+    def check_columns(self, term: Term) -> None:
+        """Refuse the same term at other rows if its X has other columns than the fit's."""
+        if not term.predictors.has_columns_of(self.spec.schema):
+            raise ValueError(
+                f"At these rows the X of '{self.spec.name}' has other columns than in the fit, as "
+                "when a new level gets a dummy. Check the spelling of X's labels. A forest needs "
+                "no dummies: give it the column of labels itself."
+            )
+
     def positions(self, table: Table) -> list[int]:
         """Return where the fit's columns are among those of the term's X."""
         with quietly():

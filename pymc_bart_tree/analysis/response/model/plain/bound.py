@@ -47,9 +47,12 @@ class BoundVariable:
         with quietly():
             mismatches.check_shared_names(self.containers)
         rows = self.rows.length
-        self.axis = outcome_axis(model, target, rows) if target.outcome else self.rows.results[0]
-        outputs = target.output_labels(model, self._shape, self.axis or 0)
-        self.labels = DrawLabels(self.name, samples, outputs)
+        self.axis = (
+            outcome_axis(model, target, rows) if target.outcome else self.rows.results[0] or 0
+        )
+        self.labels = DrawLabels(
+            self.name, samples, target.output_labels(model, self._shape, self.axis)
+        )
         fitted = group(idata, "constant_data")
         self.holds_training_rows = self.are_training_rows(self.own) and (
             bool(self.by_row)

@@ -22,6 +22,10 @@ ADVICE = (
     'that has its column\'s name, as in `b * pm.Data("z", frame["z"])`. Compute means and sds of '
     "the rows beforehand. That needs no new fit."
 )
+_TIED = (
+    "reads something that is tied to the training rows, and is no column of X: an array outside "
+    "any pm.Data, a row's position, a parameter for each row, or rows that read each other."
+)
 _FEWEST_MATCHES = 16  # So many rows of a binary column are hardly ever all reversed by chance.
 
 
@@ -37,7 +41,7 @@ def equal_columns(
     read, found = read_by_value(list(rows.fixed)), {}
     arrays = [x for x in graph.arrays if x in read and x.data.shape.count(rows.length) == 1]
     own = [pair for x in containers for pair in x.own_columns().items()]
-    known = [(name, x.as_numbers()) for name, x in [*own, *table.readable().items()] if arrays]
+    known: Any = [(name, x.as_numbers()) for name, x in [*own, *table.readable().items()] if arrays]
     for x in arrays:
         lines = np.moveaxis(x.data, x.data.shape.index(rows.length), -1).reshape(-1, rows.length)
         names = [{key for key, values in known if np.array_equal(values, line)} for line in lines]
@@ -74,9 +78,9 @@ def warn_if_recoded(container: Container, table: Table, places: Array) -> None:
     `places` says which of the table's rows are the model's own. On those, two codings match one to
     one. Otherwise all that tells is a column that lies far from the container's values.
     """
-    for name, column in container.own_columns().items():
-        own, given = column.values * 1.0, table.readable()[name].as_numbers()
-        if given is None or container.codes or len(own) < _FEWEST_MATCHES or not varies(own):
+    for name, column in ({} if container.codes else container.own_columns()).items():
+        own, given = column.values * 1.0, table.column(table.column_names.index(name)).as_numbers()
+        if given is None or len(own) < _FEWEST_MATCHES or not varies(own):
             continue
         beyond = np.median(np.maximum(own.min() - given, given - own.max()))
         pairs = np.array([own[places[places >= 0]], given[places >= 0]])
@@ -99,7 +103,8 @@ def check_not_ignored(container: Container, table: Table, indices: Sequence[Arra
     Data by group may be on another scale on purpose, so those only get a warning.
     """
     for name, own in container.own_columns().items():
-        if container.named and (given := table.readable().get(name)) is not None:
+        if container.named and name in table.column_names:
+            given = table.column(table.column_names.index(name))
             picks = [x for x in indices if x.ndim == 1 and x.max() < own.values.size]
             by_row = (RawColumn(own.kind, own.values[x], own.labels) for x in picks)
             if not any(given.equals(x) for x in [own, *by_row]):
@@ -127,19 +132,18 @@ class Ties:
                 x for own in nodes for x in own.inputs[: 1 if isinstance(own.op, Reshape) else None]
             }
             self.exist |= any(1 in x.type.shape for x in graph.arrays if x in used)
-        self._has_told, self.words = (
-            False,
-            (
-                f"'{name}' reads something that is tied to the training rows, and is no column of X: "
-                "an array outside any pm.Data, a row's position, a parameter for each row, or rows "
-                "that read each other."
-            ),
-        )
+        self._has_told, self._words = False, f"'{name}' {_TIED}"
+
+    def refuse(self) -> None:
+        """Raise, if there are any, because the rows are not the training rows."""
+        if self.exist:
+            raise ValueError(
+                f"{self._words} So X must be those rows in their order, and the model must hold "
+                f"them too. {ADVICE}"
+            )
 
     def tell(self) -> None:
         """Warn, once, that they do not follow a change."""
         if self.exist and not self._has_told:
-            warn(
-                f"{self.words} It stays as it was, even if it was made from a column that changes. {ADVICE}"
-            )
+            warn(f"{self._words} It stays as it was, even if its source changes. {ADVICE}")
         self._has_told = True

@@ -98,18 +98,13 @@ def _try_out(
             (found[x],) = changed
             if not _agree(before[x].take(resample, found[x]), after[x]):
                 return None
-    results = [found.get(x) for x in graph.results]
-    is_lost = any(
-        x in moved or count in np.shape(values[x]) * (count > 1)
-        for x in graph.results
-        if x not in found
-    )
-    if (
-        is_lost
-        or set(results) == {None}
-        or any(found.get(graph.matrices[x]) != 0 for x in graph.sums if x in fed)
-    ):
+    without_rows = [x for x in graph.results if x not in found]
+    if any(x in moved or (count > 1 and count in np.shape(values[x])) for x in without_rows):
         return None
+    is_x_by_row = all(found.get(graph.matrices[total]) == 0 for total in fed.keys() & graph.sums)
+    if without_rows == graph.results or not is_x_by_row:
+        return None
+    results = [found.get(x) for x in graph.results]
     return RowAxes(count, fed, fixed, results, sum(np.size(before[x]) for x in moved) // size)
 
 

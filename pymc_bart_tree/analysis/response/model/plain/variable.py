@@ -34,7 +34,7 @@ class PlainVariable(ModelVariable):
         self._columns = containers.columns_read(self.table, bound.containers)
         self.names = self._columns.column_names
         self.table.check_has_rows()
-        self._draw = self.target.outcome and self.target.outcome.sampler(rng)
+        self._draw: Any = self.target.outcome and self.target.outcome.sampler(rng)
 
         # The fixed parts are computed at the model's own rows, and then taken at these places.
         self._places = pt.lvector()
@@ -57,11 +57,8 @@ class PlainVariable(ModelVariable):
             np.array_equal(found[x.variable], bound.own[x.variable]) for x in bound.containers
         )
         are_own = is_aligned and bound.holds_training_rows and bound.are_training_rows(found)
-        if self._ties.exist and not (are_own and (is_same or bound.by_row)):
-            raise ValueError(
-                f"{self._ties.words} So X must be those rows in their order, and the model "
-                f"must hold them too. {mismatches.ADVICE}"
-            )
+        if not (are_own and (is_same or bound.by_row)):
+            self._ties.refuse()
         if not are_own:
             keys = [bound.graph.matrices[total] for total in bound.by_row][:1]
             matched = (mismatches.places_among(bound.own[x], found[x]) for x in keys)

@@ -53,6 +53,7 @@ class Build:
         with blaming_the_function():
             self.model = declared_again(source, frame)
         self._priors: dict[str, tuple[Distribution, Graph]] = {}
+        self._axes: dict[str, list[tuple[Any, Any]]] = {}
 
     @cached_property
     def target(self) -> Any:
@@ -105,15 +106,15 @@ class Build:
 
     def axes(self, name: str) -> list[tuple[Any, list[str] | int]]:
         """Return each of a parameter's dims, with its labels, or its length if it has none."""
-        variable = self.model[name]
-        dims = self.model.named_vars_to_dims.get(name) or [None] * variable.ndim
-        coords = [self.model.coords.get(dim) for dim in dims]
-        return [
-            (dim, length if labels is None or len(labels) != length else list(map(_key, labels)))
-            for dim, labels, length in zip(
-                dims, coords, shape_of(self.model, variable), strict=True
-            )
-        ]
+        if name not in self._axes:
+            shape = shape_of(self.model, self.model[name])
+            dims = self.model.named_vars_to_dims.get(name) or [None] * len(shape)
+            coords = [list(map(_key, self.model.coords.get(dim) or ())) for dim in dims]
+            axes = [
+                x if len(x) == length else length for x, length in zip(coords, shape, strict=True)
+            ]
+            self._axes[name] = list(zip(dims, axes, strict=True))
+        return self._axes[name]
 
     def with_ancestors(self, names: Any) -> list[str]:
         """Return some parameters and all that their priors read, each after those that it reads."""

@@ -41,7 +41,7 @@ class CheckedBuild:
                 f"beside those of X, the training rows lose their fitted values{hint}"
             )
         self._check_halves(self._check_shared() if compare.shared else np.zeros(new.size, int))
-        self._check_beyond_range()
+        self._check_new_values()
 
     def _refusal(self, how: str) -> ValueError:
         return ValueError(f"The rows of '{self.build.name}' read each other: {how}. {OUTSIDE}")
@@ -54,7 +54,7 @@ class CheckedBuild:
         )
 
     def _changes(self, frame: Any, rows: Array) -> Array:
-        """Say whether each of some new rows changes in a frame that has them after the training rows."""
+        """Say whether each of some new rows changes, in a frame that ends with them."""
         start = self.middle.start
         at = start + np.arange(len(rows))
         return self._compare.changes(frame, at, self._results, start + rows, self.extended)
@@ -109,15 +109,22 @@ class CheckedBuild:
                 raise self._shared_refusal()
             raise self._refusal("a row's value depends on which other rows X has")
 
-    def _check_beyond_range(self) -> None:
-        """Refuse rows that change if a value is put between them and the training range."""
-        new, compare, found = self._new, self._compare, list(self._gaps())
+    def _check_new_values(self) -> None:
+        """Refuse rows that change if another value comes between theirs and the training values."""
+        new, compare = self._new, self._compare
+        names = [name for name in new.columns if name not in compare.shared]
+        found = [(name, *gap) for name in names for gap in self._gaps(name)]
         if not found:
             return
         rows = new.take(np.r_[[row for _, row, _ in found], : new.size])
         for place, (name, _, value) in enumerate(found):
-            values = np.where(np.arange(rows.size) == place, value, rows.columns[name].values)
-            rows.columns[name] = replace(rows.columns[name], values=values)
+            raw = rows.columns[name]
+            if raw.labels is not None:  # It comes first among the labels too.
+                raw = replace(
+                    raw, labels=[value, *raw.labels], values=raw.values + (raw.values >= 0)
+                )
+            values = np.where(np.arange(rows.size) == place, 0 if raw.labels else value, raw.values)
+            rows.columns[name] = replace(raw, values=values)
         try:
             results = compare.results(compare.after(rows), self.extended)
         except ValueError:  # The function need not take values that were made up.
@@ -125,23 +132,24 @@ class CheckedBuild:
         own = np.r_[self.middle]
         if compare.differing(results, own + len(found), self._results, own).any():
             raise self._refusal(
-                "beyond the training range, a row's value depends on which other values occur, as "
-                "a rank does"
+                "at a value that the training rows lack, a row depends on which other values "
+                "occur, as a rank does, or a level's code that is used as a number"
             )
 
-    def _gaps(self) -> Iterator[tuple[str, int, float]]:
-        """Yield the widest gap beyond each end of each column: a row past it, and its middle."""
-        for name, raw in self._new.columns.items():
-            for sign in (
-                (1.0, -1.0) if raw.labels is None and name not in self._compare.shared else ()
-            ):
-                values = sign * raw.values
-                edge = np.fmax.reduce(sign * self._frames.columns[name].values)
-                points = np.unique(np.r_[edge, values[(values > edge) & np.isfinite(values)]])
-                if points.size > 1:
-                    low, high = points[np.diff(points).argmax() :][:2]
-                    middle = (low + high) / 2 if (points % 1).any() else (low + high) // 2
-                    yield name, int(np.argmax(values == high)), sign * middle
+    def _gaps(self, name: str) -> Iterator[tuple[int, Any]]:
+        """Yield rows beyond a column's training values, each with a value that lies between."""
+        own, raw = self._frames.columns[name], self._new.columns[name]
+        if own.labels is not None:
+            is_new = (self._frames.first_rows(name, raw) < 0) & ~raw.missing
+            yield from [(int(is_new.argmax()), max(["", *own.labels]) + " ")] * bool(is_new.any())
+            return
+        for sign in (1.0, -1.0):
+            values, edge = sign * raw.values, np.fmax.reduce(sign * own.values)
+            points = np.unique(np.r_[edge, values[(values > edge) & np.isfinite(values)]])
+            if points.size > 1:
+                low, high = points[np.diff(points).argmax() :][:2]
+                middle = (low + high) / 2 if (points % 1).any() else (low + high) // 2
+                yield int(np.argmax(values == high)), sign * middle
 
 
 def _halves(kinds: Array) -> Iterator[Array]:

@@ -49,15 +49,17 @@ def warn_of_new_levels(
     """
     listed, unseen = "\n".join(label for labels in groups for label in labels), {}
     exact = set(listed.split("\n"))
+
+    def is_listed(label: str) -> bool:
+        """Say whether it is a group's label, or a whole word in one, as in "site:class"."""
+        word = rf"(?<![^\W_]){re.escape(label)}(?![^\W_])"
+        return label in exact or (label in listed and bool(re.search(word, listed)))
+
     for name in names:
-        if (raw := new.columns[name]).labels is not None:
-            places = np.unique(raw.values[compare.frames.first_rows(name, raw) < 0])
-            labels = [raw.labels[at] if at >= 0 else "(missing)" for at in places]
-            unseen[name] = [
-                x
-                for x in labels
-                if not (x in exact or re.search(rf"(?<![^\W_]){re.escape(x)}(?![^\W_])", listed))
-            ]
+        raw = new.columns[name]
+        places = np.unique(raw.values[compare.frames.first_rows(name, raw) < 0])
+        labels = [(raw.labels or [])[at] if at >= 0 else "(missing)" for at in places]
+        unseen[name] = [x for x in labels if not is_listed(x)]
     for name in culprits([x for x in unseen if unseen[x]], compare.is_read):
         warn(
             f"Column {name!r} has levels not seen in training: {some(unseen[name])}. The model's "

@@ -52,8 +52,8 @@ class Comparisons:
         In that last part, the `shuffled` columns are moved on by a row.
         """
         size = self.frames.size
-        other = dict.fromkeys(shuffled, np.r_[self.own, np.roll(self._twice[size:], 1)])
-        return self.frames.stack(self._twice, new, size, other)
+        other = np.r_[self.own, np.roll(self._twice[size:], 1)]
+        return self.frames.stack(self._twice, new, size, {name: other for name in shuffled})
 
     def after(self, new: NewRows, **options: Any) -> Any:
         """Return the training rows, and then some new ones."""

@@ -30,7 +30,7 @@ class _Extended:
     values: Array  # (draw, ...)
     is_drawn: Array
 
-    def places(self, axes: list[tuple[Any, list[str] | int]]) -> tuple[Array, ...]:
+    def places(self, axes: list[tuple[Any, list[str] | int]]) -> tuple[Any, ...]:
         """Return the index of a build's elements, after making room for them."""
         places = []
         for axis, ((_, wanted), known) in enumerate(zip(axes, self.labels, strict=True)):
@@ -124,8 +124,8 @@ class Parameters:
     def runs(self, build: Build, name: str) -> Callable[[slice], Array]:
         """Return the function that gives a run of a parameter's draws, as a build needs them."""
         if not self.new_labels(build, name):
-            draws, index = self._of_fit(name)[0], np.ix_(*self.places(build, name))
-            return lambda run: run_of(draws, self._samples, run)[:, *index]
+            draws, old = self._of_fit(name)[0], list[Any](np.ix_(*self.places(build, name)))
+            return lambda run: run_of(draws, self._samples, run)[:, *old]
         if name not in self._extended:
             draws, value, axes = self._of_fit(name)
             values = draws.variable.transpose(*self._samples.dims, ...).values
@@ -154,12 +154,12 @@ class Parameters:
         draw = prior.sampler(
             np.random.default_rng([self._entropy, *map(zlib.crc32, words)]), INTERPRETED
         )
-        is_due, length = ~extended.is_drawn[index], self._samples.shape[-1:] or (1,)
+        is_due, length = ~extended.is_drawn[index], (self._samples.shape or (1,))[-1]
         due = tuple(np.broadcast_to(at, is_due.shape)[is_due] for at in index)
         runs = [
             slice(first + x.start, first + x.stop)
-            for first in range(0, self._samples.size, *length)
-            for x in slices(*length, _DRAWS_AT_ONCE)
+            for first in range(0, self._samples.size, length)
+            for x in slices(length, _DRAWS_AT_ONCE)
         ]
         for run in with_progress(runs, len(runs), "New groups"):
             values, count = {x: own(run) for x, own in parents.items()}, run.stop - run.start
@@ -174,6 +174,6 @@ class Parameters:
         extended.is_drawn[index] = True
         for dim, labels in new.items():
             self.new_groups[dim] = list(dict.fromkeys([*self.new_groups.get(dim, []), *labels]))
-            warn_about_spelling(
-                f"'{dim}'", dict.fromkeys(np.array(dict(build.axes(name))[dim]).tolist())
-            )
+        for dim, own in build.axes(name):
+            if dim in new and isinstance(own, list):
+                warn_about_spelling(f"'{dim}'", dict.fromkeys(own))

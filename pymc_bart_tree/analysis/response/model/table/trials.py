@@ -51,6 +51,12 @@ class Trials:
         waves = np.sin(mixed + np.arange(term.spec.n_outputs)[:, None])
         return term.center[:, None] + 0.2 * term.scale[:, None] * waves
 
+    def check_matches_fit(self, build: Build) -> None:
+        """Refuse a build whose forests or parameters cannot take the draws of the fit."""
+        for term in build.graph.sums.values():
+            self._forest(term).check_columns(term)
+        self._parameters.extended_in(build)
+
     def run(self, build: Build, extended: Collection[str] = ()) -> dict[Any, Any]:
         """Return the values of a build's graph. The priors of the `extended` parameters count."""
 
@@ -64,8 +70,7 @@ class Trials:
             density = prior.log_density([given[x] for x in graph.results], own)
             return own * (0.9 + 0.05 * np.arctan(np.nan_to_num(density)))
 
-        for name in build.graph.parameters.values():
-            value(name)  # Their errors have messages of their own.
+        self.check_matches_fit(build)
         with blaming_the_function():
             return build.graph.run(value, self._stand_in)
 

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 import pytensor
 
-from pymc_bart_tree.analysis.response.base import Changes, Evaluate, Feature, count_points
+from pymc_bart_tree.analysis.response.base import (
+    VALUES_IN_CACHE,
+    Changes,
+    Evaluate,
+    Feature,
+    count_points,
+)
 from pymc_bart_tree.analysis.response.forest import VALUES_AT_ONCE, most_rows
 from pymc_bart_tree.analysis.response.model.draws import ForestInput, samples_of
 from pymc_bart_tree.analysis.response.model.table.build import Build, table_behind
@@ -58,7 +64,8 @@ class TableVariable(ModelVariable):
         self.target, self.words = fitted.target, fitted.target.words
         forests = [self.forest(term) for term in fitted.graph.sums.values()]
         self.is_forest = any(x.spec.name == name for x in forests)
-        self.draws_at_once = min([x.fit.draws_at_once for x in forests], default=100)
+        most = min([x.fit.draws_at_once for x in forests], default=100)
+        self.draws_at_once = min(most, 1 + VALUES_IN_CACHE // frames.size)  # Each has those rows.
         samples = samples_of(posterior := group(idata, "posterior"), forests)
         self._fit_checks = FitChecks(idata, fitted, samples)
         self._fit_checks.check_variable(self.forest)
@@ -89,13 +96,14 @@ class TableVariable(ModelVariable):
     def _check_table(self) -> None:
         """Give the warnings about the table as a whole."""
         build = self._after_training_rows(self._rows)
-        self._parameters.extended_in(build)  # Its refusal says more than any warning.
+        self._trials.check_matches_fit(build)  # Its refusals say more than any warning.
         for forest, X in self._forests_tables(build, self.frames.size, everyone=True).items():
             forest.check_rows(X)
         names = build.with_ancestors(build.graph.parameters.values())
         groups = [x for name in names for _, x in build.axes(name) if isinstance(x, list)]
-        unread = [name for name in self.names if not self._in_forests(name)]
-        warn_of_new_levels(self._rows, unread, groups, self.compare)
+        labelled = [name for name, x in self._rows.columns.items() if x.labels is not None]
+        outside = [name for name in labelled if not self._in_forests(name)]  # Forests have told.
+        warn_of_new_levels(self._rows, outside, groups, self.compare)
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -190,7 +198,7 @@ class TableVariable(ModelVariable):
         The trees are walked only at the new rows, if those do not read a forest at the others.
         """
         build, values, middle = checked.build, checked.values, checked.middle
-        graph, found = build.graph, {}
+        graph, found = build.graph, dict[Any, Evaluate]()
         blank = {x: values[x].copy() for x in graph.sums if values[x].shape[-1] == build.size}
         for own in blank.values():
             own[..., np.r_[: middle.start, middle.stop : build.size]] = own[..., middle][..., :1]
