@@ -78,6 +78,8 @@ def trace_is_being_made() -> bool:
 def model_being_recorded() -> Any:
     """Return the model whose data PyMC is putting in a trace, in memory or on disk, or None."""
     frame = _call_of("to_inference_data", "init_traces")
+    if frame is not None and "model" not in frame.f_locals:  # A method has that name too.
+        frame = frame.f_back
     return frame and (frame.f_locals.get("model") or pm.Model.get_context(error_if_none=False))
 
 

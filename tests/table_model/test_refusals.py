@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_bart_tree as pbt
+from tests.helpers import sample
 from tests.table_model.functions import (
     DATA,
     FOREST,
@@ -159,6 +160,7 @@ def test_what_x_holds():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:The trace has neither")
 def test_a_function_that_has_changed_since_the_fit():
     def declare(data, link=np.log, columns=FOREST, family=pm.Normal, extra=False):
         mean = pbt.BART("f", data[columns], m=5) + pm.Normal("b") * link(data["dose"].to_numpy())
@@ -169,7 +171,8 @@ def test_a_function_that_has_changed_since_the_fit():
     def changed(data=DATA, **options):
         return pbt.TableModel(lambda rows: declare(rows, **options), data)
 
-    idata = fit(changed())
+    with pm.Model():  # The record is of the model that is fitted, and not of the one in context.
+        idata = sample(3, tune=3, model=changed())
     found = pbt.predict(idata, NEW, "twice", model=changed(extra=True))
     assert_allclose(found, 2 * pbt.predict(idata, NEW, "mu", model=changed()))
     for model in (
