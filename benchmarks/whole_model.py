@@ -48,11 +48,11 @@ def declared(rows: int, kind: str = "containers") -> tuple[Any, pd.DataFrame]:
     return model, data.drop(columns="y")
 
 
-def fitted(rows: int, draws: int) -> Any:
+def fitted(rows: int, draws: int, kind: str = "table") -> Any:
     """Four chains, from a file if they were sampled before."""
-    path = RESULTS / f"whole_model-{rows}-{draws}.nc"
+    path = RESULTS / f"whole_model-{kind}-{rows}-{draws}.nc"
     if not path.exists():
-        with declared(rows, "table")[0]:
+        with declared(rows, kind)[0]:
             options = {"var_names": ["f", "f_forest", "sd", "u", "b"], "tree": {"sweeps": 1}}
             options |= {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
             idata = pm.sample(draws // 4, tune=min(draws, 200), chains=4, random_seed=0, **options)
@@ -76,7 +76,7 @@ def by_loop(idata: Any, model: Any, X: pd.DataFrame, feature: str, grid: Any) ->
 
 def speed(feature: str, rows: int, draws: int, points: int) -> dict[str, Any]:
     """Each side has run once before, on a few draws. Its own compiling of the graph is timed."""
-    idata, (model, X) = fitted(rows, draws), declared(rows)
+    idata, (model, X) = fitted(rows, draws, "containers"), declared(rows)
     pbt.restore(idata, model)
     few, grid = idata.sel(draw=[0, 1]), GRID[:points]
     pbt.partial_dependence(few, X, feature, grid, model=model)

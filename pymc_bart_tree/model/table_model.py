@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from inspect import signature
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -118,6 +120,9 @@ class TableModel(pm.Model):
                 "model, so it needs no `with pm.Model()` of its own."
             )
         self.register_data_var(checksums.StoredChecksums(self.name_for(checksums.NAME)))
+
+    # PyMC's metaclass would hide the arguments from `help`.
+    __signature__ = signature(partial(__init__, None))
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the function and the table behind when PyMC sends the model to its workers."""

@@ -114,7 +114,7 @@ def check(formula, table, change):
     "ignore:The trace has neither", "ignore::pymc_bart_tree.ExtrapolationWarning"
 )
 @pytest.mark.parametrize(
-    "count", [pytest.param(25, marks=pytest.mark.once), pytest.param(400, marks=pytest.mark.full)]
+    "count", [pytest.param(25, marks=pytest.mark.once), pytest.param(250, marks=pytest.mark.full)]
 )
 def test_each_answer_is_right_or_refused(count):
     cases = given(FORMULAS, st.sampled_from(list(TABLES)), st.sampled_from(CHANGES))

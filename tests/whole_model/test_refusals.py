@@ -62,6 +62,8 @@ def test_an_index_is_checked_as_the_model_computes_it(idata):
     model = model_with(lambda m: m["u"][pm.Data("district", DISTRICT + 1.0).astype(int) - 1])
     found = pbt.predict(idata, NEW.assign(district=4), model=model) - pbt.predict(idata, NEW, "f")
     assert_allclose(found[..., 0], idata.posterior["u"][..., 3])
+    found = pbt.contrasts(idata, X.assign(district=DISTRICT + 1), "district", model=model)
+    assert found["comparison"].values.tolist() == ["2 vs 1", "3 vs 1", "4 vs 1"]
     with pytest.raises(ValueError, match="index -1 is negative"):
         pbt.predict(idata, NEW.assign(district=0), model=model)
     with pytest.raises(ValueError, match="out of range"):

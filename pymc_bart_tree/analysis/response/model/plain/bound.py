@@ -40,10 +40,11 @@ class BoundVariable:
             name: parameter(posterior, name, samples, model) for name in graph.parameters.values()
         }
         self.typical = {name: typical(own, samples) for name, own in self.parameters.items()}
-        self._bind(graph, read_table(X))
+        self._bind(graph, [])
         table = read_table(X, self.names)
-        if arrays := mismatches.equal_columns(self.graph, self.rows, self.containers, table):
-            self._bind(self.graph.with_sources(arrays), table)
+        arrays = mismatches.equal_columns(self.graph, self.rows, self.containers, table)
+        if arrays or any("::" in name for name in table.column_names):
+            self._bind(self.graph.with_sources(arrays), table.column_names)
         with quietly():
             mismatches.check_shared_names(self.containers)
         rows = self.rows.length
@@ -63,8 +64,8 @@ class BoundVariable:
             )
         )
 
-    def _bind(self, graph: Graph, table: Table) -> None:
-        """Find the rows, and the containers that follow them."""
+    def _bind(self, graph: Graph, given: list[str]) -> None:
+        """Find the rows, and the containers that follow them. `given` are X's columns."""
         self.graph = graph = _with_fractions(graph)
         self.own = self._at_own_data()
         if self.target.outcome:
@@ -86,7 +87,7 @@ class BoundVariable:
                 shape = source.own.shape
                 axis = rows.fed.get(x, shape.index(rows.length) if rows.length in shape else 0)
                 found += [open_container(x, source, axis, self._model, whose.get(x), self._copies)]
-        found = without_prefixes(found, table.column_names)
+        found = without_prefixes(found, given)
         self.containers = [x for x in found if x.variable in rows.fed]
         self.left_alone = [x for x in found if x.variable not in rows.fed]
         self.names = list(dict.fromkeys(name for x in self.containers for name in x.names))

@@ -147,6 +147,11 @@ class PlainVariable(ModelVariable):
             feature = feature._replace(limits=Feature.limits_of(Extent.learn(own)))
         return self._with_two_levels(feature, own, bound.holds_training_rows), own
 
+    def _has_only_whole_values(self, position: int, numbers: Array) -> bool:
+        indices = [x for own in self._lookups.values() for each in own.values() for x in each]
+        is_index = any(container.names == [self.names[position]] for container in indices)
+        return is_index or super()._has_only_whole_values(position, numbers)
+
     def _in_forests(self, name: str, numbers: Array | None) -> list[Column]:
         """Return the fitted columns that are this one: by name, or where X has none, by value."""
         found = []
