@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from inspect import signature
+from types import MethodType
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -122,7 +122,7 @@ class TableModel(pm.Model):
         self.register_data_var(checksums.StoredChecksums(self.name_for(checksums.NAME)))
 
     # PyMC's metaclass would hide the arguments from `help`.
-    __signature__ = signature(partial(__init__, None))
+    __signature__ = signature(MethodType(__init__, object()))
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the function and the table behind when PyMC sends the model to its workers."""
