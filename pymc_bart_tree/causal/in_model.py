@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree.analysis.grids import binary_grid
+from pymc_bart_tree.analysis.response import Response
 from pymc_bart_tree.analysis.response.model.opening import choose_mean, open_variable
 from pymc_bart_tree.analysis.response.model.plain.bound import BoundVariable
 from pymc_bart_tree.analysis.response.model.plain.mismatches import varies
+from pymc_bart_tree.analysis.response.model.plain.variable import PlainVariable
 from pymc_bart_tree.analysis.response.model.table.variable import TableVariable
 from pymc_bart_tree.causal.assignment import read_propensity, read_treated
 from pymc_bart_tree.causal.response import Arms, propensity_at
-from pymc_bart_tree.causal.study import open_study
+from pymc_bart_tree.causal.study import Study, open_study
 from pymc_bart_tree.causal.treatment import treatments_in
 from pymc_bart_tree.common import quietly, some
 from pymc_bart_tree.features import NUMBER, RawColumn, Table, find_column, read_table
@@ -41,7 +43,8 @@ def arms_of_model(
     stems = [stem for stem, column in causal.items() if column in switched]
     if len(stems) == 1:
         study = open_study(idata, stems[0])
-        values, share = _propensity(idata, model, stems[0], fed, table, propensity), study.share
+        values = _propensity(idata, model, stems[0], study, fed, table, propensity)
+        share = study.share
         if bound and isinstance(study.propensity, list):  # The baseline reads it.
             forests = {x.spec.name: x for x in bound.forests.values()}
             fed = fed.with_column(forests[f"{stems[0]}_baseline"].codes.names[-1], values)
@@ -49,19 +52,24 @@ def arms_of_model(
         values = None if propensity is None else read_propensity(table, propensity)
         share = np.nan if values is None else float(values.mean())
 
-    response = open_variable(idata, fed, target.name, model)
-    if isinstance(response, TableVariable) and not response.compare.is_read(switched):
-        raise ValueError(
-            f"`treated` must be a column that '{target.name}' reads; got {switched[0]!r}."
-        )
+    response: Response
+    if bound:
+        response = PlainVariable(bound, fed)
+    else:
+        response = TableVariable(idata, model, target.name, fed)
+        if not response.compare.is_read(switched):
+            raise ValueError(
+                f"`treated` must be a column that '{target.name}' reads; got {switched[0]!r}."
+            )
     positions = map(response.names.index, switched)
     changes = {at: binary_grid(response, at, "treated") for at in positions}
     return Arms(response, changes, is_treated, values, share)
 
 
-def _propensity(idata: Any, model: Any, stem: str, fed: Table, X: Table, given: Any) -> Any:
+def _propensity(
+    idata: Any, model: Any, stem: str, study: Study, fed: Table, X: Table, given: Any
+) -> Any:
     """Return the propensity of the model's BCF at the rows of X."""
-    study = open_study(idata, stem)
     is_computed = isinstance(model, TableModel) and isinstance(study.propensity, list)
     if is_computed and given is not None:
         raise ValueError(

@@ -5,7 +5,6 @@ from inspect import signature
 from typing import Any, NamedTuple
 
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_bart_tree.common import some
@@ -37,6 +36,17 @@ class Target(NamedTuple):
         """What a posterior draw determines of it: itself, or an outcome's parameters."""
         return [self.variable] if self.outcome is None else self.outcome.parameters
 
+    def outcome_axis(self, shape: tuple[int, ...], rows: int) -> int:
+        """Return the axis of an observed variable along which its rows are drawn apart."""
+        assert self.outcome is not None
+        apart = shape[: len(shape) - self.outcome.joint_dims]
+        if apart.count(rows) != 1:
+            raise ValueError(
+                f"'{self.name}' has shape {shape}, and is not drawn apart for each of the model's "
+                f"{rows} rows. Use pm.sample_posterior_predictive."
+            )
+        return apart.index(rows)
+
     def output_labels(self, model: Any, shape: tuple[int, ...], rows: int) -> Any:
         """Return the coords of the axis that is not the rows', if there is one."""
         if len(shape) > 2:
@@ -55,15 +65,16 @@ def choose_variable(model: Any, var_name: str | None) -> Target:
     if not isinstance(model, pm.Model):
         raise TypeError(f"`model` must be a pm.Model; got {type(model).__name__}.")
     sums = {node.outputs[0]: node.op.term.spec for node in all_term_nodes(model)}
+    hazards = {f"{spec.name}_time" for spec in sums.values() if spec.schema.timed}  # Outcomes.
     behind = {x: set(ancestors([x], model.basic_RVs)) - {x} for x in model.deterministics}
     candidates = [x for x in behind if behind[x] & sums.keys()]
     if var_name is None:
         last = [x for x in candidates if not any(x in behind[other] for other in candidates)]
-        if len(last) == 1 and _is_complete(last[0], model, sums):
+        if len(last) == 1 and _is_complete(last[0], model, hazards):
             return choose_variable(model, last[0].name)
         found = _likelihood_mean(model, set(sums))
     else:
-        found = _by_name(model, var_name, sums)
+        found = _by_name(model, var_name, hazards)
     if len(found) == 1:
         return found[0]
     problem = "" if var_name is None else f"{var_name!r} is not a Deterministic of the model. "
@@ -78,13 +89,13 @@ def choose_variable(model: Any, var_name: str | None) -> Target:
     )
 
 
-def _by_name(model: Any, name: str, sums: dict[Any, Any]) -> list[Target]:
+def _by_name(model: Any, name: str, hazards: set[str]) -> list[Target]:
     full = name if name in model.named_vars else model.name_for(str(name))
     variable, dims = model.named_vars.get(full), model.named_vars_to_dims.get(full)
     if variable is None:
         return [x for x in _likelihood_parameters(model) if x.name == name]
     if variable in model.observed_RVs:
-        if any(spec.schema.timed and full == f"{spec.name}_time" for spec in sums.values()):
+        if full in hazards:
             raise ValueError(f"'{full}' is the outcome of a Hazard. Call survival_curves.")
         return [Target(full, f"{full}, with noise", variable, dims, Distribution(model, variable))]
     return [Target(full, full, variable, dims)] if variable in model.deterministics else []
@@ -126,15 +137,15 @@ def _likelihood_mean(model: Any, sums: set[Any]) -> list[Target]:
     return [found] if sums <= set(ancestors([found.variable])) else []
 
 
-def _is_complete(variable: Any, model: Any, sums: dict[Any, Any]) -> bool:
+def _is_complete(variable: Any, model: Any, hazards: set[str]) -> bool:
     """Say whether it reaches the likelihood with no parameter, data or array joined to it."""
-    arguments = [x for observed in model.observed_RVs for x in observed.owner.inputs]
-    hazards = {f"{spec.name}_time" for spec in sums.values() if spec.schema.timed}
-    for observed in (x for x in model.observed_RVs if x.name in hazards):
-        forest, offset = observed.owner.op.dist_params(observed.owner)
-        arguments += [pt.add(forest.sum(), offset)]
-    for argument in [*arguments, *model.potentials]:
-        seen = set(ancestors([argument], [variable, *model.basic_RVs]))
+    parts = [[x] for x in model.potentials]
+    for observed in model.observed_RVs:
+        parts += [[x] for x in observed.owner.inputs]
+        if observed.name in hazards:  # Its forest and its offset are added up inside it.
+            parts.append(observed.owner.op.dist_params(observed.owner))
+    for part in parts:
+        seen = set(ancestors(part, [variable, *model.basic_RVs]))
         others = [
             x
             for x in seen - {variable}

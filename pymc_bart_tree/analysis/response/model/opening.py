@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from pymc_bart_tree.analysis.response.model.choose import Target, choose_variable
 from pymc_bart_tree.analysis.response.model.plain.bound import BoundVariable
 from pymc_bart_tree.analysis.response.model.plain.variable import PlainVariable
@@ -27,8 +25,7 @@ def open_variable(
 ) -> ModelVariable:
     """Return a variable of the model at the rows of X. Outcomes need the key `random_seed`."""
     target = (choose_variable if random else choose_mean)(model, var_name)
-    rng = np.random.default_rng(seed := random.get("random_seed"))
+    seed = random.get("random_seed")
     if isinstance(model, TableModel):
-        entropy = 0 if seed is None else int(rng.integers(2**63))
-        return TableVariable(idata, model, target.name, X, rng, entropy)
-    return PlainVariable(BoundVariable(idata, model, target, X), X, rng)
+        return TableVariable(idata, model, target.name, X, seed)
+    return PlainVariable(BoundVariable(idata, model, target, X), X, seed)

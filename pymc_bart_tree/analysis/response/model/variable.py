@@ -11,23 +11,9 @@ from pymc_bart_tree.analysis.response.model.choose import Target
 from pymc_bart_tree.analysis.response.model.draws import ForestInput
 from pymc_bart_tree.common import Array, once_each, quietly, warn
 from pymc_bart_tree.features import NUMBER, RawColumn, Table
-from pymc_bart_tree.model.distribution import shape_of
 
 _BESIDE = np.array([0, -1e-3, 1e-3, -1e-2, 1e-2])[:, None]
 _ROWS_TRIED = 100
-
-
-def outcome_axis(model: Any, target: Target, rows: int) -> int:
-    """Return the axis of an observed variable along which its rows are drawn apart."""
-    assert target.outcome is not None
-    shape = shape_of(model, target.variable)
-    apart = shape[: len(shape) - target.outcome.joint_dims]
-    if apart.count(rows) != 1:
-        raise ValueError(
-            f"'{target.name}' has shape {shape}, and is not drawn apart for each of the model's "
-            f"{rows} rows. Use pm.sample_posterior_predictive."
-        )
-    return apart.index(rows)
 
 
 def each_draw(function: Any, runs: Mapping[Any, Array], count: int) -> Iterator[Any]:

@@ -12,7 +12,6 @@ from pymc_bart_tree.analysis.response.model.draws import ForestInput, parameter,
 from pymc_bart_tree.analysis.response.model.plain import mismatches
 from pymc_bart_tree.analysis.response.model.plain.containers import open_container, without_prefixes
 from pymc_bart_tree.analysis.response.model.plain.rows import find_rows
-from pymc_bart_tree.analysis.response.model.variable import outcome_axis
 from pymc_bart_tree.common import quietly
 from pymc_bart_tree.features import Table, read_table
 from pymc_bart_tree.forest.fit import DrawLabels, group
@@ -49,7 +48,7 @@ class BoundVariable:
             mismatches.check_shared_names(self.containers)
         rows = self.rows.length
         self.axis = (
-            outcome_axis(model, target, rows) if target.outcome else self.rows.results[0] or 0
+            target.outcome_axis(self._shape, rows) if target.outcome else self.rows.results[0] or 0
         )
         self.labels = DrawLabels(
             self.name, samples, target.output_labels(model, self._shape, self.axis)

@@ -24,7 +24,7 @@ from pymc_bart_tree.model.subgraph import read_by_value, rebuild
 class PlainVariable(ModelVariable):
     """Its features are the columns that it reads."""
 
-    def __init__(self, bound: BoundVariable, X: Any, rng: np.random.Generator) -> None:
+    def __init__(self, bound: BoundVariable, X: Any, seed: Any = None) -> None:
         super().__init__()
         self.bound, graph, rows = bound, bound.graph, bound.rows
         self.target, self.labels, self.words = bound.target, bound.labels, bound.target.words
@@ -34,7 +34,9 @@ class PlainVariable(ModelVariable):
         self._columns = containers.columns_read(self.table, bound.containers)
         self.names = self._columns.column_names
         self.table.check_has_rows()
-        self._draw: Any = self.target.outcome and self.target.outcome.sampler(rng)
+        self._draw: Any = self.target.outcome and self.target.outcome.sampler(
+            np.random.default_rng(seed)
+        )
 
         # The fixed parts are computed at the model's own rows, and then taken at these places.
         self._places = pt.lvector()

@@ -67,7 +67,7 @@ class CheckedBuild:
     def _check_indices(self) -> None:
         fitted = self._compare.fitted
         if _has_negative_index(self.build, self.values) and not _has_negative_index(
-            fitted, self._compare.trials.run(fitted)
+            fitted, self._compare.trials.of_fit
         ):
             raise ValueError(
                 f"A group index of '{fitted.name}' is negative at X, which is how pandas marks a "

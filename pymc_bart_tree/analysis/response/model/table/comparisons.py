@@ -37,7 +37,7 @@ class Comparisons:
         self.frames, self.build, self.fitted, self.trials = frames, build, fitted, trials
         self._rng, self.own = np.random.default_rng(0), np.arange(frames.size)
         self._twice = np.r_[self.own, self._rng.permutation(frames.size)]
-        self._expected: dict[tuple[str, ...], Results] = {}
+        self._expected: dict[tuple[str, ...], Results] = {(): fitted.results(trials.of_fit)}
         doubled = self.results(self.between(NO_ROWS))
         pairs = zip(self.expected()[:-1], doubled, strict=False)
         self.axes = [*(_doubled_axis(*pair, frames.size) for pair in pairs), 1]

@@ -35,7 +35,7 @@ class Trials:
         self._with_predictors = {
             x for x in names if fitted.model[x].ndim and _has_predictors(fitted.prior(x)[1])
         }
-        self.run(fitted)  # It fixes the scales.
+        self.of_fit = self.run(fitted)  # Being the first, it fixes the scales.
 
     def _stand_in(self, term: Term, matrix: Array) -> Array:
         with quietly():

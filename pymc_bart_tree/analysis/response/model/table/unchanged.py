@@ -60,10 +60,8 @@ class FitChecks:
         """Check some variables' distributions against their checksums."""
         model = self._fitted.model
         for name in (x for x in names if x in self._checksums):
-            (kind, sums), (own_kind, own) = (
-                self._checksums[name],
-                checksums.checksum(model, model[name]),
-            )
+            kind, sums = self._checksums[name]
+            own_kind, own = checksums.checksum(model, model[name])
             tolerance = self._fitted.tolerance
             if kind != own_kind or not np.allclose(own, sums, tolerance, tolerance):
                 if self._version == pm.__version__:
@@ -83,10 +81,8 @@ class FitChecks:
     def _check_stored(self, variables: list[Any], forest: Callable[[Term], ForestInput]) -> None:
         """Compute Deterministics at the last draw, and compare them with the trace's."""
         model, samples = self._fitted.model, self._samples
-        last, graph = (
-            slice(samples.size - 1, samples.size),
-            cut_out(model, variables, self._fitted.name),
-        )
+        last = slice(samples.size - 1, samples.size)
+        graph = cut_out(model, variables, self._fitted.name)
 
         def parameter(name: str) -> Array:
             own = draws.parameter(self._posterior, name, samples, model)
@@ -96,13 +92,9 @@ class FitChecks:
             parameter, lambda term, X: forest(term).whole(table_behind(term, X), 2)(last)[0]
         )
         for variable, result in zip(variables, graph.results, strict=True):
-            stored, found = (
-                draws.run_of(self._posterior[variable.name], samples, last)[0],
-                values[result],
-            )
-            size = (
-                np.abs(stored[np.isfinite(stored)] * 1.0).mean() if np.isfinite(stored).any() else 0
-            )
+            stored = draws.run_of(self._posterior[variable.name], samples, last)[0]
+            found, finite = values[result], stored[np.isfinite(stored)] * 1.0
+            size = np.abs(finite).mean() if finite.size else 0
             tolerance = max(10 * self._fitted.tolerance, 1e-7)
             if found.shape == stored.shape and not np.allclose(
                 found, stored, tolerance, tolerance * size, True

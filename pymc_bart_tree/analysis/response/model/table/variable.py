@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from pymc_bart_tree.analysis.response.model.table.frames import NO_ROWS, Frames,
 from pymc_bart_tree.analysis.response.model.table.groups import Parameters
 from pymc_bart_tree.analysis.response.model.table.trials import Trials
 from pymc_bart_tree.analysis.response.model.table.unchanged import FitChecks
-from pymc_bart_tree.analysis.response.model.variable import ModelVariable, each_draw, outcome_axis
+from pymc_bart_tree.analysis.response.model.variable import ModelVariable, each_draw
 from pymc_bart_tree.common import Array, once_each, quietly
 from pymc_bart_tree.features import Column, Table, read_table
 from pymc_bart_tree.features.columns import sorted_levels
@@ -41,17 +41,11 @@ from pymc_bart_tree.model.term import Term
 class TableVariable(ModelVariable):
     """The function is called on the training rows and the new ones, and the result is checked."""
 
-    def __init__(
-        self,
-        idata: Any,
-        model: TableModel,
-        name: str,
-        X: Any,
-        rng: np.random.Generator,
-        entropy: int,
-    ) -> None:
+    def __init__(self, idata: Any, model: TableModel, name: str, X: Any, seed: Any = None) -> None:
         super().__init__()
-        self._idata, self._rng, self._build = idata, rng, partial(Build, model, name)
+        self._idata, self._build = idata, partial(Build, model, name)
+        self._rng = np.random.default_rng(seed)
+        entropy = 0 if seed is None else int(self._rng.integers(2**63))  # For new groups.
         self._forests: dict[str, ForestInput] = {}
         self.frames, self.fitted = Frames(model.data), self._build(copy_of(model.data))
         frames, fitted = self.frames, self.fitted
@@ -74,7 +68,7 @@ class TableVariable(ModelVariable):
         self.compare = Comparisons(frames, self._build, fitted, self._trials)
         if self.target.outcome:
             shape = shape_of(fitted.model, self.target.variable)
-            self._axis = outcome_axis(fitted.model, self.target, frames.size)
+            self._axis = self.target.outcome_axis(shape, frames.size)
         else:
             shape, self._axis = self.compare.expected()[0].shape, self.compare.axes[0] or 0
         outputs = self.target.output_labels(fitted.model, shape, self._axis)
@@ -146,10 +140,14 @@ class TableVariable(ModelVariable):
         lines = np.r_[np.moveaxis(values, self._axis, -1).reshape(-1, build.size), terms]
         return lines[:, self.frames.size :].reshape(-1, count_points(changes), rows.size)
 
+    @cached_property
+    def _training_tables(self) -> dict[ForestInput, Table]:
+        return self._forests_tables(self.fitted, 0)
+
     def _in_forests(self, name: str) -> list[Column]:
         """Return the fitted columns that held exactly this one's values."""
         own, found = self.frames.columns[name], []
-        for forest, X in self._forests_tables(self.fitted, 0).items():
+        for forest, X in self._training_tables.items():
             pairs = zip(forest.spec.schema.given.columns, forest.positions(X), strict=True)
             found += [column for column, at in pairs if X.column(at).equals(own)]
         return found
@@ -185,7 +183,7 @@ class TableVariable(ModelVariable):
         return not all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
     def rows_at_once(self, changes: Changes) -> int:
-        size, values = self.frames.size, self._trials.run(self.fitted).values()
+        size, values = self.frames.size, self._trials.of_fit.values()
         width = (
             len(self.frames.names) + sum(np.size(x) for x in values if size in np.shape(x)) // size
         )
