@@ -3,12 +3,26 @@
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 
 import pymc_bart_tree as pbt
 from pymc_bart_tree.analysis.response.model.table import variable
-from tests.table_model.functions import DATA, FUNCTIONS, NEW, SITES, by_hand, declared, fitted
+from tests.table_model.functions import (
+    DATA,
+    FOREST,
+    FUNCTIONS,
+    NEW,
+    SITES,
+    SMALL,
+    Draws,
+    by_hand,
+    declared,
+    finish,
+    fitted,
+)
+from tests.whole_model.models import fit
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*link to a BLAS")
 KINDS = ["arrays", *(pytest.param(x, marks=pytest.mark.slow) for x in list(FUNCTIONS)[1:])]
@@ -54,6 +68,8 @@ def test_text_and_dates_are_features():
     found = call("arrays", pbt.contrasts, DATA, "day", step=pd.Timedelta(days=31))["contrast"]
     earlier, later = (DATA["day"] + pd.Timedelta(days=x) for x in (-15, 16))
     close(found, (mean(day=later) - mean(day=earlier)) / 31)
+    with pytest.raises(ValueError, match="only at whole days"):
+        call("arrays", pbt.contrasts, DATA, "day", step=pd.Timedelta(hours=36))
     assert not call("arrays", pbt.contrasts, DATA, "poverty")["contrast"].any()
 
 
@@ -84,3 +100,39 @@ def test_a_saved_fit_serves_a_new_model(kind, tmp_path):
     idata = az.from_netcdf(path).sel(draw=[2, 0])
     found = pbt.predict(idata, NEW, "v", model=declared(kind))
     close(found, by_hand(kind, NEW)[:, [2, 0]])
+
+
+@pytest.mark.once
+def test_a_forest_that_is_read_at_other_rows_than_a_rows_own():
+    def declare(data):
+        backward = pbt.BART("f", data[FOREST][::-1], m=5)
+        pm.Normal("y", backward[::-1] + pm.Normal("b"), observed=data["y"])
+
+    draws = Draws(fit(model := pbt.TableModel(declare, DATA)), NEW)
+    close(pbt.predict(draws.idata, NEW, model=model), draws.forest() + draws["b"])
+
+    def by_first_row(data):
+        f = pbt.BART("f", data[FOREST], m=5)
+        pm.Normal("y", f - f[0], observed=data["y"])
+
+    draws = Draws(fit(model := pbt.TableModel(by_first_row, DATA)), NEW)
+    expected = draws.forest() - draws.forest(rows=DATA[:1])
+    close(pbt.predict(draws.idata, NEW, "mu", model=model), expected)
+
+
+@pytest.mark.once
+def test_a_propensity_that_the_function_gives():
+    def declare(data):
+        chance = (0.3 + data["dose"] / 5).to_numpy()
+        finish(
+            pbt.BCF("f", data[FOREST], data["drug"], data["y"], propensity=chance, **SMALL), data
+        )
+
+    idata = fit(model := pbt.TableModel(declare, DATA))
+    found = pbt.treatment_effects(idata, NEW.drop(columns="drug"), NEW["drug"], "v", model=model)
+    close(found["cate"], pbt.predict(idata, NEW, "f_effect"))
+    close(found["propensity"], 0.3 + NEW["dose"] / 5)
+    with pytest.raises(ValueError, match="leave `propensity` out"):
+        pbt.treatment_effects(idata, NEW, "drug", "v", model=model, propensity=0.5)
+    with pytest.raises(ValueError, match="must be a column that 'v' reads"):
+        call("arrays", pbt.treatment_effects, NEW, "drug")

@@ -58,6 +58,7 @@ COUPLED = {
     "a sorted code": (lambda d: pd.Categorical(d["site"]).codes, NEW.assign(site="x"), "a number"),
     "lag": (lambda d: d["dose"].shift(fill_value=0), NEW, "position"),
     "lag by group": (lambda d: d.groupby("site")["dose"].shift(fill_value=0), NEW, "position"),
+    "carried forward": (lambda d: d["dose"].ffill(), NEW.assign(dose=np.nan), "read each other"),
     "change point": (lambda d: np.arange(len(d)) >= 30, NEW, "position"),
     "index": (lambda d: d.index, DATA, "position or index"),
     "sorted": (lambda d: d["dose"].sort_values(), NEW, "sorted"),

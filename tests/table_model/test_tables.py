@@ -2,6 +2,7 @@
 
 import datetime
 import pickle
+import threading
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 import pymc_bart_tree as pbt
 from pymc_bart_tree.analysis.response.model.table.frames import Frames, NewRows
 from pymc_bart_tree.features import read_table
+from tests.helpers import sample
 from tests.table_model.functions import DATA, FOREST, NEW, arrays, by_hand, finish, fitted
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -102,3 +104,18 @@ def test_it_is_an_ordinary_model():
     assert pm.compute_log_likelihood(idata.copy(), model=model, progressbar=False).log_likelihood
     assert "y" in pm.do(model, {"b": 0.0}).named_vars and "BART" in model.str_repr()
     assert {"b", "c", "sigma"} <= set(pbt.summary(idata).index)
+
+
+@pytest.mark.once
+def test_its_function_stays_behind_when_pymc_pickles_it_for_workers():
+    import cloudpickle
+
+    lock, sent = threading.Lock(), []
+
+    def declare(data):
+        with lock:  # No lock can be pickled.
+            pm.Normal("y", pbt.BART("f", data[FOREST], m=3), observed=data["y"])
+
+    model = pbt.TableModel(declare, DATA)
+    sample(1, tune=0, model=model, callback=lambda **_: sent.append(cloudpickle.dumps(model)))
+    assert pickle.loads(sent[0]).function is None and model.function is declare

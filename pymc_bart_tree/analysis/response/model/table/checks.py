@@ -53,10 +53,10 @@ class CheckedBuild:
             'row read its own value, as in `b * data["poverty"].to_numpy()`'
         )
 
-    def _changes(self, frame: Any, rows: Array) -> Array:
-        """Say whether each of some new rows changes, in a frame that ends with them."""
+    def _changes(self, frame: Any, rows: Array, later: int = 0) -> Array:
+        """Say whether each of some new rows changes, in a frame that has them `later` than ours."""
         start = self.middle.start
-        at = start + np.arange(len(rows))
+        at = start + later + np.arange(len(rows))
         return self._compare.changes(frame, at, self._results, start + rows, self.extended)
 
     def is_unchanged_by(self, other: dict[Any, Array]) -> bool:
@@ -84,7 +84,7 @@ class CheckedBuild:
         ours = [frames.first_rows(name, frames.columns[name]) for name in shared]
         theirs = [frames.first_rows(name, new.columns[name]) for name in shared]
         is_new = ~pd.MultiIndex.from_arrays(theirs).isin(pd.MultiIndex.from_arrays(ours))
-        for row in (0, frames.unlike_first_row(shared)) if is_new.any() else ():
+        for row in (0, frames.unlike(0, shared)) if is_new.any() else ():
             frame = self._compare.after(new, other=dict.fromkeys(shared, np.full(frames.size, row)))
             if self._changes(frame, np.arange(new.size))[is_new].any():
                 raise self._shared_refusal()
@@ -95,10 +95,15 @@ class CheckedBuild:
         """Refuse rows that change without the others, or with other values where X lacks some."""
         frames, new, everyone = self._frames, self._new, np.arange(self._new.size)
         lacking = [name for name in frames.columns if name not in new.columns]
-        refilled = new._replace(filler=frames.unlike_first_row(lacking))
+        refilled = new._replace(filler=frames.unlike(0, lacking))
+        # Another row then comes before them, from which a missing value might be filled.
+        gapped = [name for name, x in new.columns.items() if x.missing.any()]
+        before = np.r_[: frames.size, frames.unlike(-1, gapped)]
         for half in _halves(2 * kinds + (2 * everyone >= new.size)):
             rows = np.resize(half, max(half.size, 2 * frames.size))  # Enough to move a median.
-            if not self._changes(self._compare.after(refilled.take(rows)), rows).any():
+            if not self._changes(
+                frames.stack(before, refilled.take(rows), before.size), rows, 1
+            ).any():
                 continue
             if lacking and self._changes(self._compare.between(refilled), everyone).any():
                 raise ValueError(

@@ -1,7 +1,7 @@
 """Tables for a model's function: training rows and new ones, in the training table's own types."""
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -57,10 +57,10 @@ class Frames:
         distinct, rows = np.unique(own.values, return_index=True)
         return np.append(rows, -1)[pd.Index(distinct * 1).get_indexer(values * 1)]
 
-    def unlike_first_row(self, names: Sequence[str]) -> int:
-        """Return the training row that differs from the first in most of some columns."""
+    def unlike(self, row: int, names: Iterable[str]) -> int:
+        """Return the training row that differs from this one in most of some columns."""
         columns = (self.columns[name].values for name in names)
-        return int(np.argmax(sum((x != x[0] for x in columns), np.zeros(self.size))))
+        return int(np.argmax(sum((x != x[row] for x in columns), np.zeros(self.size))))
 
     def stack(
         self, rows: Array, new: NewRows, start: int, other: Mapping[str, Array] | None = None
