@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Mapping, Sequence
+    from datetime import timedelta
 
     import numpy as np
     import pymc as pm
@@ -29,5 +30,6 @@ By: TypeAlias = "str | ArrayLike | tuple[str | ArrayLike, ...]"
 Weights: TypeAlias = "ArrayLike | Mapping[Any, float]"
 Directions: TypeAlias = "Mapping[Any, int]"
 GridLike: TypeAlias = "int | ArrayLike | Mapping[Any, int | ArrayLike]"
+Time: TypeAlias = "float | timedelta | np.timedelta64"
 Seed: TypeAlias = "int | np.random.Generator"
 Panels: TypeAlias = "Axes | Sequence[Axes] | NDArray[Any]"

@@ -43,12 +43,18 @@ def _combined(table: Table, by: tuple[Any, ...], groups: Groups) -> Groups:
     codes, levels = zip(*(_read_labels(table, own, groups.rows) for own in by), strict=True)
     present, membership = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
     values = [np.array(own)[at] for own, at in zip(levels, present.T, strict=True)]
-    joined = [", ".join(map(label, own)) for own in zip(*values, strict=True)]
-    if len(set(joined)) < len(joined):  # Some labels hold the separator.
-        joined = [repr(tuple(map(label, own))) for own in zip(*values, strict=True)]
-    coords = xr.Variable("group", joined, {"long_name": ", ".join(names)})
-    groups = groups.subdivided(membership.ravel(), len(joined))
-    return replace(groups, coords=coords, columns=dict(zip(names, values, strict=True)))
+    groups = groups.subdivided(membership.ravel(), len(present))
+    return joined(groups, dict(zip(names, values, strict=True)))
+
+
+def joined(groups: Groups, columns: dict[str, Array]) -> Groups:
+    """Label groups by their values in several columns."""
+    each = [tuple(map(label, own)) for own in zip(*columns.values(), strict=True)]
+    labels = [", ".join(own) for own in each]
+    if len(set(labels)) < len(labels):  # Some labels hold the separator.
+        labels = list(map(repr, each))
+    coords = xr.Variable("group", labels, {"long_name": ", ".join(columns)})
+    return replace(groups, coords=coords, columns=columns)
 
 
 def _read_weights(table: Table, weights: Any) -> Array:

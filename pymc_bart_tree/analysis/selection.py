@@ -14,7 +14,7 @@ from pymc_bart_tree._types import Seed, TableLike, Trace
 from pymc_bart_tree.analysis.importance import as_shares, count_rules, variable_inclusion
 from pymc_bart_tree.analysis.response import with_progress
 from pymc_bart_tree.common import Array, one_at_a_time, quietly
-from pymc_bart_tree.features import axis_labels, read_table, warn_about_order
+from pymc_bart_tree.features import axis_labels, read_table
 from pymc_bart_tree.forest import decode
 from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic, statistics
 from pymc_bart_tree.sampler.chain import Chain
@@ -53,7 +53,7 @@ def _fit_permutations(idata: Any, fit: Fit, X: Any, Y: Any, count: int, seed: An
     if X is None or Y is None:
         raise ValueError("Pass the training `X` and `Y`, or else `null`.")
     rows = read_table(X, spec.schema.given.names)
-    warn_about_order("X", rows.index, "`Y`", axis_labels(Y)[0])
+    rows.pair_with("`Y`", axis_labels(Y)[0])
     codes = spec.schema.bin(rows)
     y: Array = np.ma.asarray(Y, float).filled(np.nan)
     if y.shape != codes.shape[1:] or not np.isfinite(y).all() or not np.ptp(y):

@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from pymc_bart_tree.analysis.convergence import check_mixing
 from pymc_bart_tree.analysis.response import ForestAlone
 from pymc_bart_tree.common import Array, one_at_a_time, slices, warn, whole_number
-from pymc_bart_tree.features import Table, axis_labels, chosen_columns, read_table, warn_about_order
+from pymc_bart_tree.features import Table, axis_labels, chosen_columns, read_table
 from pymc_bart_tree.features.columns import DEFAULT_CUTS
 from pymc_bart_tree.features.schema import describe_columns
 from pymc_bart_tree.forest import open_fit
@@ -78,7 +78,7 @@ def _read_weights(sample_weight: Any, rows: int) -> Array:
 def _rows_that_count(table: Table, y: Any, sample_weight: Any) -> Cases:
     """Those with a positive weight, and a y that is not masked."""
     for title, values in (("y", y), ("`sample_weight`", sample_weight)):
-        warn_about_order("X", table.index, title, axis_labels(values)[0])
+        table.pair_with(title, axis_labels(values)[0])
     weight, seen = _read_weights(sample_weight, table.n_rows), np.ones(table.n_rows, bool)
     if np.ma.is_masked(y):
         check_consistent_length(seen, y)

@@ -41,6 +41,7 @@ class Column:
     median: float = 0.0
     ruler: Ruler | None = None  # For soft trees, if there are cuts.
     extent: Extent | None = None  # If it holds numbers or times.
+    by_period: bool = False  # If so, the cuts end a hazard's periods, within which it is constant.
 
     @classmethod
     def describe(cls, name: str, raw: RawColumn) -> "Column":
@@ -178,6 +179,8 @@ class Column:
         if self.kind == ORDERED:
             missing |= numbers == UNSEEN
         numbers = np.where(missing, self.median, numbers)
+        if self.by_period:
+            numbers = period_middles(self.cuts)[np.searchsorted(self.cuts * (1 + 1e-10), numbers)]
         codes = self.ruler.measure(numbers) if self.ruler else np.searchsorted(self.cuts, numbers)
         if not self.has_missing:
             return [codes]
@@ -214,6 +217,16 @@ class Column:
         ruler = None if text is None else Ruler.from_text(text, cuts)
         name = field(fields, "name", str)
         return cls(name, kind, levels, cuts, has_missing, median, ruler, extent)
+
+
+def period_middles(breaks: Array) -> Array:
+    """Return the time that stands for each period, taking the last as long as the one before.
+
+    So they follow from the breaks alone, and are the same for other subjects.
+    """
+    starts = np.r_[0, breaks]
+    lengths = np.diff(starts)
+    return starts + np.r_[lengths, lengths[-1:] if lengths.size else 0] / 2
 
 
 def cut_grid(present: Array, most: int = DEFAULT_CUTS) -> Array:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_bart_tree.common import some
-from pymc_bart_tree.features.labels import axis_labels, column_labels, warn_about_order
+from pymc_bart_tree.features.labels import axis_labels, column_labels
 from pymc_bart_tree.features.raw import RawColumn
 from pymc_bart_tree.features.suspicions import warn_about_spelling
 from pymc_bart_tree.features.tables import Table, read_table
@@ -53,7 +53,7 @@ def column_or_vector(table: Table, values: Any, argument: str, strict: bool = Fa
                 f"`{argument}` is not aligned with X: their indexes differ. Align them, as with "
                 f"`{argument}.loc[X.index]`. If position is what you mean, pass `.to_numpy()`."
             )
-        warn_about_order("X", table.index, f"`{argument}`", index)
+        table.pair_with(f"`{argument}`", index)
     if column.labels is not None:
         warn_about_spelling(f"`{argument}`", column.distinct())
     return column

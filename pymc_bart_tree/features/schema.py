@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.features.columns import DEFAULT_CUTS, Column
 from pymc_bart_tree.features.extents import Extent
 from pymc_bart_tree.features.fields import field, require
-from pymc_bart_tree.features.raw import NUMBER, ORDERED, UNORDERED, RawColumn
+from pymc_bart_tree.features.raw import DURATION, NUMBER, ORDERED, UNORDERED, RawColumn
 from pymc_bart_tree.features.suspicions import warn_about_levels, warn_about_ordered_levels
 from pymc_bart_tree.features.tables import Table, match_columns, read_table
 
@@ -53,6 +53,13 @@ class Score(Protocol):
     def to_json(self) -> dict[str, Any]: ...
 
 
+class Timing(NamedTuple):
+    """What a hazard's table of covariates and periods does not show."""
+
+    edges: Array  # The inner ones are the cuts of time, and the outer ones its range.
+    extents: list[Extent | None]  # The covariates', over subjects and not over their periods.
+
+
 @dataclass(frozen=True, eq=False)
 class Schema:
     """The predictors as they were in training."""
@@ -71,24 +78,26 @@ class Schema:
         cuts: int = DEFAULT_CUTS,
         soft: bool = False,
         score: Score | None = None,
-        edges: Array | None = None,
+        timing: Timing | None = None,
     ) -> "Schema":
         """Describe a training table, and fix each column's grid.
 
-        With `edges`, the last column is a time. The inner ones are its cuts, and the outer ones its
-        range.
+        With `timing`, the last column is the time of a hazard.
         """
         columns = [
             column.calibrate(column.numbers(raw, table.from_array), cuts, soft)
             for column, raw in describe_columns(table, categorical)
         ]
-        if edges is not None:
-            times = np.unique(table.column(len(columns) - 1).values)
-            columns[-1] = columns[-1].calibrate(np.r_[edges, times], edges[1:-1], soft)
+        if timing is not None:
+            edges, times = timing.edges, np.unique(table.column(len(columns) - 1).values)
+            time = columns.pop().calibrate(np.r_[edges, times], edges[1:-1], soft)
+            pairs = zip(columns, timing.extents, strict=True)
+            columns = [replace(column, extent=column.extent and own) for column, own in pairs]
+            columns.append(replace(time, by_period=True))
         if score is not None:
             column = Column(score.name, NUMBER, None, np.zeros(0))
             columns.append(column.calibrate(score(table), cuts, soft))
-        return cls(columns, table.names is not None, soft, score, edges is not None)
+        return cls(columns, table.names is not None, soft, score, timing is not None)
 
     @cached_property
     def names(self) -> list[str]:
@@ -191,5 +200,6 @@ class Schema:
         require(len({column.name for column in columns}) == len(columns), "a name repeats")
         require(not score or columns[-1].kind == NUMBER, "its propensity is not a number")
         timed = bool(field(fields, "timed", bool, None))
-        require(not timed or columns[-1].kind == NUMBER, "its time is not a number")
+        require(not timed or columns[-1].kind in (NUMBER, DURATION), "its time is not a number")
+        columns[-1] = replace(columns[-1], by_period=timed)
         return cls(columns, field(fields, "named", bool), soft, score, timed)

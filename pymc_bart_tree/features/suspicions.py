@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_bart_tree.common import Array, some, warn
-from pymc_bart_tree.features.raw import RawColumn, number_in
+from pymc_bart_tree.features.raw import NUMBER, RawColumn, number_in
 from pymc_bart_tree.features.tables import Table
 
 _NUMBER = re.compile(r"[-+]?[$€£]?\s*(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?")
@@ -105,7 +105,7 @@ def warn_about_levels(name: str, levels: list[str], n_present: int, declared: bo
 
 
 def warn_of_outcomes(table: Table, positions: list[int], outcomes: Sequence[Array]) -> list[int]:
-    """Warn of each column that is an outcome, relabelled or through a monotone function.
+    """Warn of each column that gives an outcome, by its values or by where it is missing.
 
     An outcome has a float for each row, which is NaN if it is missing. Returns the positions of
     the columns that it warned of.
@@ -114,8 +114,9 @@ def warn_of_outcomes(table: Table, positions: list[int], outcomes: Sequence[Arra
     pairs = [(y, _across_range(y)) for y in outcomes]
     for position in positions if outcomes else ():
         column = table.column(position)
-        likely = (y for y, rows in pairs if _log_chance(column, y, rows) < np.inf)
-        if any(_log_chance(column, y, slice(None)) < limit for y in likely):
+        views = [column, RawColumn(NUMBER, column.missing)] if column.missing.any() else [column]
+        likely = ((x, y) for x in views for y, rows in pairs if _log_chance(x, y, rows) < np.inf)
+        if any(_log_chance(x, y, slice(None)) < limit for x, y in likely):
             found.append(position)
             warn(
                 f"Column {table.column_names[position]!r} of X alone gives the outcome exactly. If "
@@ -132,7 +133,10 @@ def _across_range(y: Array) -> Array:
 
 
 def _log_chance(column: RawColumn, y: Array, rows: Array | slice) -> float:
-    """Return the log chance that a shuffled y would match as y does, or inf if y does not."""
+    """Return the log chance that a shuffled y would match as y does, or inf if y does not.
+
+    It matches if it is a monotone function of the column, or has one value for each of its values.
+    """
     x, y = column.values[rows].astype(float), y[rows]
     present = ~np.isnan(y) & (~np.isnan(x) if column.labels is None else x >= 0)
     order = np.lexsort((y[present], x[present]))
@@ -142,8 +146,10 @@ def _log_chance(column: RawColumn, y: Array, rows: Array | slice) -> float:
     log_orders = float(gammaln(y.size + 1) - gammaln(counts + 1).sum())
     if counts.size < 2:
         return 0.0
+    log_maps = gammaln(values + 1) if values == counts.size else values * np.log(counts.size)
+    by_value = float(log_maps) - log_orders if values == pairs else np.inf
     if column.labels is not None:
-        return float(gammaln(values + 1)) - log_orders if values == pairs == counts.size else np.inf
+        return by_value
     falling = y[np.lexsort((-y, x))]
     monotone = (y[1:] >= y[:-1]).all() or (falling[1:] <= falling[:-1]).all()
-    return np.log(2) - log_orders if monotone and pairs <= _ROUNDING * values else np.inf
+    return np.log(2) - log_orders if monotone and pairs <= _ROUNDING * values else by_value

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -29,6 +29,7 @@ class Table:
     from_array: bool = False  # One dtype serves all columns, so seconds may stand for times.
     checked: bool = False  # Its text has been through `warn_about_levels`.
     weights: str | None = None  # A column that is no feature, unless a fit names it.
+    paired: dict[str, Any] = field(default_factory=dict)  # The indexes of vectors that go with it.
 
     def __post_init__(self) -> None:
         _check_size(self.n_rows, len(self.sources))
@@ -78,11 +79,18 @@ class Table:
         if not self.n_rows:
             raise ValueError(f"{argument} has no rows.")
 
+    def pair_with(self, title: str, index: Any) -> None:
+        """Warn if a vector has the labels of the rows, or of an earlier one, in another order."""
+        if index is not None and len(index) == self.n_rows:
+            earlier = {"X": self.index, **self.paired}.items()
+            if not any(warn_about_order(*other, title, index) for other in earlier):
+                self.paired[title] = index
+
     def take(self, rows: Array | slice) -> "Table":
         """Return some rows, read, and without their labels."""
         columns = [self.column(position) for position in range(len(self.sources))]
         columns = [replace(column, values=column.values[rows]) for column in columns]
-        return replace(self, sources=columns, n_rows=columns[0].values.size, index=None)
+        return replace(self, sources=columns, n_rows=columns[0].values.size, index=None, paired={})
 
 
 def _check_size(rows: int, columns: int) -> None:

@@ -75,6 +75,11 @@ def trace_is_being_made() -> bool:
     return _call_of("to_inference_data") is not None
 
 
+def trace_is_asking() -> bool:
+    """Say whether the caller was called from the module that fills a trace's `constant_data`."""
+    return _module(sys._getframe(2)) == pm.to_inference_data.__module__
+
+
 def model_being_recorded() -> Any:
     """Return the model whose data PyMC is putting in a trace, in memory or on disk, or None."""
     frame = _call_of("to_inference_data", "init_traces")

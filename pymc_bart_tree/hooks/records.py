@@ -49,6 +49,9 @@ class Record(TensorConstant):
     def before_restoring(self, idata: Any) -> None:
         """Check the model against a trace whose trees it is about to take."""
 
+    def restore(self, idata: Any) -> None:
+        """Take what it needs from such a trace, once every check has passed."""
+
     def __hash__(self) -> int:
         """Check PyMC at the first prediction, which cannot walk the graph without hashing this."""
         if not self._prediction_is_checked and calls.running_prediction():

@@ -19,7 +19,7 @@ def read_response(Y: Any, table: Table, outputs: int = 1, labels: Any = None) ->
     """Y as float64 (output, row), with NaN where it is masked. `labels` are the outputs'."""
     Y, n_rows = current_value(Y, "Y"), table.n_rows
     for index in axis_labels(Y):
-        warn_about_order("X", table.index, "`Y`", index)
+        table.pair_with("`Y`", index)
         warn_about_order("the outputs in `dims`", labels, "`Y`", index)
     masked = np.ma.getmaskarray(Y) if isinstance(Y, np.ma.MaskedArray) else np.array(False)
     try:
@@ -63,7 +63,7 @@ def read_exposure(exposure: Any, y: Array | None, table: Table) -> Array | None:
         )
     exposure = current_value(exposure, "exposure")
     for index in axis_labels(exposure):
-        warn_about_order("X", table.index, "`exposure`", index)
+        table.pair_with("`exposure`", index)
     given = np.ma.asarray(exposure)
     if given.dtype.kind not in "iuf":
         raise TypeError(

@@ -26,7 +26,8 @@ def register_callbacks(*op_types: type) -> None:
         dispatch = import_module("pytensor.link.jax.dispatch")
         dispatch.jax_funcify.register(type(node.op), _call_python_from_jax)
 
-    optdb.register("load_bart_jax_ops", in2out(register_with_jax), "jax", position=99)
+    name = f"load_bart_jax_ops_{op_types[0].__name__}"
+    optdb.register(name, in2out(register_with_jax), "jax", position=99)
     for op_type in op_types:
         numba_funcify.register(op_type, _call_python_from_numba)
 

@@ -10,10 +10,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_bart_tree._limits import MAX_CUTS, MAX_TREES
-from pymc_bart_tree.common import Array, real_number, some, warn, whole_number
+from pymc_bart_tree.common import real_number, some, warn, whole_number
 from pymc_bart_tree.features import Codes, Table, axis_labels, warn_about_order
 from pymc_bart_tree.features.columns import DEFAULT_CUTS
-from pymc_bart_tree.features.schema import Schema, Score
+from pymc_bart_tree.features.schema import Schema, Score, Timing
 from pymc_bart_tree.forest import Spec
 from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.model import arguments
@@ -153,12 +153,12 @@ def declare(
     exposure: Any = None,
     *,
     score: Score | None = None,
-    edges: Array | None = None,
+    timing: Timing | None = None,
     **fields: Any,
 ) -> Declaration:
     """Check a term's arguments, and fix its prior. The model is left as it is.
 
-    `score` and `edges` are those of `Schema.learn`, and `fields` are further ones of `Term`.
+    `score` and `timing` are those of `Schema.learn`, and `fields` are further ones of `Term`.
     """
     model, (table, X, predictors, row_dim) = pm.modelcontext(None), data
     options, count = completed(given, table.n_rows), outputs or 1
@@ -180,7 +180,7 @@ def declare(
     if predictors is None:
         predictors, X = _as_constant(table, unordered)
         table = predictors.read(X.data)
-    schema = Schema.learn(table, unordered, options.cuts, bool(options.soft), score, edges)
+    schema = Schema.learn(table, unordered, options.cuts, bool(options.soft), score, timing)
     split_prior = arguments.split_probabilities(given.split_prior, schema)
     if not split_prior.any() and table.n_rows > 1:  # One row is there to be predicted.
         warn(f"No column of X can split, so '{name}' is only an intercept.")

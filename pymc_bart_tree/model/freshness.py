@@ -72,7 +72,11 @@ def _fitted_at(table: Table, term: Term, call: PredictionCall) -> bool:
         texts, specs = list(fit.texts.flat), {fit.spec.fingerprint: fit.spec}
     (fingerprint, rows), *others = set(map(origin, texts))
     spec = specs[fingerprint]
-    if others or not term.predictors.has_columns_of(spec.schema):
+    if (
+        others
+        or spec.outputs != term.spec.outputs
+        or not term.predictors.has_columns_of(spec.schema)
+    ):
         return False
     if rows is not None:
         return rows == spec.schema.digest(table)

@@ -92,7 +92,7 @@ class TakeId(_TreeOp):
         outputs[0][0] = np.array(inputs[0][0])
 
 
-class _TermOp(_TreeOp):
+class TermOp(_TreeOp):
     """An operation on one term's forests.
 
     PyTensor's caches keep operations for good, so the term, with all its fits' trees, belongs
@@ -139,7 +139,7 @@ class _TermOp(_TreeOp):
         outputs[0][0] = self.run(node.inputs[0].owner is not None, inputs)
 
 
-class SumOfTrees(_TermOp):
+class SumOfTrees(TermOp):
     """The sum of a forest's trees at the rows of X."""
 
     def make_node(self, key: Any, X: Any, spec: Any) -> Any:
@@ -154,8 +154,8 @@ class SumOfTrees(_TermOp):
         return [(rows,) if outputs is None else (outputs, rows)]
 
     def compute(self, key: float, *inputs: Array) -> Array:
-        fit = self.term.fit(key, inputs[0])
-        return fit[0] if self.term.spec.outputs is None else fit
+        fit, outputs = self.term.fit(key, inputs[0]), self.term.spec.outputs
+        return fit[0] if outputs is None else fit[:outputs]  # A hazard's fit may have more causes.
 
     def from_state(self, state: Any) -> Any:
         """Return the sum of the trees as the value variable holds it."""
@@ -163,14 +163,7 @@ class SumOfTrees(_TermOp):
         return fit if outputs is None else fit.reshape((outputs, -1))
 
 
-class AtOtherRows(_TermOp):
-    """The sums of trees, (output, row), at rows that only predictive draws read."""
-
-    def make_node(self, key: Any, X: Any) -> Any:
-        return self._node([key, X], (self.term.spec.n_outputs, X.type.shape[0]))
-
-
-class Hyperparameters(_TermOp):
+class Hyperparameters(TermOp):
     """A forest's sampled hyperparameters, (output, hyper_size)."""
 
     @property
@@ -181,7 +174,7 @@ class Hyperparameters(_TermOp):
         return self._node([key], self._shape)
 
     def compute(self, key: float, *inputs: Array) -> Array:
-        return self.term.hyper(key)
+        return self.term.hyper(key)[: self._shape[0]]
 
     def from_state(self, state: Any) -> Any:
         """Return the hyperparameters as the value variable holds them."""
@@ -193,7 +186,7 @@ def _take_id_in_numba(op: TakeId, **_: Any) -> Any:
     return numba.njit(lambda state: np.asarray(state[0]))
 
 
-register_callbacks(SumOfTrees, AtOtherRows, Hyperparameters)
+register_callbacks(SumOfTrees, Hyperparameters)
 
 
 def _is_intact(state: Any) -> Any:
@@ -277,6 +270,6 @@ def read_from_state(fgraph: Any, node: Any) -> list[Any] | None:
 @node_rewriter([TakeId])
 def index_the_id(fgraph: Any, node: Any) -> list[Any] | None:
     """Replace an id that no term reads by plain indexing, which every backend compiles."""
-    if any(isinstance(client.op, _TermOp) for client, _ in fgraph.clients[node.outputs[0]]):
+    if any(isinstance(client.op, TermOp) for client, _ in fgraph.clients[node.outputs[0]]):
         return None
     return [node.inputs[0][0]]

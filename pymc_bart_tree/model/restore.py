@@ -25,7 +25,8 @@ def restore(idata: Trace, model: pm.Model | None = None) -> None:
 
     Use it with a trace that this model object did not sample, such as one from a file. Each term
     also takes the trace's cuts and levels, and the `split_prior` that goes with them, so its X may
-    hold any rows: the training rows, or those to predict. `Y` is not needed.
+    hold any rows: the training rows, or those to predict. `Y` is not needed. A `Hazard`
+    takes the trace's periods, resolution and causes.
 
     Parameters
     ----------
@@ -72,9 +73,9 @@ def restore(idata: Trace, model: pm.Model | None = None) -> None:
     nodes = list(term_nodes(model).values())
     if not nodes:
         raise ValueError("The model has no BART term to restore.")
-    for data in model.data_vars:
-        if isinstance(data, Record):
-            data.before_restoring(idata)
+    records = [data for data in model.data_vars if isinstance(data, Record)]
+    for record in records:
+        record.before_restoring(idata)
     checked = []  # Nothing changes until every term has passed.
     for node in nodes:
         term = node.op.term
@@ -96,6 +97,8 @@ def restore(idata: Trace, model: pm.Model | None = None) -> None:
             )
         for _ in fit.batches():  # Reading them checks them.
             pass
+    for record in records:
+        record.restore(idata)
     for term, fit, positions in checked:
         if fit.spec.fingerprint != term.spec.fingerprint:
             term.spec = replace(term.spec, **{x: getattr(fit.spec, x) for x in _FROM_THE_FIT})
@@ -132,9 +135,10 @@ def check_declaration(term: Term, fitted: Spec, restoring: bool = False) -> None
     rescored = (declared.schema.score is None) != (fitted.schema.score is None)
     if (restoring and (reordered or rescored)) or not term.predictors.has_columns_of(fitted.schema):
         differences.append(f"columns ({some(fitted.schema.names, 30)} against {some(names, 30)})")
-    if fitted.outputs != declared.outputs:
+    lacks_causes = restoring and declared.schema.timed and declared.n_outputs < fitted.n_outputs
+    if fitted.outputs != declared.outputs and not lacks_causes:
         differences.append(f"outputs ({fitted.outputs} against {declared.outputs})")
-    theirs, ours = fitted.output_labels, declared.output_labels
+    theirs, ours = None if lacks_causes else fitted.output_labels, declared.output_labels
     if theirs and ours and theirs != ours and (set(theirs) & set(ours) or not restoring):
         differences.append(f"outputs' labels ({theirs} against {ours})")
     if differences:

@@ -34,6 +34,7 @@ class Term:
     declared_rows: bytes  # `Schema.digest` of the rows that fixed the cuts.
     center_sd: float = 0.0  # If positive, the center is a parameter, with this prior sd.
     events: int | None = None  # If the rows are person-periods, this tells how much they say.
+    cohort: Any = None  # For a hazard, the subjects whose times its likelihood holds.
     m_follows_rows: bool = False  # If so, `restore` replaces it by that of the fit.
     outcome_columns: set[int] = field(default_factory=set)  # Those of which the user was warned.
     store: Store = field(default_factory=Store)
@@ -125,6 +126,8 @@ class Term:
         if not (
             last and last[1] == spec.fingerprint and np.array_equal(last[0], X, equal_nan=True)
         ):
-            rows = tabulate(spec.bin_new(self.predictors.read(X)), spec.schema.axes)
+            # A hazard's rows repeat each subject, so `restore` checks the subjects' range instead.
+            to_codes = spec.schema.bin if spec.schema.timed else spec.bin_new
+            rows = tabulate(to_codes(self.predictors.read(X)), spec.schema.axes)
             last = self._last_table = X.copy(), spec.fingerprint, rows
         return evaluate(draw.forests, last[2], np.empty((spec.n_outputs, len(X))))

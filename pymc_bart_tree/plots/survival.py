@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_bart_tree._types import Panels
 from pymc_bart_tree.common import Array, one_at_a_time
 from pymc_bart_tree.features import Table
+from pymc_bart_tree.features.labels import warn_about_kept_order
 from pymc_bart_tree.plots.common import MOST_COLORS, Interval, expect, group_title, panels, plain
 from pymc_bart_tree.survival.follow_up import read_outcomes
 from pymc_bart_tree.survival.summaries import Steps, kaplan_meier
@@ -83,6 +84,10 @@ def plot_survival_curves(
     result = result.sortby("time").expand_dims(single)
     causes = result["cause"].values.tolist() if "incidence" in result else []
     observed = _observed(result, kind, time, event, entry)
+    label = plain(result["time"].attrs.get("long_name", "time"))
+    if result["time"].dtype.kind == "m":
+        days = result["time"].values / np.timedelta64(1, "D")
+        result, label = result.assign_coords(time=days), f"{label} (days)"
 
     axes, returned = panels(1 + len(causes), ax, (4.4, 3.4) if causes else (5.6, 3.8))
     for ax, cause in zip(axes, [None, *causes], strict=True):
@@ -91,15 +96,16 @@ def plot_survival_curves(
             values = values.isel(cause=0)
         _draw_fit(ax, values.transpose(..., kind, "time"), kind, interval)
         limits = ax.get_xlim()
-        for number, steps in enumerate(observed):
+        for number, steps in observed.items():
             heights = steps.survival if cause is None else steps.incidence[cause - 1]
-            color = f"C{number}" if kind == "group" and len(observed) <= MOST_COLORS else "black"
+            color = (
+                f"C{number}" if kind == "group" and result.sizes[kind] <= MOST_COLORS else "black"
+            )
             ax.step(steps.times, heights, where="post", color=color, linewidth=0.9, linestyle=":")
         if observed:
             ax.plot([], [], "k:", label="Kaplan-Meier" if cause is None else "Aalen-Johansen")
         words = "survival" if cause is None else f"incidence of cause {cause}"
         summary = f"mean, {interval}" if result.sizes[kind] <= MOST_COLORS else "means"
-        label = plain(result["time"].attrs.get("long_name", "time"))
         ax.set(xlim=limits, xlabel=label, ylabel=f"{words}\n({summary})")
         _shade_beyond(ax, result.attrs.get("follow_up", (0, np.inf)), result["time"].values)
         if ax.get_legend_handles_labels()[0]:
@@ -130,15 +136,21 @@ def _shade_beyond(ax: Any, follow_up: Any, times: Array) -> None:
         ax.axvspan(start, times[-1], color="0.92", zorder=0, label="beyond the follow-up")
 
 
-def _observed(result: xr.Dataset, kind: str, time: Any, event: Any, entry: Any) -> list[Steps]:
-    """Return the model-free curves of each group, or of all the rows."""
+def _observed(result: xr.Dataset, kind: str, time: Any, event: Any, entry: Any) -> dict[int, Steps]:
+    """Return the model-free curves of each group that has rows, or of all the rows."""
     if time is None and event is None and entry is None:
-        return []
+        return {}
     if time is None or event is None or any(isinstance(x, str) for x in (time, event, entry)):
         raise ValueError("For the Kaplan-Meier curve, pass both `time` and `event`, as vectors.")
-    of_rows = result["group_number"].attrs["of_rows"] if kind == "group" else np.zeros(len(time))
-    rows = np.size(of_rows)
-    start, stop, codes = read_outcomes(Table(None, [np.zeros(rows)], rows), time, event, entry)
+    attrs = result["group_number"].attrs if kind == "group" else {"of_rows": np.zeros(len(time))}
+    of_rows = np.ravel(attrs["of_rows"])
+    table = Table(None, [of_rows], of_rows.size)
+    found = read_outcomes(table, time, event, entry)
+    for title, index in table.paired.items():
+        warn_about_kept_order("the curves' X", str(attrs.get("row_order")), title, index)
+    if found.durations != (result["time"].dtype.kind == "m"):
+        raise TypeError("`time` must hold durations if the fit's times did, and otherwise numbers.")
+    start, stop, codes = found[:3]
     causes = result.attrs["causes"]
     if codes.max() > causes:
         raise ValueError(
@@ -146,7 +158,9 @@ def _observed(result: xr.Dataset, kind: str, time: Any, event: Any, entry: Any) 
             "it was for Hazard."
         )
     numbers = np.ravel(result["group_number"]) if kind == "group" else [0]
-    chosen = [np.ravel(of_rows) == number for number in numbers]
-    attrs = result["group_number"].attrs if kind == "group" else {}
-    weights = np.ravel(attrs.get("weights", np.ones(rows)))
-    return [kaplan_meier(start[x], stop[x], codes[x], causes, weights[x]) for x in chosen]
+    weights = np.ravel(attrs.get("weights", np.ones(of_rows.size)))
+    return {
+        at: kaplan_meier(start[x], stop[x], codes[x], causes, weights[x])
+        for at, x in enumerate(of_rows == number for number in numbers)
+        if x.any()
+    }

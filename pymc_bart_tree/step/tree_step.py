@@ -207,6 +207,9 @@ class TreeStep(StepMethod):
 
     def _read_model(self, start: Point | None) -> None:
         """Read the data, and choose and compile each term's route."""
+        for data in self._model.data_vars:
+            if isinstance(data, Record):
+                data.before_fitting(self._model)
         point = start or self._model.initial_point(0)
         rows = [np.asarray(current_value(node.inputs[1], "X")) for node in self._nodes]
         tables = []
@@ -226,9 +229,6 @@ class TreeStep(StepMethod):
             tables.append((table, digest))
             _check_one_set_of_rows(self._model, node, X)
             term.check_outcomes(table, observed_through(self._model, node, len(X)))
-        for data in self._model.data_vars:
-            if isinstance(data, Record):
-                data.before_fitting(self._model)
         self._density = density = Density(self._model, self._compile_kwargs)
         if start is not None:
             density.check_start(start)

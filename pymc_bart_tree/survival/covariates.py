@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_bart_tree.common import Array, some
-from pymc_bart_tree.features import Table, has_no_columns, read_table
+from pymc_bart_tree.features import RawColumn, Table, has_no_columns, read_table
+from pymc_bart_tree.features.extents import Extent
 from pymc_bart_tree.features.lookup import chosen_columns, keyed_by_name
 from pymc_bart_tree.features.schema import describe_columns
 from pymc_bart_tree.survival.periods import Pieces
@@ -29,12 +30,18 @@ class Covariates(NamedTuple):
         """Where the covariates are in X."""
         return list(map(self.given.index, self.names))
 
-    def with_time(self, rows: Array, times: Array) -> Table:
+    def with_time(self, rows: Array, times: RawColumn | Array) -> Table:
         """Return the covariates at some rows, each with a time."""
         own = map(self.table.column, self.positions)
         sources = [*(replace(column, values=column.values[rows]) for column in own), times]
         names = [*self.names, self.time]
         return Table(names, sources, rows.size, None, self.table.from_array, checked=True)
+
+    def extents(self, rows: Array, subjects: Array) -> list[Extent | None]:
+        """Return how far each covariate reaches, counting a value once for each subject."""
+        columns = (self.table.column(at).values[rows].astype(float) for at in self.positions)
+        pairs = (pd.DataFrame({"subject": subjects, "x": x}).drop_duplicates() for x in columns)
+        return [Extent.learn(own["x"].to_numpy()) for own in pairs]
 
     def unordered(self, categorical: Any) -> set[int]:
         """Return the forest's positions of the `categorical` columns, and check their levels."""
@@ -88,7 +95,7 @@ def open_covariates(X: Any, time: Any, others: Sequence[Any]) -> Covariates:
     if has_no_columns(X):
         if isinstance(time, str):
             raise ValueError("X has no columns, so `time` and `event` must be vectors.")
-        return Covariates(read_table(time), [], TIME, [])
+        return Covariates(replace(read_table(time), index=None), [], TIME, [])
     table = read_table(X)
     table.check_has_rows()
     taken = [x for x in (time, *others) if isinstance(x, str)]
@@ -110,9 +117,9 @@ def person_periods(covariates: Covariates, rows: Array, pieces: Pieces) -> Perso
     for position in covariates.positions:
         values = pd.factorize(covariates.table.column(position).values)[0] + 1
         numbers = pd.factorize(numbers * (values.max() + 1) + values)[0]
-    pairs, at_risk = numbers[rows] * (pieces.period.max() + 1) + pieces.period, pieces.exposure > 0
+    pairs, at_risk = numbers[rows] * (pieces.period.max() + 1) + pieces.period, pieces.at_risk
     order = np.argsort(~at_risk, kind="stable")
     place = np.empty_like(order)
     place[order] = pd.factorize(pairs[order])[0]
-    first, count = np.unique(place, return_index=True)[1], place[at_risk].max() + 1
+    first, count = np.unique(place, return_index=True)[1], place[at_risk].max(initial=0) + 1
     return PersonPeriods(place, first[:count], first[count:])

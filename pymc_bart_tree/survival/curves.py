@@ -8,17 +8,21 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_bart_tree._types import By, TableLike, Trace
+from pymc_bart_tree._types import By, ColumnKey, TableLike, Time, Trace
 from pymc_bart_tree.analysis.averages import Groups
 from pymc_bart_tree.analysis.grouping import read_groups, weights_apart
-from pymc_bart_tree.analysis.response import Transformed, read_offset
+from pymc_bart_tree.analysis.response import Changes, Transformed, read_offset
 from pymc_bart_tree.analysis.response.base import VALUES_IN_CACHE
-from pymc_bart_tree.common import Array, ExtrapolationWarning, real_number, slices, warn
+from pymc_bart_tree.common import Array, ExtrapolationWarning, once_each, slices, warn
 from pymc_bart_tree.common.lock import one_at_a_time, others_may_run
+from pymc_bart_tree.features import Table
+from pymc_bart_tree.features.labels import order_digest
 from pymc_bart_tree.forest import Fit, open_fit
 from pymc_bart_tree.survival.design import Design, choose_hazard, open_design
+from pymc_bart_tree.survival.populations import one_row_a_subject, read_arms
 from pymc_bart_tree.survival.response import LogHazard
 from pymc_bart_tree.survival.summaries import Curves
+from pymc_bart_tree.survival.times import ROUND_OFF, as_column, read_time, read_times
 
 _STEPS = 20  # The default times are at most the follow-up over this apart.
 _MOST_BYTES = 2e9  # Of a result that gets no warning.
@@ -32,8 +36,9 @@ def survival_curves(
     var_name: str | None = None,
     *,
     offset: ArrayLike | None = None,
-    horizon: float | None = None,
+    horizon: Time | None = None,
     by: By | None = None,
+    standardize: ColumnKey | None = None,
     weights: str | ArrayLike | None = None,
 ) -> xr.Dataset:
     """Return draws of survival, and of its summaries, for subjects with the covariates in X.
@@ -118,37 +123,50 @@ def survival_curves(
             "offset=0 for subjects whose offset is 0."
         )
     times = _read_times(times, design)
-    horizon = design.end if horizon is None else real_number(horizon, "horizon")
-    if weights is not None and by is None:
+    horizon = design.end if horizon is None else read_time(horizon, "horizon", design.durations)
+    is_by_row = by is None and standardize is None
+    if weights is not None and is_by_row:
         raise ValueError(
-            "`weights` count only in the mean curves of groups, so pass `by` too. For one mean "
-            "curve of all the rows, pass by=['all'] * len(X)."
+            "`weights` count only in the mean curves of groups, so pass `by` too, or "
+            "`standardize`. For one mean curve of all the rows, pass by=['all'] * len(X)."
         )
     forest = LogHazard(open_fit(idata, name), design, weights_apart(X, weights))
-    added = None if offset is None else read_offset(offset, forest, "cause")
-    rows, dim = np.arange(forest.table.n_rows), "row" if by is None else "group"
-    groups = Groups(rows, rows, rows.size) if by is None else read_groups(forest.table, by, weights)
+    rows, dim = np.arange(forest.table.n_rows), "row" if is_by_row else "group"
+    groups = Groups(rows, rows, rows.size) if is_by_row else read_groups(forest.table, by, weights)
+    subjects = one_row_a_subject(forest, groups, weights is not None)
+    changes, offsets = [Changes()], [offset]
+    if standardize is not None:
+        arms = read_arms(forest, standardize)
+        groups, changes, offsets = arms.crossed_with(groups), arms.changes, arms.offsets(offset)
+    with once_each():
+        added = [None if x is None else read_offset(x, forest, "cause") for x in offsets]
     _warn_of_times(np.r_[times, horizon], design)
     _warn_of_size(forest.fit, groups.count, times.size)
 
-    found = _summarise(forest, added, groups, times, horizon)
+    found = _summarise(forest, list(zip(changes, added, strict=True)), subjects, times, horizon)
     _warn_of_medians(found["median"], design.end, dim)
     labels, result = forest.labels._replace(outputs=None), xr.Dataset()
+    along = {"time": as_column(times, design.durations).in_own_type()}
     for title, values in found.items():
         dims: dict[str, Any] = {"cause": forest.labels.outputs} if title == "incidence" else {}
-        dims[dim] = rows if by is None else groups.coords
-        result[title] = labels.label(values, dims | ({"time": times} if values.ndim > 2 else {}))
+        dims[dim] = rows if is_by_row else groups.coords
+        result[title] = labels.label(values, dims | (along if values.ndim > 2 else {}))
     result["time"].attrs["long_name"] = forest.names[-1]
-    if by is not None:  # For the Kaplan-Meier curve of each group, also after a selection.
-        result.coords["group_number"] = "group", np.arange(groups.count)
-        of_rows = np.full(rows.size, -1)
-        of_rows[groups.rows] = groups.membership
-        result["group_number"].attrs["of_rows"] = of_rows
-        if weights is not None:
-            result["group_number"].attrs["weights"] = groups.by_row(rows.size)
-    result = groups.with_columns(result)
+    if not is_by_row:
+        result.coords["group_number"] = _numbered(groups, forest.table)
     attrs = {"term": name, "causes": forest.labels.n_outputs, "horizon": horizon}
-    return result.assign_attrs(attrs, periods=design.breaks, follow_up=[design.origin, design.end])
+    attrs |= {"periods": design.breaks, "resolution": design.resolution}
+    return groups.with_columns(result).assign_attrs(attrs, follow_up=[design.origin, design.end])
+
+
+def _numbered(groups: Groups, table: Table) -> xr.Variable:
+    """Return a coord that keeps each group's rows, for its Kaplan-Meier curve, through `sel`."""
+    of_rows = np.full(table.n_rows, -1)
+    of_rows[groups.rows] = groups.membership
+    attrs = {"of_rows": of_rows, "row_order": order_digest(table.index)}
+    if groups.weights is not None:
+        attrs["weights"] = groups.by_row(table.n_rows)
+    return xr.Variable("group", np.arange(groups.count), attrs)
 
 
 def _read_times(times: Any, design: Design) -> Array:
@@ -157,24 +175,23 @@ def _read_times(times: Any, design: Design) -> Array:
         steps = np.ceil(np.round(_STEPS * np.diff(knots) / (design.end - design.origin), 9))
         places = np.r_[0, np.cumsum(np.maximum(steps, 1))]
         return np.interp(np.arange(places[-1] + 1), places, knots)
-    values = np.atleast_1d(times)
-    is_vector = values.dtype.kind in "iuf" and values.ndim == 1 and values.size
-    if not (is_vector and (np.isfinite(values) & (values >= 0)).all()):
+    values = read_times(times, "times", design.durations)
+    if values is None or not values.size:
         raise ValueError(
-            f"`times` must be finite numbers from 0 up, in the fit's unit; got {times!r:.60}."
+            f"`times` must be finite and from 0 up, in the fit's unit; got {times!r:.60}."
         )
-    return values.astype(float)
+    return values
 
 
 def _warn_of_times(times: Array, design: Design) -> None:
-    if times.max() > design.end:
+    if times.max() > design.end * (1 + ROUND_OFF):
         warn(
             f"The follow-up ends at {design.end:.6g}, and `times` or `horizon` reach "
             f"{times.max():.6g}. Beyond the end, the last period's hazard is carried on, and the "
             "intervals do not allow for it to change.",
             ExtrapolationWarning,
         )
-    if ((times > 0) & (times < design.origin)).any():
+    if ((times > 0) & (times < design.origin * (1 - ROUND_OFF))).any():
         warn(
             f"Nobody was at risk before the first entry, at {design.origin:.6g}. The curves are "
             "conditional on being alive then, so at earlier times survival is given as 1.",
@@ -202,23 +219,34 @@ def _warn_of_medians(medians: Array, end: float, what: str) -> None:
 
 
 def _summarise(
-    forest: LogHazard, offset: Array | None, groups: Groups, times: Array, horizon: float
+    forest: LogHazard,
+    arms: list[tuple[Changes, Array | None]],
+    groups: Groups,
+    times: Array,
+    horizon: float,
 ) -> dict[str, Array]:
-    """Return each summary as (draw, [cause,] group[, time])."""
-    (draws, causes), design = forest.labels.shape, forest.design
-    found = {"cumulative_hazard": np.empty((draws, groups.count, times.size))}
-    found |= {name: np.empty((draws, groups.count)) for name in ("median", "restricted_mean")}
+    """Return each summary as (draw, [cause,] group[, time]), with each group once in each arm.
+
+    An arm is a change to the covariates, and an offset.
+    """
+    (draws, causes), design, count = forest.labels.shape, forest.design, groups.count * len(arms)
+    found = {"cumulative_hazard": np.empty((draws, count, times.size))}
+    found |= {name: np.empty((draws, count)) for name in ("median", "restricted_mean")}
     if causes > 1:
-        found["incidence"] = np.empty((draws, causes, groups.count, times.size))
-    pieces = Transformed(forest, offset=offset).pieces
-    for place, _, logs in pieces(forest.periods, "Survival curves", groups.rows):
-        with others_may_run():
-            curves = Curves(logs.swapaxes(2, 3), design.knots, groups)
-            found["median"][place] = curves.median(design.end)
-            found["restricted_mean"][place] = curves.restricted_mean(horizon)
-            for run in slices(times.size, VALUES_IN_CACHE // logs[:, :, 0].size):
-                found["cumulative_hazard"][place, :, run] = curves.cumulative_hazard(times[run])
-                if causes > 1:
-                    found["incidence"][place, ..., run] = curves.incidence(times[run])
+        found["incidence"] = np.empty((draws, causes, count, times.size))
+    for at, (changes, offset) in enumerate(arms):
+        pieces, arm = Transformed(forest, offset=offset).pieces, slice(at, None, len(arms))
+        for place, _, logs in pieces(
+            forest.in_each_period(changes), "Survival curves", groups.rows
+        ):
+            with others_may_run():
+                curves = Curves(logs.swapaxes(2, 3), design.knots, groups)
+                found["median"][place, arm] = curves.median(design.end)
+                found["restricted_mean"][place, arm] = curves.restricted_mean(horizon)
+                for run in slices(times.size, VALUES_IN_CACHE // logs[:, :, 0].size):
+                    own = times[run]
+                    found["cumulative_hazard"][place, arm, run] = curves.cumulative_hazard(own)
+                    if causes > 1:
+                        found["incidence"][place, :, arm, run] = curves.incidence(own)
     survival = np.negative(found["cumulative_hazard"])
     return {"survival": np.exp(survival, out=survival), **found}

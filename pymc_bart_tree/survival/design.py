@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree.common import Array, some
+from pymc_bart_tree.features.columns import period_middles
 from pymc_bart_tree.features.fields import field, require
 from pymc_bart_tree.forest import group, term_names
 from pymc_bart_tree.forest.packing import pack, unpack
@@ -22,6 +23,11 @@ class Design:
     end: float  # The latest exit.
     has_offset: bool
     named: bool  # Whether the names of the covariates are the user's.
+    resolution: float = 0.0  # The unit to which event times were rounded up, or 0.
+    first: float = 0.0  # If that is 0, an event at time 0 lies between 0 and this.
+    durations: bool = False  # Whether the times were durations. They are then in days here.
+    subject: str | None = None  # The column that says whose row it is, if subjects had several.
+    entry: str | None = None  # And the one that tells a subject's first row.
 
     @property
     def knots(self) -> Array:
@@ -30,13 +36,8 @@ class Design:
 
     @property
     def middles(self) -> Array:
-        """The time that stands for each period. The last is taken to be as long as the one before.
-
-        So they follow from the breaks alone, and are the same for other subjects.
-        """
-        starts = np.r_[0, self.breaks]
-        lengths = np.diff(starts)
-        return starts + np.r_[lengths, lengths[-1:] if lengths.size else 0] / 2
+        """The time that stands for each period."""
+        return period_middles(np.array(self.breaks))
 
     def to_array(self) -> Array:
         """Return it as a model's data."""
@@ -49,7 +50,21 @@ def _design_from_json(fields: Any) -> Design:
     require(len(breaks) < MAX_PERIODS, "it has too many periods")
     require((np.diff([0, *breaks, np.inf]) > 0).all(), "its periods are out of order")
     require(0 <= origin < end < np.inf, "its follow-up is out of range")
-    return Design(breaks, origin, end, *(field(fields, x, bool) for x in ("has_offset", "named")))
+    resolution, first = (field(fields, x, float, None) or 0.0 for x in ("resolution", "first"))
+    is_unit = resolution == 0 or 1e-300 < resolution < np.inf
+    require(is_unit and 0 <= first <= min([*breaks, end]), "its resolution is out of range")
+    return Design(
+        breaks,
+        origin,
+        end,
+        field(fields, "has_offset", bool),
+        field(fields, "named", bool),
+        resolution,
+        first,
+        bool(field(fields, "durations", bool, None)),
+        field(fields, "subject", str, None),
+        field(fields, "entry", str, None),
+    )
 
 
 def choose_hazard(idata: Any, var_name: str | None) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,23 +13,23 @@ from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_bart_tree._limits import MAX_ROWS
-from pymc_bart_tree._types import TableLike
-from pymc_bart_tree.common import Array, one_at_a_time, quietly, warn
-from pymc_bart_tree.features import Table
+from pymc_bart_tree._types import TableLike, Time
+from pymc_bart_tree.common import Array, one_at_a_time, warn
+from pymc_bart_tree.features.schema import Timing
 from pymc_bart_tree.features.suspicions import warn_of_outcomes
 from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.model.declare import Options, check_names_are_free, declare, read_options
-from pymc_bart_tree.model.ops import AtOtherRows
 from pymc_bart_tree.model.predictors import TermData, rows_first
-from pymc_bart_tree.model.term import Term
-from pymc_bart_tree.survival.covariates import Covariates, open_covariates, person_periods
+from pymc_bart_tree.survival.cohort import Cohort, lay_out
+from pymc_bart_tree.survival.covariates import Covariates, open_covariates
 from pymc_bart_tree.survival.design import Design
 from pymc_bart_tree.survival.follow_up import FollowUp, read_follow_up
-from pymc_bart_tree.survival.likelihood import Parameters, event_times
+from pymc_bart_tree.survival.likelihood import event_times
 from pymc_bart_tree.survival.offsets import OffsetTensor
-from pymc_bart_tree.survival.periods import Pieces, choose_breaks, split, spread_ties, without_zeros
-from pymc_bart_tree.survival.record import StoredDesign
+from pymc_bart_tree.survival.periods import Pieces, choose_breaks, read_periods
+from pymc_bart_tree.survival.record import Status, StoredDesign
+from pymc_bart_tree.survival.rounding import as_fraction, infer_resolution, with_windows
+from pymc_bart_tree.survival.times import as_column, read_time
 
 _BYTES_A_ROW = 16 * 2000  # PyMC records a fit twice in each of a default chain's draws.
 _MOST_BYTES = 2e9
@@ -49,6 +50,7 @@ def Hazard(
     subject: str | ArrayLike | None = None,
     offset: ArrayLike | Variable | None = None,
     periods: int | ArrayLike | None = None,
+    resolution: Time | None = None,
     **options: Any,
 ) -> TensorVariable:
     """Add a forest for the log hazard over X and time to the model, and its likelihood.
@@ -141,64 +143,59 @@ def Hazard(
     model, categorical = pm.modelcontext(None), options.pop("categorical", None)
     prior = read_options(options, TypeError, "Hazard does not take", "categorical")
     full_name, taken = model.name_for(name), {*model.named_vars, *model.dim_lengths}
-    check_names_are_free(name, ("_periods", "_time", "_row", "_subject", "_outcome"), taken)
+    suffixes = "_periods", "_time", "_time_status", "_row", "_subject", "_outcome"
+    check_names_are_free(name, suffixes, taken)
     _refuse_tensors(X=X, time=time, event=event, entry=entry, subject=subject)
     covariates = open_covariates(rows_first(X, None, time)[0], time, (event, entry, subject))
-    table = covariates.table
+    table, cause_dim = covariates.table, f"{full_name}_cause"
     given = read_follow_up(table, time, event, entry, subject)
-    unordered, in_order = covariates.unordered(categorical), np.argsort(given.row)
-    outcomes = [given.stop[in_order], given.event[in_order].astype(float)]
-    warn_of_outcomes(table, covariates.positions, outcomes)
-    added = None if offset is None else OffsetTensor(offset, table, given.causes, model)
+    unordered = covariates.unordered(categorical)
+    _warn_of_outcomes(covariates, given)
+    causes = max(int(given.event.max()), len(model.coords.get(cause_dim) or ()), 1)
+    added = None if offset is None else OffsetTensor(offset, table, causes, cause_dim, model)
+    causes = causes if added is None else added.causes
 
-    found = without_zeros(given)
-    breaks = choose_breaks(periods, found)
-    found = spread_ties(found)
-    origin, end = found.start[found.stop > found.start].min(), given.stop.max()
-    named = table.names is not None
-    design = Design(breaks.tolist(), float(origin), float(end), added is not None, named)
-    _check_size(found, breaks)
-    pieces = split(found, breaks)
-    row = found.row[pieces.interval]
-    pairs = person_periods(covariates, row, pieces)
-    at_risk, not_at_risk = (
-        covariates.with_time(row[at], design.middles[pieces.period[at]])
-        for at in (pairs.at_risk, pairs.not_at_risk)
-    )
+    periods = read_periods(periods, given.durations)
+    if resolution is not None:
+        resolution = float(as_fraction(read_time(resolution, "resolution", given.durations, True)))
+    design = _design(given, periods, resolution)
+    design = replace(design, has_offset=added is not None, named=table.names is not None)
+    if not given.is_last.all():
+        design = replace(design, subject=_name(subject, "subject"), entry=_name(entry, "entry"))
+    layout = lay_out(covariates, given, design, causes)
 
-    known = np.zeros((found.causes, table.n_rows)) if added is None else added.known
-    prior = _prior(prior, covariates, pieces, known[:, row])
-    causes, events = found.causes if found.causes > 1 else None, int(np.count_nonzero(found.event))
+    known = np.zeros((causes, table.n_rows)) if added is None else added.known
+    prior = _prior(prior, covariates, layout.pieces, known[:, layout.row])
+    events = int(np.count_nonzero(given.event))
     level_sd = 0.0 if added is None or added.is_fixed else _LEVEL_SD
-    if causes:
-        model.add_coord(f"{full_name}_cause", range(1, causes + 1))
-    axes = (f"{full_name}_cause",) * bool(causes) + (f"{full_name}_row",)
-    fields: dict[str, Any] = {"edges": np.r_[origin, breaks, end], "center_sd": level_sd}
+    if causes > 1:
+        model.add_coord(cause_dim, range(1, causes + 1))
+    edges = as_column(np.r_[design.origin, design.breaks, design.end], given.durations).values
     declared = declare(
-        name, TermData(at_risk), prior, unordered, axes, causes, events=events, **fields
+        name,
+        TermData(layout.table(covariates, layout.cells.at_risk)),
+        prior,
+        unordered,
+        (cause_dim,) * (causes > 1) + (f"{full_name}_row",),
+        causes if causes > 1 else None,
+        timing=Timing(edges, covariates.extents(given.row, given.subject)),
+        events=events,
+        center_sd=level_sd,
     )
-    if added is not None and level_sd:
+    term, by_cause = declared.term, added is not None and added.by_cause
+    term.cohort = Cohort(term, covariates, given, layout, periods, resolution, by_cause)
+    if added is not None and level_sd and events:
         added.warn_unless_centred(events, level_sd)
     forest = declared.add_to_model()
-    model.register_data_var(StoredDesign(full_name, design))
+    model.register_data_var(StoredDesign(term))
+    if causes == 1:
+        model.register_data_var(Status(f"{full_name}_time", given.event[given.is_last]))
 
-    observed, dims = _outcomes(model, full_name, given)
-    parameters = Parameters(
-        forest=pt.atleast_2d(forest),
-        offset=0.0 if added is None else added.tensor(),
-        not_at_risk=_at_other_rows(declared.term, model[f"{full_name}_forest"], not_at_risk),
-        observed=observed,
-        subject=found.subject[pieces.interval],
-        cell=pairs.of_piece,
-        row=row,
-        start=pieces.start,
-        length=pieces.length,
-        exposure=pieces.exposure,
-        event=pieces.event,
-    )
-    times = event_times(parameters, found.causes)
+    observed, dims = _outcomes(model, full_name, given, causes)
+    offset = np.zeros((1, table.n_rows)) if added is None else added.tensor()
+    times = event_times(term, model[f"{full_name}_forest"], pt.atleast_2d(forest), offset, observed)
     model.register_rv(times, f"{name}_time", observed=observed, dims=dims)
-    _warn_of_memory(full_name, found.causes * at_risk.n_rows)
+    _warn_of_memory(full_name, causes * layout.cells.at_risk.size)
     return forest
 
 
@@ -211,27 +208,45 @@ def _refuse_tensors(**arguments: Any) -> None:
             )
 
 
-def _check_size(found: FollowUp, breaks: Array) -> None:
-    if (most := int(found.is_last.sum()) * (breaks.size + 1)) > MAX_ROWS:
-        raise ValueError(
-            f"The subjects and periods make {most:,} rows, and the limit is {MAX_ROWS:,}. Lower "
-            "`periods`."
-        )
+def _warn_of_outcomes(covariates: Covariates, given: FollowUp) -> None:
+    """Warn of a covariate whose last value gives a subject's time, its status or its cause."""
+    last, event = given.is_last, given.event[given.is_last]
+    causes = np.unique(event[event > 0])
+    outcomes = [given.stop[last], event > 0, *(event == x for x in causes if causes.size > 1)]
+    table = covariates.with_time(given.row[last], outcomes[0])
+    warn_of_outcomes(table, list(range(len(covariates.names))), [1.0 * x for x in outcomes])
 
 
-def _at_other_rows(term: Term, forest: Any, table: Table) -> Any:
-    """Return a term's forests at a table, as (cause, row)."""
-    if not table.n_rows:
-        return np.zeros((term.spec.n_outputs, 0))
-    with quietly():
-        return AtOtherRows(term)(forest, pt.constant(term.predictors.codes.pack(table)))
+def _name(given: Any, default: str) -> str:
+    """Return the name of a column, or of a vector."""
+    return str(given if isinstance(given, str) else getattr(given, "name", None) or default)
 
 
-def _outcomes(model: Any, name: str, found: FollowUp) -> tuple[Array, tuple[str, ...]]:
+def _design(given: FollowUp, periods: int | Array | None, resolution: float | None) -> Design:
+    """Settle the unit of the times, and then the periods."""
+    resolution = infer_resolution(given) if resolution is None else resolution
+    positive = given.stop[given.stop > 0]
+    first = positive.min() / 2 if positive.size else 1.0
+    first = min([first, *periods]) if isinstance(periods, np.ndarray) else first
+    found = with_windows(given, resolution, first)
+    starts = found.start[found.stop > found.start]
+    return Design(
+        breaks=choose_breaks(periods, found, resolution).tolist(),
+        origin=float(starts.min()) if starts.size else 0.0,
+        end=float(found.stop.max() or first),
+        has_offset=False,
+        named=False,
+        resolution=resolution,
+        first=0.0 if resolution else float(first),
+        durations=given.durations,
+    )
+
+
+def _outcomes(model: Any, name: str, found: FollowUp, causes: int) -> tuple[Array, tuple[str, ...]]:
     """Return each subject's time, and cause if there are several, and add the dims of those."""
     time, cause = found.stop[found.is_last], found.event[found.is_last]
     model.add_coord(f"{name}_subject", found.labels or range(time.size))
-    if found.causes == 1:
+    if causes == 1:
         return time, (f"{name}_subject",)
     model.add_coord(f"{name}_outcome", ["time", "cause"])
     return np.column_stack([time, cause]), (f"{name}_subject", f"{name}_outcome")
@@ -264,7 +279,9 @@ def _prior(options: Options, covariates: Covariates, pieces: Pieces, offset: Arr
 def _crude(pieces: Pieces, cause: int, offset: Array) -> tuple[float, float]:
     """Return the log of the crude rate, and the mean square of the periods' log rates about it."""
     events = np.bincount(pieces.period, pieces.event == cause)
-    exposure = np.bincount(pieces.period, pieces.exposure * np.exp(offset))
+    exposure = np.bincount(pieces.period, (pieces.exposure + pieces.window / 2) * np.exp(offset))
+    if not (events.any() and exposure.any()):  # Such subjects can only be scored.
+        return 0.0, 0.0
     rate, seen = events.sum() / exposure.sum(), exposure > 0
     logs = np.log((events[seen] + 0.5) / (rate * exposure[seen] + 0.5))
     return np.log(rate), np.mean(logs**2)

@@ -1,7 +1,8 @@
 """The piecewise exponential distribution of each subject's event time, and of its cause."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,7 +11,14 @@ import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.basic import ExponentialRV
 
+from pymc_bart_tree.common import Array
+from pymc_bart_tree.hooks.calls import log_likelihood_is_wanted
 from pymc_bart_tree.hooks.extensions import register_log_density
+from pymc_bart_tree.model.backends import register_callbacks
+from pymc_bart_tree.model.ops import TermOp
+from pymc_bart_tree.model.term import Term
+from pymc_bart_tree.survival.rounding import rounded_up, warn_unless_comparable
+from pymc_bart_tree.survival.summaries import MOST_LOG_HAZARD
 
 _AS_DECLARED = CheckAndRaise(
     ValueError,
@@ -19,26 +27,42 @@ _AS_DECLARED = CheckAndRaise(
 )
 
 
-class Parameters(NamedTuple):
-    """Tensors. All but the first three are constants, and the last four are those of `Pieces`."""
+class AtAllPeriods(TermOp):
+    """The forests, (cause, row), at the person-periods of a fit that was restored."""
 
-    forest: Any  # (cause, forest's row)
-    offset: Any  # (cause, row of X), or a scalar 0.
-    not_at_risk: Any  # (cause, cell): the forest where nobody was at risk. Only draws read it.
-    observed: Any  # (subject,) times, or with several causes (subject, 2) times and causes.
-    subject: Any  # int (piece,), which never falls.
-    cell: Any  # int (piece,): a place in `forest` and then `not_at_risk`.
-    row: Any  # int (piece,): the row of X.
-    start: Any
-    length: Any
-    exposure: Any
-    event: Any
+    def make_node(self, key: Any, X: Any) -> Any:
+        return self._node([key, X], (self.term.cohort.layout.causes, X.type.shape[0]))
 
 
-def _log_hazards(forest: Any, offset: Any, causes: int, cell: Any, row: Any) -> list[Any]:
-    """Return each cause's log hazard in some pieces."""
-    found = [forest[cause][cell] for cause in range(causes)]
-    return [x + offset[cause][row] for cause, x in enumerate(found)] if offset.ndim else found
+class DrawEvents(TermOp):
+    """Each subject's event time and cause, as (2, subject), from two unit exponentials of its own.
+
+    The time is that at which the cumulative hazard reaches the first of them.
+    """
+
+    def make_node(self, key: Any, units: Any, forest: Any, offset: Any) -> Any:
+        node = self._node([key, units, forest, offset], (2, units.type.shape[0]))
+        del node.tag.term  # The node lies inside an operation, which PyTensor's caches keep.
+        return node
+
+    def compute(self, key: float, *inputs: Array) -> Array:
+        (units, forest, offset), cohort = inputs, self.term.cohort
+        layout, pieces = cohort.layout, cohort.layout.pieces
+        logs = [forest] if layout is cohort.declared else []
+        logs += [self.term.fit(key, cohort.other_rows)] if len(cohort.other_rows) else []
+        logs = np.concatenate(logs, axis=1)[:, layout.cells.of_piece] + offset[:, layout.row]
+        hazards = np.exp(logs.clip(-MOST_LOG_HAZARD, MOST_LOG_HAZARD))
+        total, left = hazards.sum(axis=0), units[:, 0].copy()
+        piece = np.searchsorted(layout.subject, np.arange(len(units)))
+        while (passed := left > (whole := total[piece] * pieces.length[piece])).any():
+            left[passed] -= whole[passed]
+            piece += passed
+        times = rounded_up(pieces.start[piece] + left / total[piece], layout.design.resolution)
+        shares = hazards[:, piece].cumsum(axis=0)[:-1] / total[piece]
+        return np.array([times, 1 + (shares < np.exp(-units[:, 1])).sum(axis=0)])
+
+
+register_callbacks(DrawEvents, AtAllPeriods)
 
 
 class EventTimesRV(pm.SymbolicRandomVariable):
@@ -56,44 +80,61 @@ class EventTimesRV(pm.SymbolicRandomVariable):
         return node.inputs[1:3]
 
 
-def event_times(parameters: Parameters, causes: int) -> Any:
+def event_times(term: Term, key: Any, forest: Any, offset: Any, observed: Array) -> Any:
     """Return the random variable.
 
-    It draws a waiting time for each cause in each piece, and keeps a subject's first that ends
-    within its piece.
+    `key` is the forest's id, `forest` is (cause, person-period), and `offset` is (cause, row of X),
+    or has one line for all causes. `observed` has the subjects' times, and perhaps their causes.
     """
-    outer = [pytensor.shared(np.random.default_rng()), *map(pt.as_tensor, parameters)]
-    rng, *inputs = (x.type() for x in outer)
-    own = Parameters(*inputs)
-    size = pt.constant([causes, len(parameters.subject)], dtype="int64")
+    given = [forest, offset, key, observed]
+    outer = [pytensor.shared(np.random.default_rng()), *map(pt.as_tensor, given)]
+    rng, forest, offset, key, _ = inputs = [x.type() for x in outer]
+    size = pt.constant([len(observed), 2], dtype="int64")
     next_rng, units = ExponentialRV(dtype="float64").make_node(rng, size, 1.0).outputs
-    forest = pt.concatenate([own.forest, own.not_at_risk], axis=1)
-    waits = units * pt.exp(-pt.stack(_log_hazards(forest, own.offset, causes, own.cell, own.row)))
-    wait = waits.min(axis=0)
-    ended = pt.cumsum(pt.concatenate([[0], (wait <= own.length).astype("int64")]))
-    first_piece = pt.searchsorted(own.subject, pt.arange(own.observed.shape[0]))
-    last_piece = pt.searchsorted(ended[1:], ended[first_piece] + 1)
-    drawn = (own.start + wait)[last_piece]
-    if causes > 1:
-        drawn = pt.stack([drawn, waits.argmin(axis=0)[last_piece] + 1], axis=1)
-    drawn = pt.specify_shape(drawn, parameters.observed.shape)
-    op = EventTimesRV([rng, *inputs], [next_rng, drawn], ndim_supp=drawn.ndim - 1)
+    drawn = DrawEvents(term)(key, pt.specify_shape(units, (len(observed), 2)), forest, offset)
+    drawn = drawn.T if observed.ndim > 1 else drawn[0]
+    op = EventTimesRV(inputs, [next_rng, drawn], ndim_supp=drawn.ndim - 1)
     return op(*outer, return_list=True)[1]
 
 
 @register_log_density(EventTimesRV)
 def _log_density(op: Any, values: Sequence[Any], rng: Any, *inputs: Any, **_: Any) -> Any:
-    """Return each subject's log hazard at its event, less its cumulative hazards."""
-    own = Parameters(*inputs)
-    at_risk = own.exposure.data > 0
-    subject, cell, row, exposure, event = (
-        x.data[at_risk] for x in (own.subject, own.cell, own.row, own.exposure, own.event)
-    )
-    log_hazards = _log_hazards(own.forest, own.offset, event.max(), cell, row)
-    terms = [
-        (event == cause).astype(float) * log_hazard - exposure * pt.exp(log_hazard)
-        for cause, log_hazard in enumerate(log_hazards, 1)
-    ]
-    is_declared = pt.all(pt.abs(values[0] - own.observed) <= 1e-6 * own.observed)  # In float32 too.
-    zeros = _AS_DECLARED(pt.zeros(len(own.observed.data), "float64"), is_declared)
-    return pt.inc_subtensor(zeros[subject], sum(terms[1:], terms[0]))
+    """Return each subject's log chance of surviving as long as it did, and then of its event."""
+    forest, offset, key, observed = inputs
+    term = next(x.op.term for x in op.fgraph.apply_nodes if isinstance(x.op, DrawEvents))
+    cohort, layout, pieces = term.cohort, term.cohort.layout, term.cohort.layout.pieces
+    if layout is not cohort.declared:
+        forest = AtAllPeriods(term)(key, pt.constant(cohort.other_rows))
+    if log_likelihood_is_wanted() and cohort.resolution is None:
+        warn_unless_comparable(layout.found, layout.design.resolution)
+
+    def log_hazards(chosen: Array) -> list[Any]:
+        cell, row = layout.cells.of_piece[chosen], layout.row[chosen]
+        found = [forest[cause][cell] for cause in range(layout.causes)]
+        if not layout.design.has_offset:
+            return found
+        return [x + offset[at * cohort.offset_by_cause][row] for at, x in enumerate(found)]
+
+    survived, ended = np.flatnonzero(pieces.exposure), np.flatnonzero(pieces.event)
+    terms = [(survived, -pieces.exposure[survived] * pt.add(*map(pt.exp, log_hazards(survived))))]
+    for own in (ended[pieces.window[ended] == 0], ended[pieces.window[ended] > 0]):
+        terms.append((own, _log_event(log_hazards(own), pieces.event[own], pieces.window[own])))
+    is_declared = pt.all(pt.abs(values[0] - observed) <= 1e-6 * observed)  # In float32 too.
+    total = _AS_DECLARED(pt.zeros(len(observed.data), "float64"), is_declared)
+    if not (terms := [(own, x) for own, x in terms if own.size]):
+        return total
+    subjects = layout.subject[np.concatenate([own for own, _ in terms])]
+    return pt.inc_subtensor(total[subjects], pt.concatenate([x for _, x in terms]))
+
+
+def _log_event(log_hazards: list[Any], causes: Array, windows: Array) -> Any:
+    """Return the log hazard of each cause, or in windows of positive length the log chance of it.
+
+    That chance is the cause's share of the total hazard H, times 1 - exp(-H * window).
+    """
+    own = pt.add(*((causes == at).astype(float) * x for at, x in enumerate(log_hazards, 1)))
+    if not windows.any():
+        return own
+    log_total = reduce(pt.logaddexp, log_hazards)
+    log_any = pt.log(-pt.expm1(-windows * pt.exp(log_total)))
+    return log_any if len(log_hazards) == 1 else own - log_total + log_any

@@ -9,6 +9,7 @@ from pymc_bart_tree.analysis.response import Changes, ForestAlone
 from pymc_bart_tree.features import has_no_columns, match_columns, read_table
 from pymc_bart_tree.forest import Fit
 from pymc_bart_tree.survival.design import Design
+from pymc_bart_tree.survival.times import as_column
 
 
 class LogHazard(ForestAlone):
@@ -16,7 +17,8 @@ class LogHazard(ForestAlone):
 
     def __init__(self, fit: Fit, design: Design, X: Any) -> None:
         schema, names = fit.spec.schema, fit.spec.schema.names[:-1]
-        if not (schema.timed and schema.columns[-1].cuts.tolist() == design.breaks):
+        breaks = as_column(np.array(design.breaks), design.durations)
+        if not (schema.timed and np.array_equal(schema.columns[-1].cuts, breaks.values)):
             raise ValueError(
                 f"The periods of '{fit.spec.name}' are not those of its trees. The trace's "
                 "constant_data is damaged, or comes from several fits."
@@ -28,10 +30,16 @@ class LogHazard(ForestAlone):
         table = read_table(X, names)
         table.check_has_rows()
         positions = match_columns(names, design.named, table) if names else []
-        sources = [*(table.sources[at] for at in positions), np.full(table.n_rows, design.origin)]
+        time = as_column(np.full(table.n_rows, design.origin), design.durations)
+        sources = [*(table.sources[at] for at in positions), time]
         super().__init__(fit, replace(table, names=schema.names, sources=sources, weights=None))
         self.table, self.design = table, design
-        self.periods = {len(names): design.middles[-design.knots.size :, None]}
+
+    def in_each_period(self, changes: Changes) -> Changes:
+        """Return a point for each period, at all of which some covariates have these values."""
+        middles = self.design.middles[-self.design.knots.size :, None]
+        time = {len(self.names) - 1: as_column(middles, self.design.durations).values}
+        return {at: x.repeat(len(middles), axis=0) for at, x in changes.items()} | time
 
     def rows_at_once(self, changes: Changes) -> int:
         """Return all the rows, since the median of a group's curve needs them together."""

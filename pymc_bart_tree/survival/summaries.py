@@ -10,7 +10,7 @@ from pymc_bart_tree.common import Array
 
 _MOST_STEPS, _TOLERANCE = 100, 1e-12
 _LOG_HALF = np.log(0.5)
-_MOST_LOG_HAZARD = 300  # Beyond it, products of hazards and times would leave float64.
+MOST_LOG_HAZARD = 300  # Beyond it, products of hazards and times would leave float64.
 
 
 class Curves:
@@ -22,7 +22,7 @@ class Curves:
 
     def __init__(self, log_hazards: Array, knots: Array, groups: Groups) -> None:
         """Take log hazards as (draw, cause, row, period), with the rows of the groups."""
-        self._hazards = np.exp(log_hazards.clip(-_MOST_LOG_HAZARD, _MOST_LOG_HAZARD))
+        self._hazards = np.exp(log_hazards.clip(-MOST_LOG_HAZARD, MOST_LOG_HAZARD))
         self._total, self._knots, self._groups = self._hazards.sum(axis=1), knots, groups
         self._sizes, self._is_by_row = groups.sizes, groups.count == groups.rows.size
         self._at_knots = _running_sum(self._total[..., :-1] * np.diff(knots))

@@ -53,7 +53,7 @@ class Feature(NamedTuple):
         elif extent and column.cuts.size == 1 and {*extent[1:]} == {extent.least, extent.greatest}:
             levels = np.array([extent.least, extent.greatest])
         gaps = np.diff(column.cuts[np.isfinite(column.cuts)])
-        is_stepped = gaps.size and not column.ruler
+        is_stepped = gaps.size and (column.by_period or not column.ruler)
         limits = cls.limits_of(column.training_extent)
         return cls(column, numbers, levels, float(np.median(gaps)) if is_stepped else 0.0, limits)
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_bart_tree.analysis.response.base import Changes, Evaluate, Feature, Response
 from pymc_bart_tree.common import Array, others_may_run
-from pymc_bart_tree.features import axis_labels, warn_about_order
+from pymc_bart_tree.features import axis_labels
 from pymc_bart_tree.forest.fit import DrawLabels, select_draws
 
 Func = Callable[[Array], Array] | None
@@ -132,12 +132,13 @@ def _check_func(
 def read_offset(offset: Any, response: Response, output: str = "output") -> Array:
     """Return the offset as (draw, output, row), without copies where it repeats.
 
-    Draws are matched by their labels. In a DataArray, the outputs' dim is called `output`.
+    Draws are matched by their labels. In a DataArray, the outputs' dim is called `output`, or as
+    in the trace, where the variable's name comes first.
     """
     labels, table = response.labels, response.table
     samples, shape = labels.samples, (labels.n_outputs, table.n_rows)
     if isinstance(offset, xr.DataArray):
-        values, index = _from_labelled(offset, labels, output)
+        values, index = _from_labelled(offset, labels, output, table.n_rows)
     else:
         try:
             values, index = np.asarray(offset, float)[None], axis_labels(offset)[-1]
@@ -153,12 +154,14 @@ def read_offset(offset: Any, response: Response, output: str = "output") -> Arra
             f"of X, and has shape {values.shape[1:]}. Pass draws as a DataArray with dims chain "
             "and draw." + f" To differ by {output}, it needs a dim '{output}'." * bool(by_output)
         )
-    warn_about_order("X", table.index, "`offset`", index)
+    table.pair_with("`offset`", index)
     values = np.expand_dims(values, tuple(range(1, 4 - values.ndim)))
     return np.broadcast_to(values, (samples.size, *shape))
 
 
-def _from_labelled(offset: xr.DataArray, labels: DrawLabels, output: str) -> tuple[Array, Any]:
+def _from_labelled(
+    offset: xr.DataArray, labels: DrawLabels, output: str, n_rows: int
+) -> tuple[Array, Any]:
     """Return the values with the draws, or one line for all, on a first axis; and rows' labels."""
     samples = labels.samples
     draws = samples.dims if set(samples.dims) & set(offset.dims) else ()
@@ -166,7 +169,14 @@ def _from_labelled(offset: xr.DataArray, labels: DrawLabels, output: str) -> tup
         offset = select_draws(offset, {dim: samples[dim] for dim in draws}, "`offset`")
     except KeyError:
         raise ValueError("`offset` must have every chain and draw of `idata`.") from None
+    output = own if (own := f"{labels.name}_{output}") in offset.dims else output
     rest = [dim for dim in offset.dims if dim not in (*draws, output)]
+    is_alone = len(rest) == 1 and rest != ["row"] and output not in offset.dims
+    if is_alone and offset.sizes[rest[0]] == labels.n_outputs == n_rows > 1:
+        raise ValueError(
+            f"The dim {rest[0]!r} of `offset` has the length of both the rows and the {output}s. "
+            f"Rename it to 'row' or '{output}'."
+        )
     index = offset.indexes.get(rest[0]) if rest else None
     if output in offset.dims:
         if set(offset.indexes.get(output, ())) == set(labels.outputs or [None]):
