@@ -68,14 +68,21 @@ SIMULATED: dict[str, tuple[Callable[[Array], tuple[Array | float, Array]], float
 }
 
 
-def simulated(kind: str, n: int, seed: int) -> Cohort:
-    """Return a cohort with ten uniform covariates, and uniform censoring."""
+def simulated(kind: str, n: int, seed: int, rounded: str = "no") -> Cohort:
+    """Return a cohort with ten uniform covariates, and uniform censoring.
+
+    Its times may be rounded up to a fifth of the follow-up. With "visits" subjects are lost just
+    after a visit, as the model assumes. With "all" they are lost at any time, which is rounded too.
+    """
     rng, (law, limit) = np.random.default_rng(seed), SIMULATED[kind]
     X = rng.uniform(size=(n, 10))
     shape, log_rate = law(X)
     lifetime = (rng.exponential(size=n) / np.exp(log_rate)) ** (1 / shape)
-    censored = rng.uniform(0, limit, n)
-    return pd.DataFrame(X).add_prefix("x"), np.minimum(lifetime, censored), lifetime < censored
+    censored, unit = rng.uniform(0, limit, n), limit / 5
+    censored = unit * np.ceil(censored / unit) if rounded == "visits" else censored
+    time = np.minimum(lifetime, censored)
+    time = time if rounded == "no" else unit * np.ceil(np.round(time / unit, 12)).clip(1)
+    return pd.DataFrame(X).add_prefix("x"), time, lifetime < censored
 
 
 def true_survival(kind: str, X: pd.DataFrame, times: Array) -> Array:

@@ -1,6 +1,7 @@
 """Hazard forests: accuracy beside Cox and a random survival forest, coverage, speed and memory."""
 
 import resource
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -79,10 +80,11 @@ def accuracy(name: str, draws: int) -> dict[str, Any]:
     }
 
 
-def intervals(kind: str, rows: int, seed: int, draws: int) -> dict[str, Any]:
-    """Cover the true survival of 200 new rows, at five quantiles of the event times."""
-    (X, time, event), new = simulated(kind, rows, 100 + seed), simulated(kind, 200, 99)[0]
-    times = np.quantile(time[event], [0.1, 0.3, 0.5, 0.7, 0.9])
+def intervals(kind: str, rows: int, rounded: str, seed: int, draws: int) -> dict[str, Any]:
+    """Cover the survival of 200 new rows, at five quantiles of the event times or on their grid."""
+    (X, time, event), new = simulated(kind, rows, 100 + seed, rounded), simulated(kind, 200, 99)[0]
+    exact = np.quantile(time[event], [0.1, 0.3, 0.5, 0.7, 0.9])
+    times = exact if rounded == "no" else np.unique(time)
     trace = fitted(X, time, event, draws, 1, var_names=["h_forest"])
     found = pbt.survival_curves(trace, new, times)["survival"]
     truth = true_survival(kind, new, times)
@@ -153,10 +155,11 @@ def main() -> None:
     warm_up()
     for name in run.pick([*USED, *HELD_OUT], ["survival/veteran"]):
         run.case(accuracy, name=name, draws=run.pick(500, 10))
-    for kind in run.pick(SIMULATED, ["crossing"]):
-        for rows in run.pick((300, 2000), (100,)):
-            for seed in range(run.pick(4, 1)):
-                run.case(intervals, kind=kind, rows=rows, seed=seed, draws=run.pick(500, 10))
+    kinds, sizes = run.pick(SIMULATED, ["crossing"]), run.pick((300, 2000), (100,))
+    for rounded, kind, rows in product(run.pick(("no", "visits", "all"), ["visits"]), kinds, sizes):
+        for seed in range(run.pick(20 if rows < 1000 else 4, 1)):
+            settings = {"kind": kind, "rows": rows, "rounded": rounded, "seed": seed}
+            run.case(intervals, **settings, draws=run.pick(500, 10))
     real = ["survival/gbsg", "survival/mgus2", "survival/rotterdam"]
     for name in run.pick([*real, "nonlinear", "crossing"], real[:1]):
         run.case(convergence, name=name, draws=run.pick(1000, 10))
@@ -164,7 +167,7 @@ def main() -> None:
         for seed in range(run.pick(3, 1)):
             run.case(speed, name=name, seed=seed, draws=run.pick(1000, 10))
     run.case(memory, rows=run.pick(100_000, 500), draws=run.pick(300, 10))
-    run.show(("intervals", ["kind", "rows"], "mean"), ("speed", "name", "median"))
+    run.show(("intervals", ["rounded", "kind", "rows"], "mean"), ("speed", "name", "median"))
     if (table := run.tables().get("accuracy")) is not None:
         ratios = np.log(table["ratio"]).groupby(table["held_out"]).mean()
         print("\nGeometric mean of the ratio, by held_out:", np.exp(ratios).round(4).to_dict())

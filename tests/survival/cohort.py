@@ -39,6 +39,9 @@ def _rows(n=40):
 
 
 ROWS = _rows()
+# Events are rounded up to a tenth. Entries and censoring are not, and some lie in the last tenth.
+ROUNDED = ROWS.assign(stop=ROWS["stop"].where(ROWS["cause"] == 0, np.ceil(10 * ROWS["stop"]) / 10))
+ROUNDED.loc[7, "start"] = ROUNDED.loc[7, "stop"] - 0.03
 X, Z = ROWS[["age", "site", "dose"]], np.arange(len(ROWS)) % 2
 BY_CAUSE = np.array([1.0, -0.5])
 
@@ -55,9 +58,23 @@ def build(causes=1, offset=False, rows=ROWS, **options):
 
 
 @cache
-def fitted(causes=1, offset=False):
-    with build(causes, offset):
+def fitted(causes=1, offset=False, rounded=False):
+    with build(causes, offset, ROUNDED if rounded else ROWS):
         return sample(4, tune=8, chains=2, tree={"sweeps": 2})
+
+
+def scores(idata, model):
+    """Each subject's log likelihood under a fit, as (draw, subject)."""
+    pbt.restore(idata, model)
+    found = pm.compute_log_likelihood(idata.copy(), model=model, progressbar=False).log_likelihood
+    (values,) = found.data_vars.values()
+    return values.values.reshape(-1, values.shape[-1])
+
+
+def checked_for_fitting(model):
+    """Make the checks with which sampling starts."""
+    model["h_periods"].before_fitting(model)
+    return model
 
 
 def offset_of(idata, causes, z):

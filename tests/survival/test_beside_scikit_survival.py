@@ -24,7 +24,7 @@ COHORTS = {
     "plain": (TIME, EVENT, None),
     "delayed entry": (TIME, EVENT, np.where(CHANCE < 0.3, 0, TIME * RNG.uniform(size=N))),
     "heavy censoring": (np.minimum(TIME, 0.15), EVENT & (TIME < 0.15), None),
-    "a few tied times": (np.ceil(2 * np.minimum(LIFETIME, 1.5)), LIFETIME < 1.5, None),
+    "rounded, with delayed entry": (np.ceil(4 * TIME), EVENT, np.floor(4 * TIME * CHANCE**2)),
     "a fifth die at 0": (np.where(CHANCE < 0.2, 0, TIME), EVENT | (CHANCE < 0.2), None),
     "half are cured": (np.where(CHANCE < 0.5, 20, LIFETIME), CHANCE >= 0.5, None),
 }
@@ -55,10 +55,23 @@ def test_kaplan_meier(name):
     assert_allclose(at(times, own.times, own.survival), expected)
 
 
-@pytest.mark.parametrize("time", [TIME, np.ceil(4 * TIME) / 4], ids=["plain", "ties"])
-def test_aalen_johansen(time):
+def test_aalen_johansen():
     times = np.array([0.5, 0.75, 1, 1.5])
-    expected = at(times, *peer.cumulative_incidence_competing_risks(CAUSE, time))[1:]
-    agrees(curves_of(time, CAUSE, None, times)["incidence"], expected)
-    own = kaplan_meier(0 * time, time, CAUSE, 2)
+    expected = at(times, *peer.cumulative_incidence_competing_risks(CAUSE, TIME))[1:]
+    agrees(curves_of(TIME, CAUSE, None, times)["incidence"], expected)
+    own = kaplan_meier(0 * TIME, TIME, CAUSE, 2)
     assert_allclose(at(times, own.times, own.incidence), expected)
+
+
+@pytest.mark.parametrize("causes", [1, 2])
+@pytest.mark.parametrize("units", [1, 12], ids=["yearly", "monthly"])
+def test_rounded_times_agree_at_every_recorded_time(units, causes):
+    """The follow-up is five years."""
+    time = np.ceil(units * np.minimum(3 * TIME, 5)) / units
+    cause = np.minimum(CAUSE, causes) * (3 * TIME <= 5)
+    found = curves_of(time, cause, None, times := np.unique(time))
+    assert found.attrs["resolution"] == 1 / units
+    agrees(found["survival"], at(times, *peer.kaplan_meier_estimator(cause > 0, time)))
+    if causes > 1:
+        steps = peer.cumulative_incidence_competing_risks(cause, time)
+        agrees(found["incidence"], at(times, *steps)[1:])

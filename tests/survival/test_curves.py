@@ -24,7 +24,7 @@ from tests.helpers import quick_fit
 from tests.survival.cohort import BREAKS, NO_MEDIAN, ROWS, X, fitted, hazards, offset_of, overlaps
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", NO_MEDIAN)
-NEW, Z = X[:6].assign(arm=list("ybyyby")), np.array([0, 1, 1, 0, 2, 0])
+NEW, Z = X[:6].assign(arm=list("ybyyby"), id=range(6)), np.array([0, 1, 1, 0, 2, 0])
 ORIGIN, END, TIMES = ROWS["start"].min(), ROWS["stop"].max(), [2.5, 0, 0.4, 1.1]
 SAVED = Path(__file__).parents[1] / "fixtures" / "format_7_hazard.nc"
 
@@ -120,6 +120,13 @@ def test_an_offset_is_never_dropped():
     assert_allclose(cumulative(by_cause), cumulative([[-1], [0.5]]))
     draws = offset_of(idata, 2, Z)
     assert_allclose(cumulative(draws, idata.sel(draw=[3, 1])), cumulative(draws).sel(draw=[3, 1]))
+    two = [
+        pbt.survival_curves(idata, NEW[:2], 1, offset=x)
+        for x in (by_cause.rename(cause="h_cause"), by_cause)
+    ]
+    xr.testing.assert_equal(*two)
+    with pytest.raises(ValueError, match="length of both the rows and the causes"):
+        pbt.survival_curves(idata, NEW[:2], offset=by_cause.rename(cause="kind"))
     for wrong in (Z[1:], draws.rename(cause="kind"), np.nan, xr.DataArray([1, 2, 3], dims="cause")):
         with pytest.raises(ValueError, match="`offset` must be finite"):
             cumulative(wrong)

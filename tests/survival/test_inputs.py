@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pymc as pm
+import pymc.dims as pmd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_bart_tree as pbt
@@ -37,19 +39,15 @@ BAD = [
     ({"time": changed(TIME, np.nan)}, "`time` is missing"),
     ({"time": np.ma.array(TIME, mask=IDS == 2)}, "`time` is missing"),
     ({"time": changed(TIME, np.inf)}, "`time` is infinite"),
-    ({"time": pd.to_timedelta(TIME, "D")}, "Choose an origin and a unit"),
+    ({"time": pd.to_datetime(TIME)}, "Choose an origin"),
     ({"time": TIME.astype(str)}, "`time` must hold numbers"),
     ({"time": TIME[1:]}, "X has 30 rows, and `time` has 29"),
-    ({"time": 0 * TIME}, "No row has any time at risk"),
     ({"time": "weeks"}, "not a column of X"),
     ({"time": EVENT, "event": TIME}, "The order is `X, time, event`"),
-    ({"time": 1 * EVENT, "event": 3 * IDS}, "with none left out"),
     ({"entry": changed(0 * TIME, 99)}, "`entry` is after `time`"),
     ({"entry": changed(0 * TIME, -1)}, "`entry` is negative"),
     ({"entry": changed(0 * TIME, TIME)}, "never at risk"),
-    ({"event": np.zeros(N)}, "no events"),
     ({"event": changed(EVENT, np.nan)}, "`event` is missing"),
-    ({"event": changed(EVENT, 9)}, "holds the codes 0, 1, 9"),
     ({"event": 2 * EVENT - 1}, "It holds '-1', '1'"),
     ({"event": np.where(EVENT, "dead", "alive")}, "It holds .*'dead'"),
     ({"subject": changed(IDS, 3)}, r"subject\(s\) 3 overlap"),
@@ -58,6 +56,12 @@ BAD = [
         {"subject": changed(IDS, 1), "time": changed(TIME, 99), "entry": changed(0 * TIME, 50)},
         "rows after their event",
     ),
+    ({"event": changed(EVENT, 2000)}, "the limit is 1,000 causes"),
+    ({"resolution": -1}, "`resolution` must be a number or a duration"),
+    ({"resolution": True}, "`resolution` must be"),
+    ({"resolution": [1]}, "`resolution` must be"),
+    ({"resolution": "D"}, "`resolution` must be"),
+    ({"periods": np.timedelta64(3, "D")}, "the times between periods"),
     ({"periods": 0}, "`periods` must be a whole number"),
     ({"periods": 2.5}, "`periods` must be a whole number"),
     ({"periods": [2, 1]}, "must increase"),
@@ -88,6 +92,22 @@ def test_bad_input_is_refused(arguments, message):
         declare(**arguments)
 
 
+ONLY_TO_SCORE = [
+    ({"time": 0 * TIME}, "No row has any time at risk"),
+    ({"time": 1 * EVENT, "event": 3 * IDS}, "with none left out"),
+    ({"event": np.zeros(N)}, "no events"),
+    ({"event": changed(EVENT, 9)}, "holds the codes 0, 1, 9"),
+    ({"offset": np.zeros((2, N))}, "for 2 causes"),
+]
+
+
+@pytest.mark.parametrize(("arguments", "message"), ONLY_TO_SCORE, ids=[x[1] for x in ONLY_TO_SCORE])
+def test_subjects_that_could_only_be_scored_are_not_fitted(arguments, message):
+    with pm.Model(), pytest.raises(ValueError, match=message):
+        pbt.Hazard("h", X, **{"time": TIME, "event": EVENT, "m": 1} | arguments)
+        pbt.TreeStep()
+
+
 def test_data_that_could_be_replaced_are_refused():
     with pm.Model():
         with pytest.raises(TypeError, match="`X` must be plain data"):
@@ -112,10 +132,30 @@ def test_events_coded_as_in_lung_get_a_warning():
     assert declare(event=IDS % 3).spec.output_labels == [1, 2]
 
 
-@pytest.mark.parametrize("leak", [TIME, np.log(TIME), EVENT, np.where(EVENT, "dead", "alive")])
+LEAKS = {
+    "time": np.log(TIME),
+    "event": EVENT,
+    "text": np.where(EVENT, "dead", "alive"),
+    "a status with more levels": np.where(EVENT, "dead", np.where(IDS % 2, "alive", "transplant")),
+    "its codes": np.where(EVENT, 1, 2 * (IDS % 2)),
+    "missing for the censored": np.where(EVENT, X["age"], np.nan),
+}
+
+
+@pytest.mark.parametrize("leak", LEAKS.values(), ids=LEAKS)
 def test_an_outcome_among_the_covariates_gets_a_warning(leak):
     with pytest.warns(UserWarning, match="'leak' of X alone gives the outcome"):
         declare(X.assign(leak=leak))
+
+
+def test_so_does_one_that_gives_a_cause_or_how_a_subjects_last_row_ends():
+    with pytest.warns(UserWarning, match="'leak' of X alone gives the outcome"):
+        declare(X.assign(leak=IDS % 3 == 1), event=IDS % 3)
+    rows = pd.concat([X.assign(start=0, t=1, dead=False), X.assign(start=1, t=TIME, dead=EVENT)])
+    options = {"time": "t", "event": "dead", "entry": "start", "subject": rows.index}
+    declare(rows, **options)
+    with pytest.warns(UserWarning, match="'leak' of X alone gives the outcome"):
+        declare(rows.assign(leak=np.tile(EVENT, 2)), **options)
 
 
 def test_an_id_is_noticed_though_the_periods_repeat_it():
@@ -128,6 +168,24 @@ def test_vectors_in_another_order_get_a_warning():
     for argument in ("time", "offset"):
         with pytest.warns(UserWarning, match=f"`{argument}` has the same index labels"):
             declare(**{argument: pd.Series(TIME)[::-1]})
+
+
+@pytest.mark.parametrize("covariates", [X.to_numpy(), X, None], ids=["array", "frame", "none"])
+@pytest.mark.parametrize("argument", ["event", "entry", "subject", "offset"])
+def test_so_do_two_vectors_whose_labels_x_lacks(argument, covariates):
+    values = pd.Series({"event": EVENT, "subject": IDS}.get(argument, TIME / 2), 1000 + IDS)
+    with pytest.warns(UserWarning, match="has the same index labels as `(time|entry)`"):
+        declare(covariates, pd.Series(TIME + 9, 1000 + IDS), **{argument: values[::-1]})
+
+
+def test_the_dims_of_an_offset_go_by_name():
+    by_cause, event = xr.DataArray([-1, 2.0], {"h_cause": [2, 1]}), IDS % 3
+    expected = declare(event=event).center - [2, -1]
+    for offset in (by_cause, xr.DataArray(0 * TIME, dims="row") + by_cause):
+        assert_allclose(declare(event=event, offset=offset).center, expected)
+    with pm.Model(coords={"h_cause": [1, 2]}) as model:
+        pbt.Hazard("h", X, TIME, event, offset=pmd.Data("b", np.array([2, -1.0]), dims="h_cause"))
+    assert_allclose(term_nodes(model)["h"].op.term.center, expected)
 
 
 @pytest.mark.parametrize("frame", [WHOLE, pl.from_pandas(WHOLE)], ids=["pandas", "polars"])

@@ -11,21 +11,33 @@ import pymc_bart_tree as pbt
 from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.step.likelihood import Likelihood
 from tests.helpers import assert_near_zero, predictive, z_scores
-from tests.survival.cohort import BREAKS, ROWS, X, Z, build, fitted, hazards, overlaps, run
+from tests.survival.cohort import (
+    BREAKS,
+    ROUNDED,
+    ROWS,
+    X,
+    Z,
+    build,
+    fitted,
+    hazards,
+    overlaps,
+    run,
+)
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The times are read as rounded")]
 KINDS = [(1, False), (2, True)]
 
 
-def by_hand(idata, rows, causes):
+def by_hand(idata, rows, causes, unit=0):
     """Each subject's log likelihood, as (draw, subject)."""
     rates, found = hazards(idata, rows[list(X)], Z[rows.index]), {}
     for at, row in enumerate(rows.itertuples()):
-        term = -rates[:, :, at].sum(axis=1) @ overlaps(row.start, row.stop)
-        if row.cause:
-            period = np.searchsorted(BREAKS, row.stop)
-            term += np.log(rates[:, min(row.cause, causes) - 1, at, period])
-        found[row.id] = found.get(row.id, 0) + term
+        total = rates[:, :, at].sum(axis=1)
+        alive = [np.exp(-total @ overlaps(row.start, t)) for t in (row.stop - unit, row.stop)]
+        period = np.searchsorted(BREAKS, row.stop)
+        own = rates[:, min(row.cause, causes) - 1, at, period]
+        ended = (alive[0] - alive[1]) * own / total[:, period] if unit else alive[1] * own
+        found[row.id] = found.get(row.id, 0) + np.log(ended if row.cause else alive[1])
     return list(found), np.transpose(list(found.values()))
 
 
@@ -37,13 +49,24 @@ def scored(idata, model):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape", "ignore::RuntimeWarning")
+@pytest.mark.parametrize("unit", [0, 0.1])
 @pytest.mark.parametrize(("causes", "offset"), KINDS)
-def test_the_log_likelihood_is_by_subject(causes, offset):
-    idata = fitted(causes, offset)
-    found, (ids, expected) = scored(idata, build(causes, offset)), by_hand(idata, ROWS, causes)
+def test_the_log_likelihood_is_by_subject(causes, offset, unit):
+    """The cohort has delayed entry, gaps, and covariates that change."""
+    idata, rows = fitted(causes, offset, unit > 0), ROUNDED if unit else ROWS
+    assert ((rows["stop"] - rows["start"])[rows["cause"] > 0] < 0.1).any()
+    found = scored(idata, build(causes, offset, rows))
+    ids, expected = by_hand(idata, rows, causes, unit)
     values = found.log_likelihood["h_time"]
     assert values.dims == ("chain", "draw", "h_subject") and list(values["h_subject"]) == ids
     assert_allclose(values.values.reshape(expected.shape), expected)
+
+
+def test_an_exact_event_at_0_lies_before_half_of_the_least_time():
+    with pm.Model() as model:
+        pbt.Hazard("h", None, [0, 0, 0.5, 2], [1, 0, 1, 0], periods=1, center=0)
+    found = model.compile_logp(model["h_time"], sum=False)(model.initial_point())[0]
+    assert_allclose(found, [np.log(1 - np.exp(-0.25)), 0, -0.5, -2])
 
 
 def test_other_subjects_are_scored_in_a_second_model():
@@ -64,7 +87,7 @@ def test_other_subjects_get_event_times_in_a_second_model():
 
 def test_a_second_model_must_have_the_periods_and_an_offset():
     with pytest.raises(ValueError, match=r"periods=\[0.4, 0.9, 1.5\]"):
-        pbt.restore(fitted(2, True), build(2, True, periods=4))
+        pbt.restore(fitted(2, True), build(2, True, periods=[0.4, 1]))
     with pytest.raises(ValueError, match="offset=0"):
         pbt.restore(fitted(2, True), build(2))
 
@@ -78,10 +101,11 @@ def test_the_times_cannot_be_replaced_nor_the_offset_lengthened():
         model.point_logps()
 
 
-def test_the_sum_by_subject_is_not_taken_to_couple_rows(monkeypatch):
+@pytest.mark.parametrize("rows", [ROWS, ROUNDED], ids=["exact", "rounded"])
+def test_the_sum_by_subject_is_not_taken_to_couple_rows(rows, monkeypatch):
     found, init = [], Likelihood.__init__
     monkeypatch.setattr(Likelihood, "__init__", lambda x, *a: found.append(x) or init(x, *a))
-    pbt.TreeStep(model=build(2, True))
+    pbt.TreeStep(model=build(2, True, rows))
     assert [likelihood.couples_rows for likelihood in found] == [False, False]
 
 
@@ -106,6 +130,20 @@ def test_predictive_draws_are_event_times(causes, offset):
         assert_near_zero(np.mean(surplus) / stats.sem(surplus))
 
 
+def test_predictive_draws_of_rounded_times_follow_the_likelihood():
+    entry, rates = np.array([0, 0.3, 0, 0]), np.array([0.5, 1])
+    with pm.Model():
+        options = {"entry": entry, "m": 1, "scale": 1e-9, "center": np.log(rates)}
+        pbt.Hazard("h", None, [0.5, 0.5, 1, 2], [1, 2, 1, 0], **options)
+        drawn = pm.sample_prior_predictive(400, random_seed=0).prior_predictive["h_time"].values[0]
+    assert not (drawn[..., 0] % 0.5).any()
+    for time, cause in ((0.5, 1), (0.5, 2), (1, 2)):
+        alive = np.exp(-rates.sum() * np.maximum(np.array([[time - 0.5], [time]]) - entry, 0))
+        chance = (alive[0] - alive[1]) * rates[cause - 1] / rates.sum()
+        seen = (drawn == [time, cause]).all(axis=-1).mean(axis=0)
+        assert_near_zero((seen - chance) / np.sqrt(chance * (1 - chance) / 400))
+
+
 def test_prior_predictive_draws_are_event_times():
     time, event = np.arange(1.0, 21), np.arange(20) % 2
     with pm.Model():
@@ -116,10 +154,12 @@ def test_prior_predictive_draws_are_event_times():
 
 
 @pytest.mark.full
-def test_a_constant_hazard_and_a_hazard_ratio_match_quadrature():
+@pytest.mark.parametrize("unit", [0, 0.5])
+def test_a_constant_hazard_and_a_hazard_ratio_match_quadrature(unit):
     rng, z = np.random.default_rng(0), np.arange(30) % 2 + 3.0
     lifetime = rng.exponential(np.exp(3 - z))
     time, event = np.minimum(lifetime, 1), lifetime < 1
+    time = unit * np.ceil(time / unit) if unit else time
     with pm.Model() as model, pytest.warns(UserWarning, match="only an intercept|far from 0"):
         pbt.Hazard("h", None, time, event, offset=pm.Normal("b") * z, periods=1, m=5)
     with model:
@@ -127,7 +167,8 @@ def test_a_constant_hazard_and_a_hazard_ratio_match_quadrature():
     term = term_nodes(model)["h"].op.term
     f, b = (x.ravel() for x in np.meshgrid(np.linspace(-12, 8, 400), np.linspace(-3, 4, 400)))
     eta = f[:, None] + b[:, None] * z
-    log_density = (event * eta - time * np.exp(eta)).sum(axis=1) + stats.norm.logpdf(b)
+    ended = np.log(-np.expm1(-unit * np.exp(eta))) + unit * np.exp(eta) if unit else eta
+    log_density = (event * ended - time * np.exp(eta)).sum(axis=1) + stats.norm.logpdf(b)
     weights = np.exp(log_density + stats.norm.logpdf(f, term.center, np.hypot(term.scale, 3)))
 
     def moments(f, b):

@@ -47,7 +47,8 @@ def test_the_unit_of_time_does_not_matter(name, unit):
         [*scaled.scale, *scaled.spec.split_prior], [*term.scale, *term.spec.split_prior]
     )
     assert np.isfinite(start_of(model)) and 1.3 < term.scale[0] < 4
-    assert_allclose(start_of(other), start_of(model) - event.sum() * np.log(unit))
+    densities = event.sum() if name in ("plain", "one event", "heavy censoring") else 0
+    assert_allclose(start_of(other), start_of(model) - densities * np.log(unit))
 
 
 def test_the_defaults_are_as_stated():
@@ -74,11 +75,10 @@ def test_a_long_time_without_events_gets_a_period_of_its_own():
     assert declare(time, event, periods=4)[2][3:] == [time[event].max()]
 
 
-def test_tied_events_are_spread_back_to_the_event_time_before():
-    time = np.r_[1, 3, 3, 3, 3, 0, np.full(N - 6, 3)]  # The 0 counts as a half.
+def test_a_rounded_event_is_at_risk_for_half_of_its_last_unit():
+    time = np.r_[1, 3, 3, 3, 3, 0, np.full(N - 6, 3)]  # The 0 lies in the first unit.
     term = declare(time, np.arange(N) < 6)[1]
-    exposure = 1 + np.sum([1.5, 2, 2.5, 3]) + 0.5 + 3 * (N - 6)
-    assert_allclose(term.center, np.log(6 / exposure))
+    assert_allclose(term.center, np.log(6 / (2 * 0.5 + 4 * 2.5 + 3 * (N - 6))))
 
 
 def test_a_fixed_offset_weights_the_exposure():

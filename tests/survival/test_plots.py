@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -20,7 +21,9 @@ def close_figures():
 
 
 def curves(rows=X[:6], **options):
-    return pbt.survival_curves(fitted(2, True), rows, offset=0, **options)
+    return pbt.survival_curves(
+        fitted(2, True), rows.assign(id=range(len(rows))), offset=0, **options
+    )
 
 
 def test_each_group_has_its_curve_its_band_and_its_steps():
@@ -46,6 +49,15 @@ def test_a_selection_keeps_the_steps_of_its_own_group():
 def test_the_curves_of_rows_go_beside_a_whole_cohorts_steps():
     steps = pbt.plot_survival_curves(curves(X[:2]), **SEEN)[0].lines[-2]
     assert_allclose(steps.get_ydata()[1], 4 / 5)
+
+
+def test_outcomes_in_another_order_get_a_warning():
+    seen = pd.DataFrame(SEEN)
+    pbt.plot_survival_curves(curves(by="site"), **seen)
+    with pytest.warns(UserWarning, match="same index labels as the curves' X"):
+        pbt.plot_survival_curves(curves(by="site"), **seen[::-1])
+    with pytest.warns(UserWarning, match="`event` has the same index labels as `time`"):
+        pbt.plot_survival_curves(curves(), time=seen["time"], event=seen["event"][::-1])
 
 
 def test_many_rows_get_one_color_and_times_beyond_the_follow_up_a_shade():

@@ -11,7 +11,18 @@ from numpy.testing import assert_allclose
 
 import pymc_bart_tree as pbt
 from tests.helpers import predictive, sample
-from tests.survival.cohort import BREAKS, NO_MEDIAN, ROWS, X, Z, build, fitted, hazards, offset_of
+from tests.survival.cohort import (
+    BREAKS,
+    NO_MEDIAN,
+    ROUNDED,
+    ROWS,
+    X,
+    Z,
+    build,
+    fitted,
+    hazards,
+    offset_of,
+)
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning", NO_MEDIAN)]
 OPTIONS = {
@@ -35,17 +46,21 @@ def rates_of(idata, rows, causes=1):
 @pytest.mark.parametrize(("causes", "offset"), [(1, False), (2, True)])
 @pytest.mark.parametrize("kind", OPTIONS)
 def test_each_option_works_through_a_file(kind, causes, offset, tmp_path):
-    with build(causes, offset, **OPTIONS[kind]):
+    rows = ROUNDED if causes > 1 else ROWS
+    with build(causes, offset, rows, **OPTIONS[kind]):
         sample(10, tune=10).to_netcdf(tmp_path / "fit.nc")
     idata = az.from_netcdf(tmp_path / "fit.nc")
     rates = rates_of(idata, X, causes)
-    assert_allclose(rates, hazards(idata, X, Z).sum(axis=1))
+    for times in ([0.2, 0.65, 1.2, 1.8], [*BREAKS, 2.5]):  # Soft trees too are constant by period.
+        assert_allclose(rates, hazards(idata, X, Z, times).sum(axis=1))
+    along = pbt.partial_dependence(idata, ROWS, "stop", [0.45, 0.85])["stop"]
+    assert_allclose(along.diff("stop_grid"), 0, atol=1e-12)
     if kind == "monotone":
         assert (np.diff(rates) < 1e-12).all()
         assert (rates_of(idata, X.assign(dose=X["dose"].max()), causes) > rates - 1e-12).all()
     if kind == "no time":
         assert_allclose(np.diff(rates), 0, atol=1e-12)
-    with build(causes, offset, **OPTIONS[kind]):
+    with build(causes, offset, rows, **OPTIONS[kind]):
         with pytest.raises(LookupError, match="restore"):
             predictive(idata)
         pbt.restore(idata)
@@ -109,7 +124,7 @@ def test_two_hazards_in_a_nested_model_with_named_dims():
 
 
 def test_it_runs_as_users_run_it(default_backend):
-    with build(2, True) as model:
+    with build(2, True, ROUNDED) as model:
         idata = sample(5, tune=5, chains=2, cores=2)
         assert np.isin(predictive(idata)["h_time"].sel(h_outcome="cause"), (1, 2)).all()
     assert "h_time ~ PiecewiseExponential(h, f(b" in model.str_repr().replace("f(z, b", "f(b")
