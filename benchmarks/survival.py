@@ -157,7 +157,7 @@ def main() -> None:
         run.case(accuracy, name=name, draws=run.pick(500, 10))
     kinds, sizes = run.pick(SIMULATED, ["crossing"]), run.pick((300, 2000), (100,))
     for rounded, kind, rows in product(run.pick(("no", "visits", "all"), ["visits"]), kinds, sizes):
-        for seed in range(run.pick(20 if rows < 1000 else 4, 1)):
+        for seed in range(run.pick(12 if rows < 1000 else 4, 1)):
             settings = {"kind": kind, "rows": rows, "rounded": rounded, "seed": seed}
             run.case(intervals, **settings, draws=run.pick(500, 10))
     real = ["survival/gbsg", "survival/mgus2", "survival/rotterdam"]

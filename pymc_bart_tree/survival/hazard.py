@@ -35,8 +35,8 @@ _BYTES_A_ROW = 16 * 2000  # PyMC records a fit twice in each of a default chain'
 _MOST_BYTES = 2e9
 _TREES = {"m": 75, "beta": 1.0}
 _LEVEL_SD = 3.0  # Of the forest's center, where it must make room for the mean of an offset.
-_COVARIATE_SD = 1.0
-_TIME_SD = 0.9  # If the periods' crude rates are all equal.
+_COVARIATE_SD = 1.3
+_TIME_SD = 1.5  # If the periods' crude rates are all equal.
 
 
 @one_at_a_time()

@@ -21,6 +21,7 @@ ByRow = Callable[[Array], Array]  # From a fit to one number for each row.
 
 _REACH, _HALVINGS = 5.0, 20  # Kinks are sought within this many prior sds, by bisection.
 _TOLERANCE = 2 * _REACH / 2**_HALVINGS
+_WEAKEST = 1e-6  # A weaker turn does no harm, and may only be a gradient that underflows to 0.
 
 
 class Kinks(NamedTuple):
@@ -69,5 +70,5 @@ def find_kinks(gradient: ByRow, rows: int, guess: Kinks | None = None) -> Kinks 
 def _turn(gradient: ByRow, place: Array, reach: float) -> Array:
     """Return half the fall in the gradient across a place, or 0 if it does not change sign."""
     before, after = gradient(place - reach), gradient(place + reach)
-    turns = (before > 0) & (after <= 0) & (before - after < 1e12)
+    turns = (before > 0) & (after <= 0) & (before - after > _WEAKEST) & (before - after < 1e12)
     return np.where(turns, (before - after) / 2, 0)

@@ -51,3 +51,14 @@ def test_kinks_are_found_and_followed_and_smooth_peaks_are_not():
         np.testing.assert_allclose(found.place[:2], Y[:2] + shift, atol=1e-5)
     assert find_kinks(lambda f: Y - f, 6) is None
     assert find_kinks(lambda f: f * np.nan, 6) is None
+
+
+def test_a_gradient_that_underflows_is_no_kink():
+    """That of log(1 - exp(-exp(f))) does so, and weights for so weak a kink would overflow."""
+
+    def gradient(f):
+        rate = np.exp(2.4 * f - np.linspace(0, 6, 200))
+        with np.errstate(over="ignore"):
+            return rate / np.expm1(rate)
+
+    assert find_kinks(gradient, 200) is None
