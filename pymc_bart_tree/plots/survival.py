@@ -39,7 +39,8 @@ def plot_survival_curves(
     time, event, entry : array-like, optional
         What happened to some subjects, as in `Hazard`. Their Kaplan-Meier curve, and the
         Aalen-Johansen curve of each cause, are then drawn too. If the result has groups, they must
-        be the rows of its X, and each group gets its own, under the same weights.
+        be the rows of its X, and each group gets its own, under the same weights. Beside a
+        standardised curve goes that of the subjects who were in that arm.
     prob : float, optional
         The intervals' mass, by default ArviZ's setting `stats.ci_prob`.
     ci_kind : {"hdi", "eti"}, optional

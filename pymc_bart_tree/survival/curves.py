@@ -52,24 +52,31 @@ def survival_curves(
         A trace of a model with a `Hazard`, perhaps thinned, or reloaded from a file.
     X : table or None
         The rows, as in `predict`, with no need of a time. None if the fit has no covariates.
-    times : float or sequence of float, optional
-        Where to evaluate the curves. By default some 20 to 30 times that span the follow-up.
+    times : float, duration or a sequence of them, optional
+        Where to evaluate the curves, as durations if the fit's times were. By default some 20 to 30
+        times that span the follow-up.
     var_name : str, optional
         The name given to `Hazard`, if there are several.
     offset : float, array-like or DataArray, optional
         What is added to these rows' log hazard: a number, a value for each row, or draws such as
         `idata.posterior["b"] * xr.DataArray(z, dims="row")`. A dim `cause` lets it differ by cause.
+        One with the name of the column in `standardize` lets it differ by arm.
         It is required if the fit had one. Pass 0 for the forest alone.
-    horizon : float, optional
+    horizon : float or duration, optional
         The time up to which `restricted_mean` counts, by default the end of the follow-up.
     by : str, array-like or tuple, optional
         The name of a column of X, or a label for each row. A tuple of those gives a group for each
         combination that occurs, in sorted order, with a coord for each column. Each group gets the
-        mean of its own rows' curves, which is standardised to their covariates. To standardise the
-        arms of a treatment to one population, put all its rows in X once for each arm.
+        mean of its own subjects' curves. If the fit's subjects had several rows, X needs their
+        `subject` column, and each counts once in a group, by the row with its earliest `entry`.
+    standardize : str or int, optional
+        A column with a few levels, such as a trial's arm. Each level gets a group: the mean curve
+        of all the subjects, with the column set to that level. With `by`, that is done within each
+        of its groups. The levels are the fit's, or for numbers with over two values those in X.
     weights : str or array-like, optional
         The name of a column of X, or a number for each row, such as a survey weight. A row of
-        weight 3 counts as three rows. They must be finite and not negative, and need `by`.
+        weight 3 counts as three rows. They must be finite and not negative, and need `by` or
+        `standardize`.
 
     Returns
     -------
@@ -77,9 +84,10 @@ def survival_curves(
         `survival` and `cumulative_hazard` (chain, draw, row, time) are for any cause. `median`
         (chain, draw, row) is inf in a draw that does not reach it within the follow-up, and
         `restricted_mean` is the expected time alive. With several causes, `incidence` (chain,
-        draw, cause, row, time) is the chance of each by each time. With `by`, the dim `group`
-        replaces `row`, and all are those of the group's mean curve. Among the attributes are
-        `periods`, `horizon`, and `follow_up`, which is its start and its end.
+        draw, cause, row, time) is the chance of each by each time. With `by` or `standardize`,
+        the dim `group` replaces `row`, and all are those of the group's mean curve. Among the
+        attributes are `periods`, `resolution`, `horizon`, and `follow_up`, which is its start and
+        its end. If the times were durations, so is the coord `time`, and all else is in days.
 
     Raises
     ------
@@ -92,7 +100,8 @@ def survival_curves(
         If a time or the horizon lies outside the follow-up, or a row beyond the training range.
         After the last exit, the last period's hazard is carried on.
     UserWarning
-        If a median is not reached in some draws. Its quantiles remain valid.
+        If a median is not reached in some draws. Its quantiles remain valid. Or if the fit's
+        subjects had several rows, and neither X nor `weights` tells which rows count.
 
     See Also
     --------
@@ -111,8 +120,8 @@ def survival_curves(
     >>> curves = pbt.survival_curves(idata, {"age": [50, 70], "drug": 0}, [0.25, 0.5])
     >>> curves["survival"].dims
     ('chain', 'draw', 'row', 'time')
-    >>> both = pd.concat([X.assign(drug=0), X.assign(drug=1)])
-    >>> gain = pbt.survival_curves(idata, both, by="drug")["restricted_mean"].diff("group")
+    >>> arms = pbt.survival_curves(idata, X, standardize="drug")["restricted_mean"]
+    >>> gain = arms.sel(group=1) - arms.sel(group=0)
     """
     name = choose_hazard(idata, var_name)
     design = open_design(idata, name)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
@@ -17,8 +16,7 @@ from pymc_bart_tree._types import TableLike, Time
 from pymc_bart_tree.common import Array, one_at_a_time, warn
 from pymc_bart_tree.features.schema import Timing
 from pymc_bart_tree.features.suspicions import warn_of_outcomes
-from pymc_bart_tree.forest.hyperpriors import BASE_K
-from pymc_bart_tree.model.declare import Options, check_names_are_free, declare, read_options
+from pymc_bart_tree.model.declare import check_names_are_free, declare, read_options
 from pymc_bart_tree.model.predictors import TermData, rows_first
 from pymc_bart_tree.survival.cohort import Cohort, lay_out
 from pymc_bart_tree.survival.covariates import Covariates, open_covariates
@@ -26,17 +24,15 @@ from pymc_bart_tree.survival.design import Design
 from pymc_bart_tree.survival.follow_up import FollowUp, read_follow_up
 from pymc_bart_tree.survival.likelihood import event_times
 from pymc_bart_tree.survival.offsets import OffsetTensor
-from pymc_bart_tree.survival.periods import Pieces, choose_breaks, read_periods
+from pymc_bart_tree.survival.periods import choose_breaks, read_periods
+from pymc_bart_tree.survival.prior import with_defaults
 from pymc_bart_tree.survival.record import Status, StoredDesign
 from pymc_bart_tree.survival.rounding import as_fraction, infer_resolution, with_windows
 from pymc_bart_tree.survival.times import as_column, read_time
 
 _BYTES_A_ROW = 16 * 2000  # PyMC records a fit twice in each of a default chain's draws.
 _MOST_BYTES = 2e9
-_TREES = {"m": 75, "beta": 1.0}
 _LEVEL_SD = 3.0  # Of the forest's center, where it must make room for the mean of an offset.
-_COVARIATE_SD = 1.3
-_TIME_SD = 1.5  # If the periods' crude rates are all equal.
 
 
 @one_at_a_time()
@@ -57,7 +53,7 @@ def Hazard(
 
     The hazard is constant within each of a few periods, and need not be proportional. The observed
     variable is `{name}_time`: its log likelihood is by subject, and its predictive draws are event
-    times, without censoring.
+    times, without censoring. Times that were rounded up get their exact likelihood.
 
     Parameters
     ----------
@@ -67,7 +63,8 @@ def Hazard(
         The covariates: an array or a frame, as in `BART`, but no data container. The next four
         arguments may each name one of its columns, which is then no covariate.
     time : array-like or str
-        The time of each row's event or censoring, in any unit.
+        The time of each row's event or censoring: numbers in any unit, or durations. With
+        durations, every other time must be one too, and hazards are per day.
     event : array-like or str
         True for an event and False if censored. Or 0 if censored, and 1, 2, ... for competing
         causes, each of which gets a forest.
@@ -79,9 +76,13 @@ def Hazard(
     offset : tensor or array-like, optional
         What is added to each row's log hazard, such as linear terms and frailties. With shape
         (causes, rows) it differs by cause.
-    periods : int or sequence of float, optional
+    periods : int or sequence of times, optional
         How many periods to spread the events over, or the times between periods. By default the
-        cube root of the number of events, and at most 12.
+        cube root of the number of events, and at most 12. Given times move to the nearest multiple
+        of the resolution.
+    resolution : float or duration, optional
+        The unit to which event times were rounded up, or 0 if they are exact. By default it is the
+        largest unit of which they are all multiples, if some are tied, and otherwise 0.
     **options
         Arguments of `BART`: `m` (by default 75), `alpha`, `beta` (by default 1), `k`, `center`,
         `scale`, `split_prior`, `categorical`, `cuts`, `sparse`, `soft`, `wide` and `monotone`. The
@@ -96,14 +97,18 @@ def Hazard(
     Raises
     ------
     ValueError
-        If a time is negative or missing, an entry is after its exit, the rows of a subject
-        overlap, or there are no events.
+        If a time is negative or missing, an entry is after its exit, or the rows of a subject
+        overlap. Subjects among whom a cause never occurs can be scored, and `pm.sample` refuses
+        them.
+    TypeError
+        If durations and numbers are mixed.
 
     Warns
     -----
     UserWarning
         If `event` holds 1 and 2 but no 0, a covariate gives the outcome away, a term of `offset`
         is far from centred, or the forest has so many rows that a trace should keep only the trees.
+        Sampling also warns if the times or the `periods` do not suit the resolution.
 
     See Also
     --------
@@ -111,23 +116,20 @@ def Hazard(
 
     Notes
     -----
-    Each period includes its end. A subject's log likelihood is its log hazard at its event, if it
-    has one, less the integral of all causes' hazards over its time at risk. An exit at 0 counts
-    as half of the least positive time.
+    The manual's page on the model states the likelihood, and how the resolution is inferred.
 
     To place the breaks between K periods, take at each event time the mean of two shares: that of
     the events so far, and that of the exposure so far, out of the exposure up to the last event.
     The breaks are the event times where this is nearest to (j / K)^1.5, for j = 1 to K - 1, so
     early periods are shorter. The last event is a break too if over 1 / K of all exposure comes
-    after it. Breaks that coincide, or lie at the last exit, are dropped. Soft trees read the
-    middle of each period, and take the last to be as long as the one before.
-
-    If d events share a time, each moves back by (d - 1) / 2d of the way to the event time before,
-    or to its row's entry if that is later. That is their mean if they came evenly. Otherwise times
-    that were rounded up would overstate survival.
+    after it, and so is the start of the first event's unit if as much comes before. Breaks that
+    coincide, or lie at the last exit, are dropped. If the follow-up spans at most K units, each is
+    a period. Soft trees read the middle of each period, and take the last to be as long as the one
+    before.
 
     Predictive draws run from each subject's entry, with its last covariates and the last period
-    going on for ever. With several causes they are pairs of a time and a cause.
+    going on for ever, and are rounded up as the data were. With several causes they are pairs of a
+    time and a cause.
 
     Examples
     --------
@@ -165,7 +167,7 @@ def Hazard(
     layout = lay_out(covariates, given, design, causes)
 
     known = np.zeros((causes, table.n_rows)) if added is None else added.known
-    prior = _prior(prior, covariates, layout.pieces, known[:, layout.row])
+    prior = with_defaults(prior, covariates, layout, known)
     events = int(np.count_nonzero(given.event))
     level_sd = 0.0 if added is None or added.is_fixed else _LEVEL_SD
     if causes > 1:
@@ -260,28 +262,3 @@ def _warn_of_memory(name: str, rows: int) -> None:
             f"survival_curves needs: pm.sample(var_names=['{name}_forest']), with your other "
             "parameters in that list."
         )
-
-
-def _prior(options: Options, covariates: Covariates, pieces: Pieces, offset: Array) -> Options:
-    """Fill in the defaults of docs/model.md. `offset` is what is known of it, (cause, piece)."""
-    center, spread = np.transpose([_crude(pieces, 1 + at, own) for at, own in enumerate(offset)])
-    in_time = _TIME_SD**2 + spread
-    scale = np.sqrt(_COVARIATE_SD**2 + in_time) * BASE_K / options.fixed_k
-    weights = covariates.weights(options.split_prior)
-    if covariates.time not in weights:
-        total = pd.to_numeric(pd.Series(weights, dtype=object), errors="coerce").sum()
-        weights[covariates.time] = (total or 1.0) * in_time.mean() / _COVARIATE_SD**2
-    options = options.filled(center=center, scale=scale, **({} if options.is_wide else _TREES))
-    monotone = covariates.by_name(options.monotone, "monotone")
-    return options._replace(split_prior=weights, monotone=monotone)
-
-
-def _crude(pieces: Pieces, cause: int, offset: Array) -> tuple[float, float]:
-    """Return the log of the crude rate, and the mean square of the periods' log rates about it."""
-    events = np.bincount(pieces.period, pieces.event == cause)
-    exposure = np.bincount(pieces.period, (pieces.exposure + pieces.window / 2) * np.exp(offset))
-    if not (events.any() and exposure.any()):  # Such subjects can only be scored.
-        return 0.0, 0.0
-    rate, seen = events.sum() / exposure.sum(), exposure > 0
-    logs = np.log((events[seen] + 0.5) / (rate * exposure[seen] + 0.5))
-    return np.log(rate), np.mean(logs**2)

@@ -1,6 +1,7 @@
 """The periods and the prior are those that the manual states, in any unit of time."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
@@ -51,6 +52,27 @@ def test_the_unit_of_time_does_not_matter(name, unit):
     assert_allclose(start_of(other), start_of(model) - densities * np.log(unit))
 
 
+def crossing(time, event, edges, half):
+    halves = np.array([half, ~half]).T
+    exposure = np.diff(np.minimum(time, edges[:, None]) @ halves, axis=0)
+    events = np.diff(1 * (event & (time <= edges[:, None])) @ halves, axis=0)
+    expected = exposure * (events.sum(axis=1) / exposure.sum(axis=1))[:, None]
+    expected *= events.sum(axis=0) / expected.sum(axis=0)
+    return np.mean(np.log((events + 0.5) / (expected + 0.5)) ** 2)
+
+
+def test_the_prior_does_not_depend_on_the_order_of_the_rows():
+    rows = pd.DataFrame(
+        {"site": np.resize(list("abcde"), N), "dose": np.where(X[:, 0] < 0.2, np.nan, X[:, 1])}
+    )
+    rows, scales = rows.assign(t=LIFETIME ** (1 + 2 * (rows["site"] > "c")), dead=True), []
+    for own in (rows, rows.sample(frac=1, random_state=0)):
+        with pm.Model() as model:
+            pbt.Hazard("h", own, "t", "dead")
+        scales.append(term_nodes(model)["h"].op.term.scale)
+    assert_allclose(*scales)
+
+
 def test_the_defaults_are_as_stated():
     time, event = COHORTS["plain"]
     _, term, breaks = declare(time, event)
@@ -63,7 +85,8 @@ def test_the_defaults_are_as_stated():
     expected = rate * np.diff(np.minimum(time, edges[:, None]).sum(axis=1))
     events = np.diff((times <= edges[:, None]).sum(axis=1))
     v = 0.81 + np.mean(np.log((events + 0.5) / (expected + 0.5)) ** 2)
-    assert_allclose([*term.center, *term.scale], [np.log(rate), np.sqrt(1 + v)])
+    w = max(crossing(time, event, edges, x > np.median(x)) for x in X.T)
+    assert_allclose([*term.center, *term.scale], [np.log(rate), np.sqrt(1 + v + 2 * w)])
     assert_allclose(term.spec.split_prior, np.array([1 / 3, 1 / 3, 1 / 3, v]) / (1 + v))
     assert (term.spec.m, term.spec.beta, term.center_sd) == (75, 1, 0)
     assert term.spec.schema.columns[-1].cuts.tolist() == breaks
