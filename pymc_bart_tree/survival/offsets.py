@@ -80,9 +80,8 @@ class OffsetTensor:
     def tensor(self) -> Any:
         """Return it as (cause, row) or (1, row), checked again if its data are ever replaced."""
         is_same = pt.all(pt.eq(self._tensor.shape, np.array(self._own_shape, int)))
-        return _SAME_ROWS(self._tensor, is_same) + np.zeros(
-            self._shape if self.by_cause else (1, self._shape[1])
-        )
+        lines = self.causes if self.by_cause else 1
+        return _SAME_ROWS(self._tensor, is_same) + np.zeros((lines, self._shape[1]))
 
     def warn_unless_centred(self, events: int, level_sd: float) -> None:
         """Warn of a coefficient that the prior of the forest's level would shrink.

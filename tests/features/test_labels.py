@@ -324,3 +324,19 @@ def test_float32_containers_report_values_that_they_merge():
         pytest.warns(UserWarning, match="float32, distinct values of 'c'"),
     ):
         pbt.Data("x", FRAME.assign(c=minutes))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda X, y, other: pbt.BART("f", X, y, exposure=1 + other, m=2),
+        lambda X, y, other: pbt.BCF("f", X, other > 0, y, propensity=0.5),
+        lambda X, y, other: pbt.BARTRegressor(m=2, draws=2, tune=2, chains=1).fit(X, y, 1 + other),
+    ],
+    ids=["exposure", "treated", "sample_weight"],
+)
+@pytest.mark.filterwarnings("error:.*the same index labels")
+def test_two_vectors_in_different_orders_get_a_warning_though_x_has_no_labels(call):
+    y = pd.Series(np.arange(len(FRAME)) % 3, 100 + np.arange(len(FRAME)))
+    with pm.Model(), pytest.raises(UserWarning, match="in another order"):
+        call(FRAME.to_numpy(), y, (y % 2)[::-1])

@@ -21,7 +21,19 @@ from pymc_bart_tree.survival.design import Design, open_design
 from pymc_bart_tree.survival.summaries import Curves
 from tests.forest.fuzzing import ODD
 from tests.helpers import quick_fit
-from tests.survival.cohort import BREAKS, NO_MEDIAN, ROWS, X, fitted, hazards, offset_of, overlaps
+from tests.survival.cohort import (
+    BREAKS,
+    NO_MEDIAN,
+    ROUNDED,
+    ROWS,
+    X,
+    build,
+    fitted,
+    hazards,
+    offset_of,
+    overlaps,
+    scores,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", NO_MEDIAN)
 NEW, Z = X[:6].assign(arm=list("ybyyby"), id=range(6)), np.array([0, 1, 1, 0, 2, 0])
@@ -202,6 +214,15 @@ def test_a_saved_fit_gives_the_curves_that_it_gave():
     idata = az.from_netcdf(SAVED)
     found = pbt.survival_curves(idata, NEW, TIMES, offset=offset_of(idata, 2, Z))
     assert_allclose(found["incidence"], idata.posterior["saved_incidence"], rtol=1e-10)
+
+
+def test_a_saved_fit_to_rounded_times_gives_its_curves_and_its_scores():
+    """The fixture is `fitted(2, True, True)`, with both. It is never regenerated."""
+    idata = az.from_netcdf(SAVED.with_name("format_8_hazard.nc"))
+    found = pbt.survival_curves(idata, ROUNDED, TIMES, offset=0, standardize="site")
+    assert_allclose(found["incidence"], idata.posterior["saved_incidence"], rtol=1e-10)
+    found = scores(idata, build(2, True, ROUNDED, periods=None, resolution=0.1))
+    assert_allclose(found, idata.posterior["saved_scores"].values.reshape(found.shape))
 
 
 @pytest.mark.once
