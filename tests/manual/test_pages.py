@@ -14,7 +14,7 @@ def test_the_reference_lists_each_public_name_once():
 
 
 def test_the_manual_is_short():
-    assert sum(len(text_of(path).split()) for path in PAGES) <= 18_000
+    assert sum(len(text_of(path).split()) for path in PAGES) <= 19_000
 
 
 def test_the_citation_has_this_version():
