@@ -191,7 +191,7 @@ def survival(fit):
     options = {k: v for k, v in OPTIONS[fit.kind].items() if k != "shape"}
     time, event = np.arange(60) % 7, np.arange(60) % 5 % (2 + (fit.kind == "outputs"))
     with pm.Model():
-        pbt.Hazard("h", X, time, event, m=3, **options)
+        pbt.Hazard("h", X, time, event, m=3, resolution=1, **options)
         idata = sample(3, tune=3)
     return pbt.survival_curves(idata, NEW, offset=5)
 
