@@ -179,7 +179,7 @@ class Column:
         if self.kind == ORDERED:
             missing |= numbers == UNSEEN
         numbers = np.where(missing, self.median, numbers)
-        if self.by_period:
+        if self.by_period:  # A period includes its end, even with round-off.
             numbers = period_middles(self.cuts)[np.searchsorted(self.cuts * (1 + 1e-10), numbers)]
         codes = self.ruler.measure(numbers) if self.ruler else np.searchsorted(self.cuts, numbers)
         if not self.has_missing:

@@ -55,7 +55,7 @@ def read_periods(periods: Any, durations: bool) -> int | Array | None:
 def choose_breaks(periods: int | Array | None, found: FollowUp, resolution: float) -> Array:
     """Return the times at which one period ends and the next begins. They lie on the grid."""
     if isinstance(periods, np.ndarray):
-        return np.unique(nearest_on_grid(periods, resolution))
+        return np.unique(_nearest_on_grid(periods, resolution))
     if not (events := np.count_nonzero(found.event)):
         return np.zeros(0)
     count = periods or min(round(events ** (1 / 3)), _MOST_BY_DEFAULT)
@@ -66,7 +66,7 @@ def choose_breaks(periods: int | Array | None, found: FollowUp, resolution: floa
     return _even_breaks(count, found, resolution)
 
 
-def nearest_on_grid(breaks: Array, resolution: float) -> Array:
+def _nearest_on_grid(breaks: Array, resolution: float) -> Array:
     """Return each break's nearest positive multiple of the unit, if there is a unit."""
     return on_grid(np.round(breaks / resolution).clip(1), resolution) if resolution else breaks
 
@@ -80,7 +80,7 @@ def warn_of_breaks(given: Array, found: FollowUp, resolution: float) -> None:
             f"{origin:.6g} to {end:.6g}, such as {outside[0]:.6g}. No data bear on a period there. "
             "Check that they are in the unit of `time`."
         )
-    moved = nearest_on_grid(given, resolution)
+    moved = _nearest_on_grid(given, resolution)
     if (far := np.abs(moved - given) > _MOST_MOVED * given).any():
         warn(
             f"Periods end on multiples of the resolution, {resolution:.6g}, so in `periods` "

@@ -9,11 +9,12 @@ from pymc_bart_tree.common import Array, quietly
 from pymc_bart_tree.forest import open_fit
 from pymc_bart_tree.hooks.calls import PredictionCall, trace_is_asking
 from pymc_bart_tree.hooks.records import Record
+from pymc_bart_tree.model.ops import fitted_term_nodes
 from pymc_bart_tree.model.term import Term
 from pymc_bart_tree.survival.cohort import Cohort, Layout, lay_out
 from pymc_bart_tree.survival.design import Design, open_design
 from pymc_bart_tree.survival.follow_up import check_can_be_fitted
-from pymc_bart_tree.survival.periods import nearest_on_grid, warn_of_breaks
+from pymc_bart_tree.survival.periods import choose_breaks, warn_of_breaks
 from pymc_bart_tree.survival.rounding import warn_if_in_doubt, warn_if_off_grid
 from pymc_bart_tree.survival.times import as_column, snapped
 
@@ -50,7 +51,7 @@ class StoredDesign(Record):
     def before_fitting(self, model: Any) -> None:
         """Check that the subjects suit the design, and go back to it after a `restore`."""
         cohort, resolution = self.cohort, self.design.resolution
-        if f"{self.hazard}_forest" not in [x.name for x in model.free_RVs]:
+        if self.hazard not in fitted_term_nodes(model):
             return
         check_can_be_fitted(cohort.given, cohort.declared.causes)
         if isinstance(cohort.periods, np.ndarray):
@@ -80,7 +81,7 @@ class StoredDesign(Record):
                 "Leave `resolution` out, and the trace's is used."
             )
         if isinstance(periods, np.ndarray):
-            own = np.unique(nearest_on_grid(periods, fitted.resolution))
+            own = choose_breaks(periods, self.cohort.given, fitted.resolution)
             if snapped(own, np.array(fitted.breaks)).tolist() != fitted.breaks:
                 return (
                     "has other periods than the model's. Leave `periods` out, and the trace's are "
