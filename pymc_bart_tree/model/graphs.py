@@ -2,11 +2,9 @@
 
 import sys
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -19,50 +17,33 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
-
-@node_rewriter([pt.add, pt.mul])
-def _in_pairs(fgraph: Any, node: Any) -> list[Any] | None:
-    if len(node.inputs) < 3:
-        return None
-    return [reduce(node.op, node.inputs[1:], node.inputs[0].astype(node.outputs[0].dtype))]
+from pymc_bart_tree.model.elementwise import Form, numpy_form
 
 
-class _Ufunc(Op):
-    """An elementwise operation as the bare call of NumPy, without the interpreter's checks."""
+class _NumPyForm(Op):
+    """An elementwise operation as its call of NumPy, without the interpreter's checks."""
 
-    __props__ = ("function", "result")
+    __props__ = ("op", "types", "result")
 
-    def __init__(self, function: np.ufunc, result: Any) -> None:
-        self.function, self.result = function, result
+    def __init__(self, node: Any, form: Form) -> None:
+        self.op, self.form, self.result = node.op, form, node.outputs[0].type
+        self.types = tuple(x.type for x in node.inputs)
 
     def make_node(self, *inputs: Any) -> Any:
         return Apply(self, list(inputs), [self.result()])
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
-        outputs[0][0] = np.asarray(self.function(*inputs), self.result.dtype)
+        result = self.form(*inputs)
+        outputs[0][0] = result.copy() if any(result is x for x in inputs) else result
 
 
 @node_rewriter([Elemwise])
-def _as_ufunc(fgraph: Any, node: Any) -> list[Any] | None:
-    """Only from float64, where NumPy's rules for the type of a result are PyTensor's."""
-    name = (getattr(node.op.scalar_op, "nfunc_spec", None) or [""])[0]
-    function: Any = getattr(np, name, None)
-    plain = isinstance(function, np.ufunc) and (function.nin, function.nout) == (
-        len(node.inputs),
-        1,
-    )
-    if not plain or all(x.dtype != "float64" for x in node.inputs):
-        return None
-    return [_Ufunc(function, node.outputs[0].type)(*node.inputs)]
+def _in_numpy(fgraph: Any, node: Any) -> list[Any] | None:
+    return [_NumPyForm(node, form)(*node.inputs)] if (form := numpy_form(node)) else None
 
 
-# PyTensor's interpreter, with rewrites for what it would do one element at a time: broadcasts,
-# whose rewrite PyTensor 2 and 3 name differently, and sums or products of three or more terms.
-INTERPRETED = (
-    get_mode("FAST_COMPILE")
-    .including("local_fill_to_alloc", "local_second_to_alloc")
-    .register((in2out(_in_pairs), 50), (in2out(_as_ufunc), 51))
-)
+# PyTensor's interpreter, which alone would do some operations one element at a time.
+INTERPRETED = get_mode("FAST_COMPILE").register((in2out(_in_numpy), 50))
 
 
 def run_node(node: Any, inputs: Sequence[Any]) -> list[Any]:
@@ -71,6 +52,8 @@ def run_node(node: Any, inputs: Sequence[Any]) -> list[Any]:
     storage |= {variable: [None] for variable in node.outputs}
     done = {variable: [variable not in node.outputs] for variable in storage}
     with np.errstate(all="ignore"):
+        if form := numpy_form(node):
+            return [form(*map(np.asarray, inputs))]
         node.op.make_thunk(node, storage, done, [], impl="py")()
     return [storage[variable][0] for variable in node.outputs]
 

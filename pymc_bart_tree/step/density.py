@@ -1,7 +1,8 @@
 """A model's log density over its value variables: the one graph that the step reads."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pymc_bart_tree.common import Array, some
 from pymc_bart_tree.hooks.extensions import remove_parameter_checks
 from pymc_bart_tree.model.graphs import lowered, rewritten, run_graph
 from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, state_behind
+from pymc_bart_tree.step.functions import Function, functions_of
 from pymc_bart_tree.step.variation import Variation
 from pymc_bart_tree.updates.point import Point
 
@@ -37,18 +39,8 @@ def plain_tensors(graphs: Sequence[Any]) -> list[Any]:
     return list(graph_replace(graphs, replacements) if replacements else graphs)
 
 
-class Compiled:
-    """A compiled function of a point."""
-
-    def __init__(self, model: Any, outputs: Any, options: Mapping[str, Any]) -> None:
-        self._types = [(variable.name, variable.dtype) for variable in model.value_vars]
-        self._function: Callable[..., Any] = model.compile_fn(
-            outputs, inputs=model.value_vars, point_fn=False, on_unused_input="ignore", **options
-        )
-        self._function.trust_input = True  # type: ignore[attr-defined]
-
-    def __call__(self, point: Point) -> Any:
-        return self._function(*[np.asarray(point[name], dtype) for name, dtype in self._types])
+def _add_up(totals: Sequence[Function], point: Point) -> float:
+    return sum(float(total(point)) for total in totals)
 
 
 class Density:
@@ -65,7 +57,7 @@ class Density:
             self._options["mode"] = "FAST_RUN"
         self.owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
         self.factors = plain_tensors(model.logp(self.owners, sum=False))
-        self._compiled: dict[tuple[Any, ...], Compiled] = {}
+        self._functions: dict[Any, Function] = {}
         generators = [x for x in graph_inputs(self.factors) if isinstance(x.type, RandomType)]
         random = Variation(self.factors, generators).values
         self._refuse_as_random([factor in random for factor in self.factors])
@@ -91,36 +83,31 @@ class Density:
                 digest.update(repr(value.shape).encode() + value.tobytes())
         return digest.digest()
 
-    def compile(self, outputs: Any) -> Compiled:
-        """Compile graphs of the value variables."""
-        return Compiled(self.model, outputs, self._options)
+    def function(self, graph: Any) -> Function:
+        """Return a graph of the value variables as a function of a point."""
+        if graph not in self._functions:
+            [self._functions[graph]] = functions_of(self.model, [graph], self._options)
+        return self._functions[graph]
 
-    def compile_once(self, output: Any) -> Compiled:
-        """Compile one graph, which several callers may ask for."""
-        if (output,) not in self._compiled:
-            self._compiled[output,] = self.compile(output)
-        return self._compiled[output,]
+    @cached_property
+    def _totals(self) -> list[Function]:
+        return functions_of(self.model, [x.sum() for x in self.factors], self._options)
 
-    def _sum(self, chosen: Sequence[int]) -> Any:
-        return pt.add(np.float64(0), *(self.factors[index].sum() for index in chosen))
+    def total(self, chosen: Iterable[int] | None = None) -> Function:
+        """Return the sum of some factors, or of all."""
+        totals = self._totals if chosen is None else [self._totals[index] for index in chosen]
+        return partial(_add_up, totals)
 
-    def compiled_sum(self, chosen: Sequence[int] | None = None) -> Compiled:
-        """Compile the sum of some factors, or of all."""
-        key = tuple(range(len(self.factors)) if chosen is None else chosen)
-        if key not in self._compiled:
-            self._compiled[key] = self.compile(self._sum(key))
-        return self._compiled[key]
-
-    def compiled_gradient(self, chosen: Sequence[int], state: Any) -> Compiled:
-        """Compile a sum's gradient, without checks: a failure in one row would blank them all."""
-        key = (*chosen, state.name)
-        if key not in self._compiled:
-            unchecked = in2out(remove_parameter_checks)
-            total = rewritten([self._sum(chosen)], include=(), custom_rewrite=unchecked)
+    def gradient(self, chosen: Sequence[int], variable: Any) -> Function:
+        """Return a sum's gradient, without checks: a failure in one row would blank them all."""
+        key = (*chosen, variable.name)
+        if key not in self._functions:
+            total = [pt.add(np.float64(0), *(self.factors[index].sum() for index in chosen))]
+            total = rewritten(total, include=(), custom_rewrite=in2out(remove_parameter_checks))
             total = rewritten(total, include=("canonicalize", "stabilize"))
-            gradient = pt.grad(total[0], state, disconnected_inputs="ignore")
-            self._compiled[key] = self.compile(gradient)
-        return self._compiled[key]
+            gradient = pt.grad(total[0], variable, disconnected_inputs="ignore")
+            self._functions[key] = self.function(gradient)
+        return self._functions[key]
 
     def run(self, outputs: Sequence[Any], point: Point, checks: bool = False) -> dict[Any, Any]:
         """Evaluate graphs without compiling them."""

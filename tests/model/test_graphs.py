@@ -1,7 +1,6 @@
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.scalar import Second
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_bart_tree.model.graphs import INTERPRETED
@@ -14,7 +13,4 @@ def test_interpreted_graphs_keep_their_values_and_use_whole_array_operations():
     value, gradient = function(np.array([0.5, 2]), np.array([100, -3], "int8"))
     np.testing.assert_array_equal(value, [5200.5, 14])
     np.testing.assert_array_equal(gradient, [1, 4])
-    for node in function.maker.fgraph.apply_nodes:
-        if isinstance(node.op, Elemwise):
-            assert len(node.inputs) <= 2
-            assert not isinstance(node.op.scalar_op, Second)
+    assert not any(isinstance(x.op, Elemwise) for x in function.maker.fgraph.apply_nodes)

@@ -224,7 +224,7 @@ def test_rescaling_non_centred_effects_matches_quadrature():
     point, draws = point | {"z": effects, "sd_log__": np.array(0.0)}, []
     for _ in range(1000):
         state = JointState(point, {}, step.rng)
-        group_sd.update(state, step._density.compiled_sum(), step._joint.group_sds[0])
+        group_sd.update(state, step._density.total(), step._joint.group_sds[0])
         point = state.point
         draws.append(np.exp(point["sd_log__"]))
     np.testing.assert_allclose(draws[-1] * point["z"], effects)

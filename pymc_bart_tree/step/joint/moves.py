@@ -26,7 +26,7 @@ class JointMoves:
         indices = {index for likelihood in likelihoods for index in likelihood.indices}
         self.group_sds = list(find_group_sds(trials, indices))
         if self.compensating or self.group_sds:
-            self._logp = density.compiled_sum()
+            self._logp = density.total()
 
     def start(self, chains: Mapping[Forest, Chain], rng: np.random.Generator) -> None:
         """Take up a new chain."""

@@ -125,7 +125,7 @@ def _try_offset(
     unit = mean if is_level else np.abs(added[known]).max()
     in_units = np.where(known, added, 0) / unit
     reader = in_units / (in_units @ in_units)
-    evaluate = trials.density.compile_once(predictor.graph)
+    evaluate = trials.density.function(predictor.graph)
     amount = partial(predictor.amount, evaluate, reader)
     offset = Offset(forest, None if is_level else by_row / unit, amount)
     if not (is_level and direction.variables and left <= _FLAT * whole):

@@ -39,7 +39,7 @@ class Probe:
 
     def slopes(self, point: Point, level: float) -> Array:
         """Return the log likelihood's derivative by each row, where the fit is level."""
-        gradient = self.density.compiled_gradient(self._indices, self.forest.state)
+        gradient = self.density.gradient(self._indices, self.forest.state)
         return gradient(self.forest.with_fit(point, level))[self.forest.place]
 
     def at_three_levels(self, point: Point, fit: Array, step: float) -> list[float]:

@@ -15,5 +15,5 @@ def choose_route(likelihood: Likelihood, point: Point) -> Route:
         return ConjugateRoute(likelihood, point)
     route = ProbitRoute.find(likelihood)
     if route is None:
-        likelihood.density.compiled_sum(likelihood.indices)  # Once here, not in each chain.
+        likelihood.density.total(likelihood.indices)  # Once here, not in each chain.
     return route or GeneralRoute(likelihood)

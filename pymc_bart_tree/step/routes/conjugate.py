@@ -23,7 +23,7 @@ class ConjugateRoute:
 
     def __init__(self, likelihood: Likelihood, point: Point) -> None:
         self.forest, self._density = likelihood.forest, likelihood.density
-        self._gradient = self._density.compiled_gradient(likelihood.indices, self.forest.state)
+        self._gradient = self._density.gradient(likelihood.indices, self.forest.state)
         self.sigma, self._general = find_sigma(likelihood), GeneralRoute(likelihood)
         self.name = "general" if self._expand(point) is None else "conjugate"
 
@@ -55,7 +55,7 @@ class ConjugateRoute:
         variable, power = self.sigma
 
         def log_density(u: Array) -> float:
-            return self._density.compiled_sum()(point | {variable.name: u})
+            return self._density.total()(point | {variable.name: u})
 
         start = np.asarray(point[variable.name], variable.dtype)
         between = sweeps_between_sigmas(self.chain.n_rows)

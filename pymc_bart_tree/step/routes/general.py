@@ -3,11 +3,12 @@
 from functools import partial
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.polynomials import Polynomials
-from pymc_bart_tree.step.density import Compiled
+from pymc_bart_tree.step.functions import Function
 from pymc_bart_tree.step.likelihood import Likelihood
 from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings
 from pymc_bart_tree.step.routes.blocks import sweep_in_blocks
@@ -28,14 +29,14 @@ class GeneralRoute:
     def __init__(self, likelihood: Likelihood) -> None:
         self.forest, self._density = likelihood.forest, likelihood.density
         self._indices, self._couples_rows = likelihood.indices, likelihood.couples_rows
-        self._gradient: Compiled | None = None
-        self._by_row: Compiled | None = None
+        self._gradient: Function | None = None
+        self._by_row: Function | None = None
         try:
-            self._gradient = self._density.compiled_gradient(self._indices, self.forest.state)
+            self._gradient = self._density.gradient(self._indices, self.forest.state)
         except Exception:  # Operations without a gradient raise errors of many types.
             shapes = {np.shape(likelihood.values[factor]) for factor in likelihood.factors}
             if shapes == {(self.forest.n_rows,)}:
-                self._by_row = self._density.compile(likelihood.factors)
+                self._by_row = self._density.function(pt.add(*likelihood.factors))
 
     def start(self, chain: Chain) -> None:
         """Take up a new chain."""
@@ -49,7 +50,7 @@ class GeneralRoute:
         return self.forest.with_fit(point, self.forest.center + self.forest.scale * fit)
 
     def _loglik_at(self, point: Point, fit: Array) -> float:
-        return float(self._density.compiled_sum(self._indices)(self._at(point, fit)))
+        return float(self._density.total(self._indices)(self._at(point, fit)))
 
     def _gradient_at(self, point: Point, fit: Array) -> Array:
         assert self._gradient is not None
@@ -64,8 +65,7 @@ class GeneralRoute:
 
     def _row_logliks_at(self, point: Point, fit: Array) -> Array:
         assert self._by_row is not None
-        factors = self._by_row(self._at(point, fit))
-        return sum((x for x in factors if x.shape == fit.shape), np.zeros(fit.size))
+        return self._by_row(self._at(point, fit))
 
     def _approximate(
         self, point: Point, around: Array, tune: bool

@@ -13,9 +13,9 @@ from pytensor.tensor.elemwise import DimShuffle
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.graphs import run_graph
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.step.density import Compiled
 from pymc_bart_tree.step.dependence import REARRANGEMENTS, trace_dependence
 from pymc_bart_tree.step.forms import of_rows
+from pymc_bart_tree.step.functions import Function
 from pymc_bart_tree.step.likelihood import Likelihood, TermForest, scalar_op
 from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings, secant
 from pymc_bart_tree.step.variation import Variation
@@ -84,7 +84,7 @@ class ProbitRoute:
 
     name = "probit"
 
-    def __init__(self, forest: TermForest, argument: Compiled, rows: Array) -> None:
+    def __init__(self, forest: TermForest, argument: Function, rows: Array) -> None:
         """Take what is inside Phi, and the row behind each of its elements, or -1."""
         self.forest, self._argument, self._rows = forest, argument, rows
 
@@ -105,7 +105,7 @@ class ProbitRoute:
         if np.bincount(rows[rows >= 0]).max(initial=0) > 1:
             return None
         argument = np.sqrt(2) * sign * inner.ravel()[elements]
-        return cls(likelihood.forest, likelihood.density.compile(argument), rows)
+        return cls(likelihood.forest, likelihood.density.function(argument), rows)
 
     def start(self, chain: Chain) -> None:
         """Take up a new chain."""
