@@ -42,7 +42,8 @@ def folder_of(library: str) -> str:
     root, folder = Path(__file__).parents[1], RESULTS / RELEASE
     if library == "release" and not folder.exists():
         archive = subprocess.check_output(["git", "archive", RELEASE, "pymc_bart_tree"], cwd=root)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
     return str(folder if library == "release" else root)
 
 

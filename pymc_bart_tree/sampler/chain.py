@@ -58,7 +58,9 @@ class Chain:
             rows=self.kind.new_rows(table),
             tally=self.tallies[:-1],
         )
-        self._backup = new_trees(prior.m, prior.axes.subset_words)
+        self._backup, self._spare = (new_trees(prior.m, prior.axes.subset_words) for _ in range(2))
+        self._sum: Array | None = None  # Of all the trees, if none has changed since.
+        self._sum_of_backup: Array | None = None
         self.widths[:] = MEAN_WIDTH
         score_single_leaves(self.state.trees, self.state.prior)
         self.likelihood = WorkingLikelihood(self.state.rows, layout.order)
@@ -67,22 +69,29 @@ class Chain:
         self.proposals.favour(np.exp(self.state.prior.log_axis))
 
     def make_room(self, visits: int, tries: int) -> int:
-        """Let each tree grow at every try of that many visits. Return how many visits now fit."""
-        trees, growth = self.state.trees, 2 * tries
+        """Prepare for visits at whose every try a tree may grow. Return how many visits now fit."""
+        trees, growth, self._sum = self.state.trees, 2 * tries, None
         largest = int(trees.nodes["end"][:, 0].max())
         if (larger := with_room(trees, largest + growth * visits)) is not trees:
             self.state = self.state._replace(trees=larger)
         room = larger.nodes.shape[1]
         return sys.maxsize if room == MAX_NODES else (room - largest) // growth
 
+    def spare_trees(self) -> Tree:
+        """Return room for a copy of the trees, apart from their backup."""
+        self._spare = with_room(self._spare, self.state.trees.nodes.shape[1])
+        return self._spare
+
     def back_up(self, chosen: Array) -> None:
         """Keep a copy of some trees, from which to undo a proposal."""
         self._backup = with_room(self._backup, self.state.trees.nodes.shape[1])
         copy_trees(self.state.trees, self._backup, chosen)
+        self._sum_of_backup = self._sum
 
     def undo(self, chosen: Array) -> None:
-        """Put back the trees that were backed up."""
+        """Put back the trees that were backed up. No others may have changed since."""
         copy_trees(self._backup, self.state.trees, chosen)
+        self._sum = self._sum_of_backup
 
     @property
     def leaf_variance(self) -> float:
@@ -107,13 +116,19 @@ class Chain:
     def set_leaves(self, values: Array) -> None:
         """Set the values of all the leaves, tree after tree."""
         exchange_leaves(self.state.trees, values, True)
+        self._sum = None
 
-    def fit(self, chosen: Array | None = None) -> Array:
-        """Return the whole fit at the training rows, or the sum of some trees."""
-        state, center = self.state, self.center if chosen is None else 0.0
-        chosen = self.all_trees if chosen is None else chosen
+    def sum_of(self, chosen: Array) -> Array:
+        """Return the sum of some trees at the training rows."""
+        state = self.state
         self.kind.sum_trees(state.trees, chosen, state.table, state.rows)
-        return state.rows.fit[self.layout.places] + center
+        return state.rows.fit[self.layout.places]
+
+    def fit(self) -> Array:
+        """Return the whole fit at the training rows."""
+        if self._sum is None:
+            self._sum = self.sum_of(self.all_trees)
+        return self._sum + self.center
 
     def freeze(self, center: float, scale: float) -> Forests:
         """Return the forest as it stands, in the form that is stored."""

@@ -9,7 +9,8 @@ from pymc_bart_tree.common import Array, others_may_run
 from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.hyper import sweeps_until_due, update_hyperparameters
-from pymc_bart_tree.sampler.polynomials import Polynomials, Run
+from pymc_bart_tree.sampler.moves import Proposal
+from pymc_bart_tree.sampler.remainder import Remainder, Run
 from pymc_bart_tree.sampler.state import LeafModel
 
 _NU, _Q = 3, 0.9  # The default prior on sigma of Chipman, George and McCulloch (2010).
@@ -17,16 +18,20 @@ _ROW_VISITS_AT_ONCE = 2**27  # Compiled code cannot see Ctrl-C, so it returns af
 _ROOM_FOR_SWEEPS = 6  # It also returns before any tree could outgrow its room, which is this much.
 
 
+def _visit(chain: Chain, reversible: bool) -> tuple[Proposal, LeafModel]:
+    """Return the settings of a visit. Overrelaxed, that of a monotone tree is not reversible."""
+    may_overrelax = not reversible or chain.prior.monotone is None
+    overrelaxation = chain.proposals.overrelaxation * may_overrelax
+    model = LeafModel(chain.likelihood.precision, chain.leaf_variance, overrelaxation)
+    return chain.proposals.proposal(reversible), model
+
+
 def update_trees(chain: Chain, order: Array, sweeps: int = 1, reversible: bool = False) -> None:
     """Update these trees, each named once, in this order and at fixed hyperparameters.
 
-    An update that serves as a proposal must be `reversible`. It does without slides, which
-    come last in a visit, and without overrelaxation, whose long jumps would be rejected.
+    An update that serves as a proposal must be `reversible`, and its order random.
     """
-    likelihood, proposals = chain.likelihood, chain.proposals
-    proposal = proposals.reversible if reversible else proposals.fastest
-    overrelaxation = 0.0 if reversible else proposals.overrelaxation
-    model = LeafModel(likelihood.precision, chain.leaf_variance, overrelaxation)
+    likelihood, (proposal, model) = chain.likelihood, _visit(chain, reversible)
     at_once = max(_ROW_VISITS_AT_ONCE // (max(order.size, 1) * (chain.n_rows + 1000)), 1)
     with others_may_run(), chain.kind.helpers(chain.state.rows):
         while True:
@@ -39,17 +44,21 @@ def update_trees(chain: Chain, order: Array, sweeps: int = 1, reversible: bool =
                 return
 
 
-def update_tree_by_tree(
-    chain: Chain, order: Array, polynomials: Polynomials, fit: Array
-) -> tuple[float, int]:
-    """Update trees reversibly, under exp(E) too. Return E's change, and the updates accepted."""
-    model = LeafModel(chain.likelihood.precision, chain.leaf_variance, 0.0)
-    chain.make_room(int(np.bincount(order).max()), chain.proposals.reversible.tries)
-    rows = chain.layout.order
-    polynomials = Polynomials(*(field.take(rows, axis=-1) for field in polynomials))
-    run = Run(order, chain.proposals.reversible, model, polynomials, fit[rows])
+def update_in_steps(
+    chain: Chain, order: Array, sweeps: int, steps: int, remainder: Remainder, fit: Array
+) -> tuple[float, float]:
+    """Update these trees reversibly, under exp(E) too, in that many steps a sweep.
+
+    Return the change in E from the present `fit`, and the steps' mean chance of acceptance.
+    """
+    proposal, model = _visit(chain, reversible=True)
+    chain.make_room(sweeps, proposal.tries)
+    # Their lengths must be as likely in one order as in the reverse.
+    lengths = (order.size + chain.rng.permutation(steps)) // steps
+    order, ends = np.tile(order, sweeps), np.tile(lengths, sweeps).cumsum()
+    run = Run(order, ends, proposal, model, remainder, fit, chain.layout.places, chain.spare_trees())
     with others_may_run(), chain.kind.helpers(chain.state.rows):
-        return chain.kind.tree_by_tree(chain.state, run, chain.rng)
+        return chain.kind.in_steps(chain.state, run, chain.rng)
 
 
 def sweep(chain: Chain, sweeps: int) -> None:

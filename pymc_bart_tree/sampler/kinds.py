@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
-from pymc_bart_tree.sampler import polynomials
+from pymc_bart_tree.sampler import remainder
 from pymc_bart_tree.sampler.hard import exact_fit, leaf_columns, rows, sweep, threads
 from pymc_bart_tree.sampler.soft import exact_fit as soft_fit
 from pymc_bart_tree.sampler.soft import leaf_columns as soft_columns
@@ -21,7 +21,7 @@ class Kind(NamedTuple):
     sum_trees: Callable[..., None]
     leaf_sums: Callable[..., None]
     project_onto_leaves: Callable[..., None]
-    tree_by_tree: Callable[..., tuple[float, int]]
+    in_steps: Callable[..., tuple[float, float]]
 
 
 HARD = Kind(
@@ -31,7 +31,7 @@ HARD = Kind(
     exact_fit.sum_trees,
     leaf_columns.leaf_sums,
     leaf_columns.project_onto_leaves,
-    polynomials.hard_tree_by_tree,
+    remainder.hard_in_steps,
 )
 SOFT = Kind(
     soft_rows.new_soft_rows,
@@ -40,5 +40,5 @@ SOFT = Kind(
     soft_fit.sum_trees,
     soft_columns.leaf_sums,
     soft_columns.project_onto_leaves,
-    polynomials.soft_tree_by_tree,
+    remainder.soft_in_steps,
 )

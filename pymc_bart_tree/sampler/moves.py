@@ -41,7 +41,8 @@ class Proposal(NamedTuple):
     twin: Array  # int64 (axis,)
     reach: int  # The longest shift, in cuts.
     tries: int  # Proposals at each visit to a hard tree.
-    slides: bool  # Whether the visit ends with a slide of each cut.
+    slides: bool  # Whether the visit includes a slide of each cut.
+    reversible: bool  # Whether the visit must be in detailed balance.
 
 
 @inline

@@ -23,29 +23,29 @@ class TreeProposals:
 
     def __init__(self, moves: Mapping[str, float], rows: int, twin: Array, can_slide: bool) -> None:
         shifts = bool(moves.get("shift"))
-        self.tries = proposals_a_visit(rows) if shifts else 1
         self.overrelaxation = _OVERRELAXATION if shifts else 0.0
-        self.slides = shifts and can_slide
-        self._mix, self._twin = np.array([moves.get(name, 0.0) for name in MOVES], float), twin
+        self.slides = shifts and can_slide  # They take the place of half of the tries.
+        self.tries = max(proposals_a_visit(rows) >> self.slides, 1) if shifts else 1
+        mix = np.array([moves.get(name, 0.0) for name in MOVES], float)
+        self._move_cdf, self._twin = np.cumsum(mix) / np.cumsum(mix)[-1], twin
+        self._log_prune_over_grow = math.log(mix[PRUNE] / mix[GROW])
 
     def favour(self, weights: Array) -> None:
         """Set the probabilities with which new rules pick their axis."""
         weights = weights / (weights.sum() or 1.0)
         with np.errstate(divide="ignore"):
-            self.reversible = Proposal(
-                move_cdf=np.cumsum(self._mix) / np.cumsum(self._mix)[-1],
-                log_prune_over_grow=math.log(self._mix[PRUNE] / self._mix[GROW]),
-                axis_cdf=np.cumsum(weights),
-                log_axis=np.log(weights),
-                twin=self._twin,
-                reach=_LONGEST_SHIFT,
-                tries=self.tries,
-                slides=False,
-            )
+            self._axis_cdf, self._log_axis = np.cumsum(weights), np.log(weights)
 
-    @property
-    def fastest(self) -> Proposal:
-        """The proposal with slides, if there are any. They take the place of half of the tries."""
-        if not self.slides:
-            return self.reversible
-        return self.reversible._replace(tries=max(self.tries // 2, 1), slides=True)
+    def proposal(self, reversible: bool) -> Proposal:
+        """Return the settings of a visit."""
+        return Proposal(
+            self._move_cdf,
+            self._log_prune_over_grow,
+            self._axis_cdf,
+            self._log_axis,
+            self._twin,
+            _LONGEST_SHIFT,
+            self.tries,
+            self.slides,
+            reversible,
+        )

@@ -5,6 +5,7 @@ graph with other operations is compiled. In NumPy an operation is repeated only 
 changed: while trees move, whatever does not read their fit is computed once.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -36,6 +37,7 @@ class _Step(NamedTuple):
     inputs: list[int]  # Places in the list of values.
     output: int | slice
     reads: int  # A bit for each source on which it depends.
+    frees: list[int]  # Values that no later step needs. NumPy reuses their memory while it is warm.
 
 
 def _perform(node: Any, *inputs: Any) -> list[Any]:
@@ -91,9 +93,11 @@ class _InNumPy:
                 self._seen[place] = seen
         if changed := self._changed:
             with np.errstate(all="ignore"):
-                for function, inputs, output, reads in self._steps:
+                for function, inputs, output, reads, frees in self._steps:
                     if reads & changed:
                         values[output] = function(*[values[place] for place in inputs])
+                        for place in frees:
+                            values[place] = None
             self._changed = 0  # Only now, since an operation may raise.
         return values[self._result]
 
@@ -109,15 +113,20 @@ def _in_numpy(output: Any, originals: Mapping[Any, Any]) -> Function | None:
     places = {x: place for place, x in enumerate([*sources, *constants, *computed])}
     first_call = 1 << len(sources)
     reads = dict.fromkeys(constants, first_call) | {x: 1 << places[x] for x in sources}
-    steps = []
+    steps, readers_of = list[_Step](), defaultdict(list)
     for node in nodes:
         read, start = first_call, places[node.outputs[0]]
         for x in node.inputs:
             read |= reads[x]
+            readers_of[x].append(len(steps))
         reads |= dict.fromkeys(node.outputs, read)
         form, inputs = _form(node), [places[x] for x in node.inputs]
         outputs = start if form else slice(start, start + len(node.outputs))
-        steps.append(_Step(form or partial(_perform, node), inputs, outputs, read))
+        steps.append(_Step(form or partial(_perform, node), inputs, outputs, read, []))
+    for x in computed:
+        readers = [steps[at] for at in readers_of[x]]
+        if readers and all(step.reads == reads[x] for step in readers):
+            readers[-1].frees.append(places[x])
     values = [None] * len(sources) + [x.data for x in constants] + [None] * len(computed)
     return _InNumPy([originals[x] for x in sources], values, steps, places[output])
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import graph_inputs
 
 from pymc_bart_tree.model.term import Term
 from pymc_bart_tree.step.density import Density
@@ -65,6 +66,12 @@ class Likelihood:
     def couples_rows(self) -> bool:
         """Whether it may be more than a sum of terms that each read one row."""
         return any(self.forms[factor].couples_rows for factor in self.factors)
+
+    @property
+    def reads_only_the_fit(self) -> bool:
+        """Whether it stays the same function from draw to draw."""
+        read = set(graph_inputs(self.factors)).intersection(self.density.model.value_vars)
+        return read == {self.forest.state} and self.forest.term.spec.n_outputs == 1
 
     def trace(self, others: Mapping[Any, Form]) -> dict[Any, Form]:
         """The forms again, with more sources than the fit."""

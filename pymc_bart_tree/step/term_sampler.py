@@ -126,6 +126,7 @@ class TermSampler:
         """Return the point with the fit of the trees held here, whatever it came with."""
         name = self.forests[0].state.name
         state = np.concatenate([point[name][: self.term.fit_start], *self._fits])
+        state[:HEADER] = 0  # With no new id, a density that was last computed here is not repeated.
         return point | {name: state}
 
     def update(

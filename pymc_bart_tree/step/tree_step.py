@@ -240,10 +240,6 @@ class TreeStep(StepMethod):
             self._terms.append(term_sampler.TermSampler(table, digest, own, point))
             likelihoods += own
         self._joint = JointMoves(density, likelihoods, point)
-        if self._sweeps != 1 and any(
-            getattr(r, "sigma", None) for t in self._terms for r in t.routes
-        ):
-            density.total()  # Once here, not in each chain. A single sweep never needs it.
         self._probes = [Probe(likelihood) for likelihood in likelihoods]
         del values, likelihoods, own  # They hold every intermediate array of the density.
         warn_about_links(self._probes, point)

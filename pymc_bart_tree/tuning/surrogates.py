@@ -7,45 +7,56 @@ follows the model's other variables, and never the forest's current state.
 import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
-from pymc_bart_tree.sampler.polynomials import DEGREE, Polynomials
 from pymc_bart_tree.tuning.adaptation import adapt
 from pymc_bart_tree.updates.kinks import ByRow
 from pymc_bart_tree.updates.surrogate import LogLikelihood, Surrogate
 
 _FIRST_SD = 0.1  # Of the fit, in prior sds: a guess for runs without tuning.
 _MOST_ROWS_TO_PROBE = 5000  # One by one, their cost grows with the square of their number.
-_REACH_OF_POLYNOMIALS = 5  # In the fit's sds, so that a chain seldom leaves them.
-_NODES = np.cos(np.pi * (np.arange(DEGREE) + 0.5) / DEGREE)  # Chebyshev's, in (-1, 1).
-# From a polynomial's slopes at the nodes to its coefficients, the highest power first.
-_FROM_SLOPES = np.linalg.inv(np.vander(_NODES) * np.arange(DEGREE, 0, -1))
+_DRAWS_AN_EXPANSION = 8  # In tuning. The moments change little from one draw to the next.
 
 
 class FitMoments:
-    """The running mean and variance of the fit in tuning. `probe` is a typical deviation."""
+    """The running mean and variance of the fit in tuning."""
 
     def __init__(self, n_rows: int, centred: bool) -> None:
         """Start them. With `centred`, probes leave out the level, which may be far freer."""
-        self.mean, self.probe = np.zeros(n_rows), np.full(n_rows, _FIRST_SD)
-        self.draws, self._variance, self._centred = 0, self.probe**2, centred
+        self.mean, self._deviation = np.zeros(n_rows), np.zeros(n_rows)
+        self.draws, self._variance, self._centred = 0, np.full(n_rows, _FIRST_SD**2), centred
 
     @property
     def is_time_to_search(self) -> bool:
         """Whether to repeat a costly search: at tuning draws 1, 2, 4, 8 and so on."""
         return self.draws.bit_count() == 1
 
+    @property
+    def is_time_to_expand(self) -> bool:
+        """Whether to expand the likelihood afresh: with each search, and now and then."""
+        return self.is_time_to_search or self.draws % _DRAWS_AN_EXPANSION == 0
+
     def observe(self, fit: Array) -> None:
         """Fold in a tuning draw."""
         self.draws += 1
         self.mean = adapt(self.mean, fit - self.mean, self.draws)
-        deviation = fit - self.mean
-        deviation -= self._centred * deviation.mean()
+        self._deviation = deviation = fit - self.mean
+        if self._centred:
+            deviation -= deviation.mean()
         self._variance = adapt(self._variance, deviation**2 - self._variance, self.draws)
-        # With a real draw's signs, a secant also sees coupled rows the way that moves will.
-        self.probe = np.copysign(np.sqrt(self._variance + 1e-12), deviation)
-        up = self.probe > 0
+
+    @property
+    def sd(self) -> Array:
+        """The standard deviation of each row's fit."""
+        return np.sqrt(self._variance + 1e-12)
+
+    @property
+    def probe(self) -> Array:
+        """A typical deviation. With a real draw's signs, it sees coupled rows as moves will."""
+        probe = np.copysign(self.sd, self._deviation)
+        up = probe > 0
         if self._centred and up.any() and not up.all():
-            balance = np.sqrt(-self.probe[~up].sum() / self.probe[up].sum())
-            self.probe *= np.where(up, balance, 1 / balance)
+            balance = np.sqrt(-probe[~up].sum() / probe[up].sum())
+            probe *= np.where(up, balance, 1 / balance)
+        return probe
 
 
 def _usable(around: Array, gradient: Array, weight: Array) -> Surrogate:
@@ -54,22 +65,18 @@ def _usable(around: Array, gradient: Array, weight: Array) -> Surrogate:
     return Surrogate(around, np.where(usable, gradient, 0), np.where(usable, weight.clip(0), 0))
 
 
-def from_gradients(gradient: ByRow, around: Array, probe: Array) -> Surrogate:
-    """Return the surrogate of the gradient's secants across the fit's own spread."""
-    low, middle, high = (gradient(around + side * probe) for side in (-1, 0, 1))
+def from_secants(low: Array, middle: Array, high: Array, around: Array, probe: Array) -> Surrogate:
+    """Return the surrogate of the gradients at `around`, and a probe below and above it."""
     below, above = (low - middle) / probe, (middle - high) / probe
     concave = np.isfinite(below + above) & (below >= 0) & (above >= 0)
     weight = np.where(np.isfinite(below + above), (below + above) / 2, np.fmin(below, above))
     return _usable(around, np.where(concave, (low + high) / 2, middle), weight)
 
 
-def polynomials(gradient: ByRow, q: Surrogate, probe: Array) -> Polynomials:
-    """Interpolate what q leaves out of the gradient. A row at which that fails gets nothing."""
-    reach = _REACH_OF_POLYNOMIALS * np.abs(probe)
-    fits = q.around + _NODES[:, None] * reach
-    slopes = reach * np.array([gradient(fit) - q.gradient_at(fit) for fit in fits])
-    slopes[:, ~(np.abs(slopes) < 1e12).all(axis=0)] = 0
-    return Polynomials(q.around, reach, _FROM_SLOPES @ slopes)
+def from_gradients(gradient: ByRow, around: Array, probe: Array) -> Surrogate:
+    """Return the surrogate of the gradient's secants across the fit's own spread."""
+    low, middle, high = (gradient(around + side * probe) for side in (-1, 0, 1))
+    return from_secants(low, middle, high, around, probe)
 
 
 def from_row_values(logliks: ByRow, around: Array, probe: Array) -> Surrogate:

@@ -1,13 +1,7 @@
-"""A kink in each row's log likelihood, as in quantile regression, taken out of a surrogate's way.
+"""Find a kink in each row's log likelihood, as in quantile regression.
 
-No Gaussian is close to exp(-c |d|), where d is a row's distance from its kink. But it is a mixture
-of Gaussians over their precision w, and given d, w is inverse Gaussian (Park and Casella 2008).
-
-Target. The forest's conditional, times each row's conditional of w given d. Drawing w is a Gibbs
-step, and given w the likelihood L becomes L x exp(c |d|) x exp(-w d**2 / 2).
-
-That holds for any c and any place. If they are those of a kink of L, the first two factors are
-smooth together, and the third is Gaussian. They may depend on anything but the forest.
+No polynomial is close to -c |d|, where d is a row's distance from its kink, so `sampler.remainder`
+has a term for it. Any c and any place are exact. They may depend on anything but the forest.
 """
 
 from collections.abc import Callable
@@ -30,26 +24,9 @@ class Kinks(NamedTuple):
     place: Array
     strength: Array
 
-    def _distance(self, fit: Array) -> Array:
-        """Return |d|, rounded off at the very tip. That bounds w, and is as much a mixture."""
-        return np.hypot(fit - self.place, _TOLERANCE)
-
-    def log_factor(self, fit: Array) -> float:
-        """Return the logarithm of the factor, summed over the rows."""
-        return -float(self.strength @ self._distance(fit))
-
     def gradient(self, fit: Array) -> Array:
-        """Return the gradient of `log_factor`."""
-        return self.strength * (self.place - fit) / self._distance(fit)
-
-    def draw_weights(self, fit: Array, rng: np.random.Generator) -> Array:
-        """Draw w, as Michael, Schucany and Haas (1976) do, without NumPy's subtraction."""
-        distance = self._distance(fit)
-        with np.errstate(all="ignore"):
-            half = rng.standard_normal(fit.size) ** 2 / (2 * self.strength * distance)
-            root = 1 + half + np.sqrt(half * (half + 2))
-            ratio = np.where(rng.random(fit.size) * (1 + root) < root, 1 / root, root)
-            return np.where(self.strength > 0, ratio * self.strength / distance, 0)
+        """Return the gradient of its logarithm."""
+        return self.strength * np.sign(self.place - fit)
 
 
 def find_kinks(gradient: ByRow, rows: int, guess: Kinks | None = None) -> Kinks | None:

@@ -17,11 +17,13 @@ def boost(
 
     The residual must hold none of these trees. Their former leaves are not read.
     """
+    residuals.begin(rows, model)
     for place in range(chosen.size):
-        if place % VISITS_UNSETTLED == 0:
+        if (place + 1) % VISITS_UNSETTLED == 0:
             settle(rows)
         tree = tree_at(trees, chosen[place])
-        residuals.queue_all_sums(tree, table, rows)
+        residuals.find_all_rows(tree, table, rows)
+        residuals.queue_all_sums(tree, rows)
         residuals.sum_in_nodes(tree, rows)
         for node in range(size(tree)):
             if is_leaf(tree, node):

@@ -12,8 +12,14 @@ from pymc_bart_tree.sampler.hard.rows import (
     queue_shift,
     queue_sum,
     run_pass,
+    settle,
     switch_bank,
 )
+from pymc_bart_tree.sampler.state import LeafModel
+
+# Up to this multiple of a leaf's prior precision, the rounding of all the weights' sum in float32
+# is under 1 part in 10,000 of any leaf's precision.
+_MOST_INFORMATION = 2.0**10
 
 
 @inline
@@ -30,16 +36,25 @@ def find_rows(tree: Tree, top: int, table: RowSets, rows: Rows) -> None:
 
 
 @inline
+def begin(rows: Rows, model: LeafModel) -> None:
+    """Prepare for visits to trees under a working likelihood, and choose how to sum in nodes."""
+    settle(rows)
+    state = rows.state[0]
+    information = model.precision * model.variance * state.total_weight
+    state.by_leaves = state.weighted and information > _MOST_INFORMATION
+
+
+@inline
 def _queue_sums(tree: Tree, top: int, rows: Rows) -> None:
     """Ask for enough sums below `top` to give all the others.
 
-    Those are the shorter sibling's, since the other's are their parent's less these. But weights
-    can differ by so many orders of magnitude that such a difference would be rounding error.
-    With weights they are the leaves', and a parent's are the sum of its children's.
+    Those are the shorter sibling's, since the other's are their parent's less these. But large
+    weights can differ so widely that such a difference would be rounding error. Sums then go by
+    leaves, and a parent's are the sum of its children's.
     """
     for node in range(top + 1, tree.nodes[top].end):
         slot = tree.nodes[node].slot
-        if rows.state[0].weighted:
+        if rows.state[0].by_leaves:
             if is_leaf(tree, node):
                 queue_sum(rows, slot)
         elif not is_leaf(tree, node - 1):
@@ -53,7 +68,7 @@ def collect_sums(tree: Tree, top: int, rows: Rows) -> None:
     Each also goes to the node's slot, for a draft that has the node as its top.
     """
     sums, end = rows.sums, np.int64(tree.nodes[top].end)
-    if rows.state[0].weighted:
+    if rows.state[0].by_leaves:
         for node in range(end - 1, top - 1, -1):
             if not is_leaf(tree, node):
                 own, left, right = _slots(tree, node)
@@ -65,8 +80,9 @@ def collect_sums(tree: Tree, top: int, rows: Rows) -> None:
                 own, left, right = _slots(tree, node)
                 known = rows.sets.shorter[left]
                 other = left + right - known
-                sums[other, 1] = sums[own, 1] - sums[known, 1]
-                sums[other, 0] = sums[own, 0] - sums[known, 0] if sums[other, 1] else 0.0
+                sums[other, 1] = max(sums[own, 1] - sums[known, 1], 0.0)
+                is_empty = not (sums[other, 1] or rows.state[0].weighted)
+                sums[other, 0] = 0.0 if is_empty else sums[own, 0] - sums[known, 0]
     for node in range(size(tree)):
         record = tree.nodes[node]
         record.residual, record.weight = sums[record.slot, 0], sums[record.slot, 1]
@@ -115,10 +131,9 @@ def find_rows_again(tree: Tree, top: int, table: RowSets, rows: Rows) -> None:
 
 
 @inline
-def queue_all_sums(tree: Tree, table: RowSets, rows: Rows) -> None:
-    """Ask for the sums in all of a tree's nodes."""
-    find_all_rows(tree, table, rows)
-    if is_leaf(tree, 0) and rows.state[0].weighted:
+def queue_all_sums(tree: Tree, rows: Rows) -> None:
+    """Ask for the sums in all of a tree's nodes, whose rows have been found."""
+    if is_leaf(tree, 0) and rows.state[0].by_leaves:
         queue_sum(rows, 0)
     _queue_sums(tree, 0, rows)
     rows.state[0].tree_is_queued = True
@@ -126,8 +141,8 @@ def queue_all_sums(tree: Tree, table: RowSets, rows: Rows) -> None:
 
 @inline
 def add_back(tree: Tree, table: RowSets, rows: Rows) -> None:
-    """Add a tree to the residual, which becomes R_j, and ask for the sums in its nodes."""
-    queue_all_sums(tree, table, rows)
+    """Add a tree to the residual, which becomes R_j."""
+    find_all_rows(tree, table, rows)
     queue_tree(tree, 1.0, rows)
 
 
@@ -135,7 +150,8 @@ def add_back(tree: Tree, table: RowSets, rows: Rows) -> None:
 def make_room(tree: Tree, table: RowSets, rows: Rows) -> None:
     """Start again in fresh slots, if accepted proposals have left too few for another."""
     if not has_room(rows):
-        queue_all_sums(tree, table, rows)
+        find_all_rows(tree, table, rows)
+        queue_all_sums(tree, rows)
 
 
 @inline

@@ -15,7 +15,7 @@ from pymc_bart_tree._limits import MAX_NODES
 from pymc_bart_tree.forest.rowsets import RowSets, aligned_zeros
 from pymc_bart_tree.kernels.atomics import atomic_add, atomic_read, atomic_write
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
-from pymc_bart_tree.kernels.lanes import LANES, add_where, load, splat, store, total
+from pymc_bart_tree.kernels.lanes import LANES, add_where, load, multiply_add, splat, store, total
 from pymc_bart_tree.kernels.words import popcount
 from pymc_bart_tree.sampler.hard.node_sets import TILE, NodeSets, add_to_set, new_sets, next_mark
 
@@ -32,8 +32,10 @@ _CLAIMED, _FINISHED, DISMISSED = 0, 8, 16  # Counters, a cache line apart.
 _PATIENCE = 128  # A helper's looks for a new pass, for each word of rows: the time of a few passes.
 
 _JOB = np.dtype([("slot", "u4"), ("shift", "f4"), ("exact_shift", "f8")], align=True)
-_COUNTS = ("shifts", "sums", "bank", "next_slot", "draft_slot", "tree_is_queued", "weighted")
-_STATE = np.dtype([(x, "i8") for x in _COUNTS] + [(x, "f8") for x in ("offset", "total", "rows")])
+_COUNTS = ("shifts", "sums", "bank", "next_slot", "draft_slot")
+_FLAGS = ("tree_is_queued", "weighted", "by_leaves")
+_AMOUNTS = ("offset", "total", "total_weight")
+_STATE = np.dtype([(x, "i8") for x in _COUNTS + _FLAGS] + [(x, "f8") for x in _AMOUNTS])
 
 
 class Rows(NamedTuple):
@@ -60,8 +62,7 @@ def in_parts(rows: int) -> bool:
 def new_rows(table: RowSets) -> Rows:
     """Allocate all that sweeps over this table will need."""
     words = table.bits.shape[1]
-    vectors, state = aligned_zeros((2, words * LANES), np.float32), np.zeros(1, _STATE)
-    state["rows"] = table.n_rows
+    vectors = aligned_zeros((2, words * LANES), np.float32)
     return Rows(
         residual=vectors[0],
         weight=vectors[1],
@@ -71,7 +72,7 @@ def new_rows(table: RowSets) -> Rows:
         shift_jobs=np.zeros(BANK, _JOB),
         sum_jobs=np.zeros(2 * BANK, np.uint32),
         levels=np.zeros(MAX_NODES),
-        state=state,
+        state=np.zeros(1, _STATE),
         part_sums=np.zeros((_PARTS, _SHIFTED + 1, 2)) if in_parts(table.n_rows) else None,
         counters=np.full(24, _PARTS),
     )
@@ -109,16 +110,18 @@ def queue_sum(rows: Rows, slot: int) -> None:
 
 
 @inline
-def _shift(rows: Rows, slot: int, shift: np.float32, tile: int) -> int:
-    """Shift a set's rows within a tile. Return how many they are, unless they have weights."""
+def _shift(rows: Rows, slot: int, shift: np.float32, tile: int) -> float:
+    """Shift a set's rows within a tile, and return their weight."""
     if not rows.state[0].weighted:
-        return add_to_set(rows.sets, slot, tile, shift, rows.residual)
+        return float(add_to_set(rows.sets, slot, tile, shift, rows.residual))
     members, words = rows.sets.members[slot], rows.sets.occupied[slot, tile]
+    found = zero = splat(np.float32(0))
     while words:
         word, words = next_mark(tile, words)
-        weighted = splat(shift) * load(rows.weight, word)
-        store(rows.residual, word, add_where(load(rows.residual, word), members, word, weighted))
-    return 0
+        weight = add_where(zero, members, word, load(rows.weight, word))
+        store(rows.residual, word, multiply_add(splat(shift), weight, load(rows.residual, word)))
+        found = found + weight
+    return float(total(found))
 
 
 @inline
@@ -202,14 +205,14 @@ def _pass(rows: Rows, part_sums: Array | None) -> None:
 
 @inline
 def run_pass(rows: Rows) -> None:
-    """Do the queued work. Without weights, the sums of slot 0 come unasked."""
+    """Do the queued work. The sums of slot 0 come unasked, unless sums go by leaves."""
     state, sums = rows.state[0], rows.sums
     _pass(rows, rows.part_sums)
     for index in range(state.sums):
         sums[rows.sum_jobs[index], 0] += state.offset * sums[rows.sum_jobs[index], 1]
-    if not state.weighted:
+    if not state.by_leaves:
         state.total += sums[_SHIFTED, 0]
-        sums[0, 0], sums[0, 1] = state.total + state.offset * state.rows, state.rows
+        sums[0, 0], sums[0, 1] = state.total + state.offset * state.total_weight, state.total_weight
     state.shifts = state.sums = 0
 
 
@@ -217,16 +220,18 @@ def run_pass(rows: Rows) -> None:
 def settle(rows: Rows) -> None:
     """Make the queued shifts, add the offset to the rows, and sum them afresh."""
     state, words = rows.state[0], rows.sets.members.shape[1]
-    offset, state.offset, state.total = splat(np.float32(state.offset)), 0.0, 0.0
+    offset = splat(np.float32(state.offset))
+    state.offset = state.total = state.total_weight = 0.0
     for tile in range(np.uint64(rows.sets.occupied.shape[1])):
         for index in range(np.uint64(state.shifts)):
             _shift(rows, rows.shift_jobs[index].slot, rows.shift_jobs[index].shift, tile)
-        found, first = splat(np.float32(0)), np.int64(tile) * TILE
-        for word in range(first, min(first + TILE, words)):
+        found = weight = splat(np.float32(0))
+        for word in range(np.int64(tile) * TILE, min(np.int64(tile) * TILE + TILE, words)):
             moved = load(rows.residual, word) + offset * load(rows.weight, word)
             store(rows.residual, word, moved)
-            found = found + moved
+            found, weight = found + moved, weight + load(rows.weight, word)
         state.total += total(found)
+        state.total_weight += total(weight)
     state.shifts = 0
 
 

@@ -10,7 +10,7 @@ from pymc_bart_tree.forest.tree import Tree, copy_tree, is_leaf, size, tree_at
 from pymc_bart_tree.kernels.jit import Array, compiled, inline, kernel
 from pymc_bart_tree.sampler.hard import leaf_updates, residuals
 from pymc_bart_tree.sampler.hard.leaves import leaf_marginal_loglik
-from pymc_bart_tree.sampler.hard.rows import VISITS_UNSETTLED, settle
+from pymc_bart_tree.sampler.hard.rows import VISITS_UNSETTLED, run_pass, settle
 from pymc_bart_tree.sampler.hard.slide import slide
 from pymc_bart_tree.sampler.moves import IMPOSSIBLE, Proposal, accept, propose
 from pymc_bart_tree.sampler.probit import Probit, draw_latents
@@ -49,10 +49,13 @@ def _draw_rules(
 
 
 @inline
-def _slide_cuts(state: Backfit, tree: Tree, model: LeafModel, rng: np.random.Generator) -> None:
+def _slide_cuts(
+    state: Backfit, tree: Tree, model: LeafModel, backward: bool, rng: np.random.Generator
+) -> None:
     """Draw each cut given the leaves."""
     table, rows = state.table, state.rows
-    for node in range(size(tree)):
+    for count in range(size(tree)):
+        node = size(tree) - 1 - count if backward else count
         if not is_leaf(tree, node) and slide(
             tree, node, state.prior, table, state.by_cell, rows, model.precision, rng
         ):
@@ -60,18 +63,35 @@ def _slide_cuts(state: Backfit, tree: Tree, model: LeafModel, rng: np.random.Gen
 
 
 @inline
-def _update_tree(
+def _draw_tree(
     state: Backfit, tree: Tree, proposal: Proposal, model: LeafModel, rng: np.random.Generator
 ) -> None:
-    """Draw (T_j, M_j) given the other trees, which matter only through R_j: equation (13)."""
-    residuals.add_back(tree, state.table, state.rows)  # R_j, equation (12).
+    """Draw (T_j, M_j) given R_j: equation (13)."""
+    residuals.queue_all_sums(tree, state.rows)
     leaf_updates.prepare(tree, state.draft, state.rows, model, state.monotone, rng)
     for _ in range(proposal.tries):
         residuals.make_room(tree, state.table, state.rows)
         _draw_rules(state, tree, proposal, model, rng)  # T_j given R_j, equation (15).
     leaf_updates.draw(tree, state.draft, model, state.monotone, rng)  # M_j, equation (16).
-    if proposal.slides:
-        _slide_cuts(state, tree, model, rng)
+
+
+@inline
+def _update_tree(
+    state: Backfit, tree: Tree, proposal: Proposal, model: LeafModel, rng: np.random.Generator
+) -> None:
+    """Update a tree given the other trees, which matter only through R_j.
+
+    The draw and each slide are reversible. So is their sequence, if it runs backward half the time.
+    """
+    residuals.add_back(tree, state.table, state.rows)  # R_j, equation (12).
+    backward = proposal.slides and proposal.reversible and rng.random() < 0.5
+    if backward:
+        run_pass(state.rows)
+    for stage in range(1 + proposal.slides):
+        if stage == backward:
+            _draw_tree(state, tree, proposal, model, rng)
+        else:
+            _slide_cuts(state, tree, model, backward, rng)
     residuals.queue_tree(tree, -1.0, state.rows)  # R_j less the new tree.
 
 
@@ -80,8 +100,9 @@ def _sweep(
     state: Backfit, order: Array, proposal: Proposal, model: LeafModel, rng: np.random.Generator
 ) -> None:
     """Update the trees listed in `order`."""
+    residuals.begin(state.rows, model)
     for place in range(order.size):
-        if place % VISITS_UNSETTLED == 0:
+        if (place + 1) % VISITS_UNSETTLED == 0:
             settle(state.rows)
         _update_tree(state, tree_at(state.trees, order[place]), proposal, model, rng)
     settle(state.rows)

@@ -10,41 +10,41 @@ import numpy as np
 from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.hyper import update_hyperparameters
-from pymc_bart_tree.sampler.polynomials import Polynomials
+from pymc_bart_tree.sampler.remainder import Remainder
 from pymc_bart_tree.tuning.blocks import BlockSize, BlockTuning
 from pymc_bart_tree.updates import surrogate
-from pymc_bart_tree.updates.surrogate import Settings, State, Surrogate, Target
+from pymc_bart_tree.updates.surrogate import LogLikelihood, Settings, State, Surrogate
 
 
 def sweep_in_blocks(
     chain: Chain,
-    target: Target,
+    target: LogLikelihood,
     q: Surrogate,
     tuning: BlockTuning,
     sweeps: int,
     tuning_draw: int | None = None,
-    polynomials: Polynomials | None = None,
+    remainder: Remainder | None = None,
 ) -> None:
     """Update every tree `sweeps` times. In a tuning draw, also adapt the sizes of the blocks."""
     fit, rng = chain.fit(), chain.rng
-    state = State(chain, fit, target.smooth_part(fit))
-    size = tuning.size(bool(polynomials))
+    state = State(chain, fit, target(fit))
 
     def update(size: BlockSize, settings: Settings) -> bool:
         info = surrogate.update(state, target, settings)
         if tuning_draw is not None:
             size.observe(info.chance, tuning_draw)
-            if settings.polynomials:
-                tuning.observe_kept(info.kept, tuning_draw)
+            if settings.remainder:
+                tuning.step.observe(info.chance_of_steps, tuning_draw)
         return info.accepted
 
     while sweeps:
-        repeats, blocks = min(tuning.repeats(size), sweeps), round(chain.prior.m / size.trees)
+        repeats, blocks = min(tuning.repeats, sweeps), round(chain.prior.m / tuning.block.trees)
         for block in np.array_split(rng.permutation(chain.all_trees), max(blocks, 1)):
-            accepted = update(size, Settings(q, block, repeats, polynomials))
+            steps = max(round(block.size / tuning.step.trees), 1)
+            accepted = update(tuning.block, Settings(q, block, repeats, remainder, steps))
             chain.tallies[-1, 0] += 1
             chain.tallies[-1, 1] += accepted
-        if tempered := tuning.choose_tempered(repeats, rng):
+        if tempered := tuning.choose_tempered(rng):
             power, wider = tempered
             counts, block = chain.tallies.copy(), rng.permutation(chain.all_trees)
             update(wider, Settings(q.tempered(power), block[: round(wider.trees)], 1))

@@ -13,7 +13,4 @@ def choose_route(likelihood: Likelihood, point: Point) -> Route:
     """Return the fastest route that the graph proves right."""
     if likelihood.is_quadratic_by_row:
         return ConjugateRoute(likelihood, point)
-    route = ProbitRoute.find(likelihood)
-    if route is None:
-        likelihood.density.total(likelihood.indices)  # Once here, not in each chain.
-    return route or GeneralRoute(likelihood)
+    return ProbitRoute.find(likelihood) or GeneralRoute(likelihood)

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.sampler.polynomials import Polynomials
+from pymc_bart_tree.sampler.remainder import Remainder
 from pymc_bart_tree.step.functions import Function
 from pymc_bart_tree.step.likelihood import Likelihood
 from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings
@@ -15,10 +15,11 @@ from pymc_bart_tree.step.routes.blocks import sweep_in_blocks
 from pymc_bart_tree.tuning import surrogates
 from pymc_bart_tree.tuning.blocks import BlockTuning
 from pymc_bart_tree.tuning.coupled import CoupledTuning, excess_precision
+from pymc_bart_tree.tuning.expansions import Expansion
 from pymc_bart_tree.updates import all_leaves, level
 from pymc_bart_tree.updates.kinks import Kinks, find_kinks
 from pymc_bart_tree.updates.point import Point
-from pymc_bart_tree.updates.surrogate import Surrogate, Target
+from pymc_bart_tree.updates.surrogate import LogLikelihood, Surrogate
 
 
 class GeneralRoute:
@@ -29,6 +30,7 @@ class GeneralRoute:
     def __init__(self, likelihood: Likelihood) -> None:
         self.forest, self._density = likelihood.forest, likelihood.density
         self._indices, self._couples_rows = likelihood.indices, likelihood.couples_rows
+        self._loglik, self._reads_only_the_fit = self._density.total(self._indices), likelihood.reads_only_the_fit
         self._gradient: Function | None = None
         self._by_row: Function | None = None
         try:
@@ -45,12 +47,14 @@ class GeneralRoute:
         self._coupled = CoupledTuning(chain) if self._couples_rows and self._gradient else None
         self._from_total: Surrogate | None = None
         self._tuned_kinks: Kinks | None = None
+        self._expansion: Expansion | None = None
+        self._last: tuple[Surrogate, Remainder] | None = None
 
     def _at(self, point: Point, fit: Array) -> Point:
         return self.forest.with_fit(point, self.forest.center + self.forest.scale * fit)
 
     def _loglik_at(self, point: Point, fit: Array) -> float:
-        return float(self._density.total(self._indices)(self._at(point, fit)))
+        return self._loglik(self._at(point, fit))
 
     def _gradient_at(self, point: Point, fit: Array) -> Array:
         assert self._gradient is not None
@@ -69,8 +73,10 @@ class GeneralRoute:
 
     def _approximate(
         self, point: Point, around: Array, tune: bool
-    ) -> tuple[Surrogate, Kinks | None]:
-        """Return the likelihood's kinks at this point, and a surrogate for the rest of it."""
+    ) -> tuple[Surrogate, Remainder | None]:
+        """Return a surrogate for the likelihood at this point, and if it can, what that omits."""
+        if self._gradient and not self._couples_rows:
+            return self._expand(point, around, tune)
         probe, searches = self._moments.probe, tune and self._moments.is_time_to_search
         if self._by_row is not None:
             logliks = partial(self._row_logliks_at, point)
@@ -80,25 +86,22 @@ class GeneralRoute:
                 loglik = partial(self._loglik_at, point)
                 self._from_total = surrogates.from_total(loglik, around, probe)
             return self._from_total, None
+        return surrogates.from_gradients(partial(self._gradient_at, point), around, probe), None
 
+    def _expand(self, point: Point, around: Array, tune: bool) -> tuple[Surrogate, Remainder]:
+        """Return both, where each row has a term of its own and a gradient."""
+        moments, gradient = self._moments, partial(self._gradient_or_nan, point)
+        is_due = tune and moments.is_time_to_expand
+        if self._last and self._reads_only_the_fit and not is_due:
+            return self._last
         kinks = None
-        if not self._couples_rows and (self._tuned_kinks or searches):
-            kinks = find_kinks(
-                partial(self._gradient_or_nan, point), around.size, self._tuned_kinks
-            )
+        if self._tuned_kinks or (tune and moments.is_time_to_search):
+            kinks = find_kinks(gradient, around.size, self._tuned_kinks)
             self._tuned_kinks = kinks if tune else self._tuned_kinks
-
-        def smooth_gradient(fit: Array) -> Array:
-            return self._gradient_at(point, fit) - (kinks.gradient(fit) if kinks else 0)
-
-        return surrogates.from_gradients(smooth_gradient, around, probe), kinks
-
-    def _polynomials(self, point: Point, q: Surrogate, tune: bool) -> Polynomials | None:
-        """Return a correction to q, if it is wanted and each row has a smooth term of its own."""
-        smooth = self._gradient and not (self._couples_rows or self._tuned_kinks)
-        if not (smooth and self._blocks.wants_polynomials(self._moments.draws, tune)):
-            return None
-        return surrogates.polynomials(partial(self._gradient_or_nan, point), q, self._moments.probe)
+        if is_due or self._expansion is None:
+            self._expansion = Expansion(gradient, kinks, around, moments.sd)
+        self._last = self._expansion.at(gradient, kinks, around)
+        return self._last
 
     @np.errstate(all="ignore")
     def update(self, point: Point, settings: RouteSettings) -> RouteInfo:
@@ -110,17 +113,16 @@ class GeneralRoute:
             moments.observe(fit := chain.fit() - cancelled)
             if coupled:
                 coupled.observe_fit(fit - moments.mean, moments.draws)
-        q, kinks = self._approximate(point, moments.mean + cancelled, tune)
-        target = Target(loglik, kinks)
+        q, remainder = self._approximate(point, moments.mean + cancelled, tune)
+        target: LogLikelihood = loglik
         if coupled and (excess := excess_precision(q, gradient, moments.probe)) > 0:
-            given_level = level.update(chain, loglik, level.Settings(q, excess))
-            target, q = Target(given_level.loglik), given_level.q
+            target, q = level.update(chain, loglik, level.Settings(q, excess))
 
-        polynomials, draw = self._polynomials(point, q, tune), moments.draws if tune else None
-        sweeps = settings.schedule.sweeps(tune, self._blocks.calls_a_sweep(bool(polynomials)))
-        sweep_in_blocks(chain, target, q, self._blocks, sweeps, draw, polynomials)
+        sweeps = settings.schedule.sweeps(tune, self._blocks.calls_a_sweep)
+        draw = moments.draws if tune else None
+        sweep_in_blocks(chain, target, q, self._blocks, sweeps, draw, remainder)
         if coupled and (chosen := coupled.settings(gradient, q.around)):
             info = all_leaves.update(chain, loglik, chosen)
             if tune:
                 coupled.observe_update(info, moments.draws)
-        return RouteInfo(point, sweeps, q.weight + kinks.strength**2 if kinks else q.weight)
+        return RouteInfo(point, sweeps, q.weight)
