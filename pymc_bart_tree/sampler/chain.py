@@ -1,7 +1,8 @@
 """The state of one forest's Markov chain, on the scale where its prior has mean 0 and sd 1."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +93,27 @@ class Chain:
         """Put back the trees that were backed up. No others may have changed since."""
         copy_trees(self._backup, self.state.trees, chosen)
         self._sum = self._sum_of_backup
+
+    @contextmanager
+    def lent_to(self, other: "Chain") -> Iterator[None]:
+        """Let a chain over other rows move these trees."""
+        other.state = other.state._replace(trees=self.state.trees, prior=self.state.prior)
+        other.hyper, other._sum = self.hyper, None
+        try:
+            yield
+        finally:
+            self.state, self._sum = self.state._replace(trees=other.state.trees), None
+
+    def trees_within(self, axes: Array) -> Array:
+        """Return the trees whose rules are all on the axes that are marked."""
+        nodes = self.state.trees.nodes
+        is_unused = np.arange(nodes.shape[1]) >= nodes["end"][:, :1]
+        is_allowed = np.append(axes, True)[np.minimum(nodes["axis"], axes.size)]  # Or a leaf.
+        return np.flatnonzero((is_unused | is_allowed).all(axis=1))
+
+    def by_leaf(self, by_tree: Array) -> Array:
+        """Repeat each tree's value for each of its leaves."""
+        return np.repeat(by_tree, (self.state.trees.nodes["end"][:, 0] + 1) // 2)
 
     @property
     def leaf_variance(self) -> float:

@@ -20,7 +20,6 @@ class Kind(NamedTuple):
     backfit: Callable[..., None]
     sum_trees: Callable[..., None]
     leaf_sums: Callable[..., None]
-    project_onto_leaves: Callable[..., None]
     in_steps: Callable[..., tuple[float, float]]
 
 
@@ -30,7 +29,6 @@ HARD = Kind(
     sweep.backfit,
     exact_fit.sum_trees,
     leaf_columns.leaf_sums,
-    leaf_columns.project_onto_leaves,
     remainder.hard_in_steps,
 )
 SOFT = Kind(
@@ -39,6 +37,5 @@ SOFT = Kind(
     soft_sweep.backfit,
     soft_fit.sum_trees,
     soft_columns.leaf_sums,
-    soft_columns.project_onto_leaves,
     remainder.soft_in_steps,
 )

@@ -6,9 +6,16 @@ B holds each row's weight in each leaf, which for hard trees is 0 or 1. It is ne
 import numpy as np
 
 from pymc_bart_tree.forest import monotone
+from pymc_bart_tree.forest.hyperpriors import MANY_TREES
 from pymc_bart_tree.forest.rowsets import aligned_zeros
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.sampler.hard.boosting import boost
+from pymc_bart_tree.sampler.soft import leaf_columns as soft_columns
+from pymc_bart_tree.sampler.state import LeafModel
+
+# Many trees need only one pass. It starts with short steps, so that they share the target.
+_PASSES, _FIRST_RATE = 4, 0.01
 
 
 def _padded(chain: Chain, lines: Array) -> Array:
@@ -28,14 +35,23 @@ def project_onto_leaves(chain: Chain, target: Array, weight: Array) -> tuple[Arr
     """Return leaves whose fit is near `target`, and that fit. They depend on the rules alone.
 
     This is a few steps toward the leaves' posterior mean, had `target` been
-    observed with precisions `weight`.
+    observed with precisions `weight`. It replaces the chain's working likelihood.
     """
-    leaves, state = np.zeros(chain.leaves().size), chain.state
-    lines = _padded(chain, np.array([weight, weight * target, 0 * target]))
-    chain.kind.project_onto_leaves(
-        state.trees, state.table, state.rows, lines, 1 / chain.leaf_variance, leaves
-    )
-    return leaves, lines[2, chain.layout.places]
+    present, m, state = chain.leaves(), chain.prior.m, chain.state
+    if chain.prior.axes.soft:
+        leaves, lines = 0 * present, _padded(chain, np.array([weight, weight * target, 0 * target]))
+        soft_columns.project_onto_leaves(
+            state.trees, state.table, state.rows, lines, 1 / chain.leaf_variance, leaves
+        )
+        return leaves, lines[2, chain.layout.places]
+    chain.set_leaves(0 * present)
+    chain.likelihood.set_gaussian(weight * target, weight)
+    model = LeafModel(chain.likelihood.precision, chain.leaf_variance, 0.0)
+    for rates in [np.geomspace(_FIRST_RATE, 1, m)] if m >= MANY_TREES else np.ones((_PASSES, m)):
+        boost(state.trees, chain.all_trees, rates, state.table, state.rows, model)
+    found = chain.leaves(), chain.sum_of(chain.all_trees)
+    chain.set_leaves(present)
+    return found
 
 
 def in_order(chain: Chain, leaves: Array) -> bool:
@@ -54,4 +70,4 @@ def free_trees(chain: Chain) -> Array:
 
 def free_leaves(chain: Chain) -> Array:
     """Return whether each leaf belongs to such a tree."""
-    return np.repeat(free_trees(chain), (chain.state.trees.nodes["end"][:, 0] + 1) // 2)
+    return chain.by_leaf(free_trees(chain))

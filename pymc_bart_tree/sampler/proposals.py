@@ -32,7 +32,7 @@ class TreeProposals:
 
     def favour(self, weights: Array) -> None:
         """Set the probabilities with which new rules pick their axis."""
-        weights = weights / (weights.sum() or 1.0)
+        self.weights = weights = weights / (weights.sum() or 1.0)
         with np.errstate(divide="ignore"):
             self._axis_cdf, self._log_axis = np.cumsum(weights), np.log(weights)
 

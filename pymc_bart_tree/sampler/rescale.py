@@ -41,13 +41,14 @@ def rescale(chain: Chain) -> None:
     """Draw t, and move k, the leaves and the working residual."""
     state, likelihood, variance = chain.state, chain.likelihood, chain.prior.base_variance
     chosen, leaves = np.flatnonzero(free_trees(chain)), chain.leaves()
-    fit = chain.sum_of(chosen)
+    fit, is_held = chain.sum_of(chosen), ~free_leaves(chain)
+    chain.set_leaves(leaves * is_held)
     with likelihood.moved_by(-fit):
         rates = np.geomspace(_FIRST_RATE, 1, chosen.size)
         model = LeafModel(likelihood.precision, variance, 0.0)
         boost(state.trees, chosen, rates, state.table, state.rows, model)
     boosted, away = chain.leaves(), fit - chain.sum_of(chosen)
-    rest, held = leaves - boosted, leaves.size - np.count_nonzero(free_leaves(chain))
+    rest, held = leaves - boosted, np.count_nonzero(is_held)
     slope, curvature = likelihood.along(away)
     squares = np.array([K_DEGREES * variance + boosted @ boosted, 2 * boosted @ rest, rest @ rest])
     squares *= (chain.hyper.k / BASE_K) ** 2 / variance

@@ -43,6 +43,19 @@ def slice_step(
         low, high = (point, high) if point < start else (low, point)
 
 
+def screened_step(
+    log_density: LogDensity, screen: LogDensity, width: float, rng: np.random.Generator
+) -> float:
+    """From 0, make a slice step under a cheaper density, which the true one accepts or rejects.
+
+    A slice step is reversible, so the ratio is that of the true density over the screen.
+    """
+    screen = cache(screen)
+    point, current = slice_step(screen, 0.0, width, rng), log_density(0.0) - screen(0.0)
+    log_ratio = log_density(point) - screen(point) - current
+    return point if -rng.standard_exponential() < log_ratio < np.inf else 0.0
+
+
 def reflecting_step(
     log_density: LogDensity, start: float, width: float, rng: np.random.Generator
 ) -> float:

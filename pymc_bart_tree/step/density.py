@@ -1,7 +1,7 @@
 """A model's log density over its value variables: the one graph that the step reads."""
 
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -97,6 +97,15 @@ class Density:
         """Return the sum of some factors, or of all."""
         totals = self._totals if chosen is None else [self._totals[index] for index in chosen]
         return partial(_add_up, totals)
+
+    def reading(self, names: Collection[str]) -> list[int]:
+        """Return the factors that read any of these value variables."""
+        wanted = {x for x in self.model.value_vars if x.name in names}
+        return [i for i, x in enumerate(self.factors) if not wanted.isdisjoint(graph_inputs([x]))]
+
+    def priors(self, names: Collection[str], likelihoods: Collection[int]) -> Function:
+        """Return the sum of the factors that read some variables, but for some likelihoods."""
+        return self.total(index for index in self.reading(names) if index not in likelihoods)
 
     def gradient(self, chosen: Sequence[int], variable: Any) -> Function:
         """Return a sum's gradient, without checks: a failure in one row would blank them all."""

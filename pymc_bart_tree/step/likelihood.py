@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import graph_inputs
 
+from pymc_bart_tree.features import Table
 from pymc_bart_tree.model.term import Term
 from pymc_bart_tree.step.density import Density
 from pymc_bart_tree.step.dependence import trace_dependence
@@ -15,10 +16,11 @@ from pymc_bart_tree.updates.point import Forest
 
 
 class TermForest(Forest):
-    """Forest `index` of a term whose value variable is `state`."""
+    """Forest `index` of a term whose value variable is `state`, with its training rows."""
 
-    def __init__(self, term: Term, index: int, state: Any, n_rows: int) -> None:
-        self.term, self.index, self.state, self.n_rows = term, index, state, n_rows
+    def __init__(self, term: Term, index: int, state: Any, table: Table) -> None:
+        self.term, self.index, self.state, self.table = term, index, state, table
+        self.n_rows = n_rows = table.n_rows
         start = term.fit_start + index * n_rows
         place = slice(start, start + n_rows)
         super().__init__(state.name, place, float(term.center[index]), float(term.scale[index]))

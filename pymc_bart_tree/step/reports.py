@@ -24,9 +24,8 @@ class TermReport(NamedTuple):
 
     store: str  # The address of the term's `Store`.
     trees: Text
-    fit: Array  # (output, row), at some rows.
-    sweeps: int
-    wide: bool
+    fit: Array  # (output, row): what the likelihood sees of it, at some rows.
+    sampled: Sampled
 
 
 class DrawReport(NamedTuple):
@@ -74,7 +73,7 @@ def _judge(name: str) -> None:
     kept, length = most_draws([len(draws) for draws in chains])
     if length >= LEAST_DRAWS_TO_JUDGE:
         fits = np.array([[draw.fit for draw in chains[at][:length]] for at in kept])
-        sampled = Sampled(max(draws[-1].sweeps for draws in chains), chains[0][0].wide)
+        sampled = max(draws[-1].sampled for draws in chains)  # That with the most sweeps.
         if message := slow_mixing(name, fits, sampled):
             warn(message)
 

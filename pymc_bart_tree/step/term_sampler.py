@@ -1,5 +1,6 @@
 """One term's chains, between a PyMC point and the sampler."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from importlib.metadata import PackageNotFoundError, version
@@ -25,13 +26,14 @@ from pymc_bart_tree.step.likelihood import Likelihood, TermForest
 from pymc_bart_tree.step.reports import TermReport
 from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings
 from pymc_bart_tree.step.routes.choose import choose_route
-from pymc_bart_tree.tuning.mixing import judged_rows
+from pymc_bart_tree.tuning.mixing import FITTED_FUNCTION, Sampled, Unseen, judged_rows
 from pymc_bart_tree.updates import center
 from pymc_bart_tree.updates.point import Forest, Point
 
 _STATS: dict[str, type] = {
     "trees": object,
     "route": object,
+    "unseen": object,
     "sweeps": int,
     "mean_leaves": float,
     "mean_depth": float,
@@ -87,15 +89,15 @@ def check_training_rows(term: Term, X: Table) -> None:
 class TermSampler:
     """Runs the forests of one term."""
 
-    def __init__(
-        self, X: Table, digest: bytes, likelihoods: Sequence[Likelihood], point: Point
-    ) -> None:
+    def __init__(self, digest: bytes, likelihoods: Sequence[Likelihood], point: Point) -> None:
         self.forests = [likelihood.forest for likelihood in likelihoods]
         self.term = self.forests[0].term
         self.name = self.term.spec.name
-        self._X, self._rows_digest = X, digest
+        self._X, self._rows_digest = self.forests[0].table, digest
         self.routes = [choose_route(likelihood, point) for likelihood in likelihoods]
-        self._watched = judged_rows(X.n_rows)
+        self._watched = judged_rows(self._X.n_rows)
+        self._together, self._weights = [self], np.eye(len(self.forests))
+        self._quantity, self.unseen = FITTED_FUNCTION, ""
         self._compile()
 
     def _compile(self) -> None:
@@ -166,13 +168,21 @@ class TermSampler:
             text = encode(Draw(forests, hyper), spec, self._rows_digest)
         return as_dense_text(text) if text and spec.wide else text
 
+    def see_with(self, unseen: Unseen, others: Sequence["TermSampler"]) -> None:
+        """Take note of what the likelihood cannot see of this term together with some others."""
+        self._together = [other for other in others if other.name in unseen.terms]
+        self._weights, self._quantity = unseen.weights(self.name), unseen.quantity(self.name)
+        self.unseen = json.dumps(unseen._asdict())
+
+    def seen_fits(self) -> Array:
+        """Return what the likelihood sees of each output's fit, at the rows that are judged."""
+        return self._weights @ [fit[self._watched] for x in self._together for fit in x._fits]
+
     @property
     def report(self) -> TermReport:
         """The last draw, as the user's process needs it."""
-        fit = np.array([fit[self._watched] for fit in self._fits])
-        return TermReport(
-            self.term.store.address, self._text, fit, self._sweeps, self.term.spec.wide
-        )
+        sampled = Sampled(self._sweeps, self.term.spec.wide, self._quantity)
+        return TermReport(self.term.store.address, self._text, self.seen_fits(), sampled)
 
     def _statistics(self) -> dict[str, Any]:
         """Return averages over the outputs, since the last draw."""
@@ -183,6 +193,7 @@ class TermSampler:
         rates = zip(_RATES, tally, strict=True)
         stats = {
             "route": self.route_names,
+            "unseen": self.unseen,
             "mean_leaves": sum(each.leaves for each in moments) / len(moments) / self.term.prior.m,
             "mean_depth": sum(each.mean_depth for each in moments) / len(moments),
             **{name: won / tried if tried else np.nan for name, (tried, won) in rates},

@@ -34,7 +34,8 @@ from pymc_bart_tree.step.prior_checks.probe import Probe, observed_through
 from pymc_bart_tree.step.prior_checks.scales import scale_conflicts
 from pymc_bart_tree.step.reports import DrawReport, receive
 from pymc_bart_tree.step.routes.base import RouteSettings
-from pymc_bart_tree.tuning.schedule import SweepSchedule
+from pymc_bart_tree.step.unseen import find_unseen
+from pymc_bart_tree.tuning.schedule import SweepSchedule, moves_in_tuning
 from pymc_bart_tree.updates.point import Point
 
 
@@ -235,13 +236,19 @@ class TreeStep(StepMethod):
         values, likelihoods, self._terms = density.run(density.factors, point), [], []
         for node, state, (table, digest) in zip(self._nodes, self.vars, tables, strict=True):
             term = node.op.term
-            forests = [TermForest(term, i, state, table.n_rows) for i in range(term.spec.n_outputs)]
+            forests = [TermForest(term, i, state, table) for i in range(term.spec.n_outputs)]
             own = [Likelihood(density, forest, values) for forest in forests]
-            self._terms.append(term_sampler.TermSampler(table, digest, own, point))
+            self._terms.append(term_sampler.TermSampler(digest, own, point))
             likelihoods += own
         self._joint = JointMoves(density, likelihoods, point)
+        for digest in dict.fromkeys(digest for _, digest in tables):
+            terms = [x for x, own in zip(self._terms, tables, strict=True) if own[1] == digest]
+            together = [x for x in likelihoods if any(x.forest in term.forests for term in terms)]
+            if unseen := find_unseen(together, point):
+                for sampler in (x for x in terms if x.name in unseen.terms):
+                    sampler.see_with(unseen, terms)
         self._probes = [Probe(likelihood) for likelihood in likelihoods]
-        del values, likelihoods, own  # They hold every intermediate array of the density.
+        del values, likelihoods, own, together  # They hold every intermediate array of the density.
         warn_about_links(self._probes, point)
         self._digest = self._data_digest()
 
@@ -257,7 +264,7 @@ class TreeStep(StepMethod):
     def set_rng(self, rng: Any) -> None:
         """Begin a new chain. PyMC reuses one step object for chains that run in turn."""
         self.rng = get_random_generator(rng, copy=False)
-        self.tune, self._started, self._kept = True, False, 0
+        self.tune, self._started, self._draws, self._kept = True, False, 0, 0
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Begin a new chain, under PyMC 6's name for `set_rng`."""
@@ -270,7 +277,7 @@ class TreeStep(StepMethod):
         chains: dict[Any, Any] = {}
         for term in self._terms:
             chains |= term.start(self._moves, self.rng)
-        self._joint.start(chains, self.rng)
+        self._joint.start(chains, self._moves, self.rng)
         states = {self._model.rvs_to_values[x] for x in self._model.free_RVs if _is_forest(x)}
         self._others = [x.name for x in self._model.value_vars if x not in states]
         self._schedules = {
@@ -283,6 +290,9 @@ class TreeStep(StepMethod):
         """Make the joint moves, and then move each term's trees."""
         if not self._started:
             self._start(point)
+        self._draws += 1
+        if self.tune and not (self._sweeps or moves_in_tuning(self._draws)):
+            return point, [dict(self._resting)]
         for term in self._terms:
             point = term.with_current_fit(point)
         point = self._joint.update(point, self._precisions, self.tune)
@@ -294,12 +304,14 @@ class TreeStep(StepMethod):
         for term in self._terms:
             point, own = term.update(point, self.tune, settings)
             stats |= own
-        for forest, info in (item for term in self._terms for item in term.infos.items()):
-            self._precisions[forest] = info.precision
-            if self.tune:
-                others = [point[name] for name in self._others]
-                self._schedules[forest].observe(info.sweeps, forest.fit(point), others)
+        for term in self._terms:
+            self._precisions |= {forest: info.precision for forest, info in term.infos.items()}
         if self.tune:
+            others = [point[name] for name in self._others]
+            for term in self._terms:
+                for forest, fit in zip(term.forests, term.seen_fits(), strict=True):
+                    self._schedules[forest].observe(term.infos[forest].sweeps, fit, others)
+            self._resting = stats | {f"{term.name}_sweeps": 0 for term in self._terms}
             return point, [stats]
         self._kept += 1
         warning = ""

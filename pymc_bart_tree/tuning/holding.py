@@ -35,7 +35,7 @@ class HeldLevels:
 
         A bounded intercept is narrowest there, so the steps that NUTS learns are safe elsewhere.
         """
-        _, offset, is_intercept = self._moves[index]
+        _, offset, is_intercept, _ = self._moves[index]
         if offset and is_intercept:
             forest, slope = offset.forest, abs(_rate(info.path, offset.forest, 0.0))
             self._travel[forest][index] += abs(info.path.at(info.distance)[1][forest])

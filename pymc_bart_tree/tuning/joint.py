@@ -7,10 +7,11 @@ import numpy as np
 from pymc_bart_tree.tuning.adaptation import adapt
 from pymc_bart_tree.updates.compensation import CompensatingMove, Info
 
-# Imitating a pattern costs about as much as a few sweeps. It is worth that at every draw if the
-# trees can imitate half of it, and is otherwise done less often.
+# Imitating a pattern costs about as much as a few sweeps. That is worth it at every draw if the
+# steps are this large, as `Path.freed` measures them. Trees that imitate half of a pattern under a
+# weak prior reach it. Otherwise it is done less often.
 _MOST_PATTERNS_A_DRAW = 4
-_WELL_IMITATED, _LEAST_CHANCE = 0.5, 0.1
+_WELL_FREED, _LEAST_CHANCE = 3, 0.05
 # An imperfect imitation frees only part of a coefficient's spread, and the trees follow in the
 # sweeps. Overshooting, as with the leaves, keeps that from being a random walk.
 _REFLECTED_SHARE = 0.85
@@ -21,12 +22,13 @@ class JointTuning:
     """What tuning learns about each of a model's compensating moves."""
 
     def __init__(self, moves: Sequence[CompensatingMove]) -> None:
-        self._moves, self.widths, self._imitated = moves, np.ones(len(moves)), np.ones(len(moves))
+        self._moves, self.widths = moves, np.ones(len(moves))
+        self._freed = np.full(len(moves), float(_WELL_FREED))
 
     def choose(self, rng: np.random.Generator) -> list[int]:
         """Return every move of a level, and a few of those that imitate a pattern."""
         dear = [index for index, move in enumerate(self._moves) if move.has_pattern]
-        chances = np.maximum((self._imitated / _WELL_IMITATED) ** 2, _LEAST_CHANCE)
+        chances = np.maximum((self._freed / _WELL_FREED) ** 2, _LEAST_CHANCE)
         wanted = [i for i in rng.permutation(dear) if rng.random() < chances[i]]
         skipped = set(dear) - set(wanted[:_MOST_PATTERNS_A_DRAW])
         return [index for index in range(len(self._moves)) if index not in skipped]
@@ -37,6 +39,6 @@ class JointTuning:
 
     def observe(self, index: int, info: Info, draw: int) -> None:
         """Learn from one move."""
-        width, imitated = self.widths[index], self._imitated[index]
+        width, freed = self.widths[index], self._freed[index]
         self.widths[index] = adapt(width, _WIDTH_IN_STEPS * abs(info.distance) - width, draw)
-        self._imitated[index] = adapt(imitated, info.path.imitated - imitated, draw)
+        self._freed[index] = adapt(freed, max(info.path.freed(info.distance), 0) - freed, draw)

@@ -13,6 +13,7 @@ from pymc_bart_tree.kernels.jit import Array
 ROWS_TO_JUDGE, ROWS_TO_SHOW, LEAST_DRAWS_TO_JUDGE = 100, 500, 100
 MEDIAN_RHAT, _HIGH_RHAT = 1.01, 1.05
 _ESS_A_CHAIN, _ENOUGH_ESS = 100, 400  # The first is as in PyMC's own checks.
+FITTED_FUNCTION = "the fitted function"
 
 
 @cache
@@ -48,6 +49,25 @@ def autocorrelation_times(series: Array) -> Array:
         return np.where(moves, np.fmax(2 * pairs.sum(axis=0) / covariances[0] - 1, 1), 1)
 
 
+class Unseen(NamedTuple):
+    """Combinations of some forests over one X that the likelihood does not see at any row."""
+
+    terms: list[str]  # The term of each forest. A term's outputs are in their order.
+    directions: list[list[float]]  # (combination, forest)
+
+    def weights(self, name: str) -> Array:
+        """Return the projection (output, forest) from the forests to what is seen of one term."""
+        unseen = np.linalg.pinv(self.directions) @ self.directions
+        return (np.eye(len(self.terms)) - unseen)[np.equal(self.terms, name)]
+
+    def quantity(self, name: str) -> str:
+        """Return that in words."""
+        others = [f"'{term}'" for term in dict.fromkeys(self.terms) if term != name]
+        if not others:
+            return "the contrast between its outputs"
+        return f"its combination with {', '.join(others)}"
+
+
 class Verdict(NamedTuple):
     """Whether chains agree on a fitted function. Of several outputs it takes the worst."""
 
@@ -60,6 +80,7 @@ class Sampled(NamedTuple):
 
     sweeps: int  # In a draw.
     wide: bool
+    quantity: str = FITTED_FUNCTION  # What is judged.
     setting: str = "pm.sample(tree={{'sweeps': {}}})"  # How the user asks for more sweeps.
 
 
@@ -81,7 +102,7 @@ def judge(r_hat: Array, ess: Array, chains: int, sampled: Sampled) -> Verdict:
     failed = [brief for brief, is_met in zip(checks, are_met, strict=True) if not is_met]
     if not failed:
         words = (
-            f"the chains agree on the fitted function. R-hat has median {median:.3f} and maximum "
+            f"the chains agree on {sampled.quantity}. R-hat has median {median:.3f} and maximum "
             f"{r_hat.max():.3f}; bulk ESS has median {typical:.0f}, and needs {least}."
         )
         return Verdict(failed, words)
@@ -89,7 +110,7 @@ def judge(r_hat: Array, ess: Array, chains: int, sampled: Sampled) -> Verdict:
     more = math.ceil(sampled.sweeps * min(np.nan_to_num(factors, posinf=20).max(), 20))
     reasons = ", and ".join(checks[brief] for brief in failed)
     words = (
-        f"the fitted function has NOT converged: {reasons}. Run longer: more draws and tuning, or "
+        f"{sampled.quantity} has NOT converged: {reasons}. Run longer: more draws and tuning, or "
         f"{sampled.setting.format(more)} in place of {sampled.sweeps}."
     )
     if not sampled.wide:

@@ -12,7 +12,9 @@ from pymc_bart_tree.tuning.mixing import ROWS_TO_JUDGE, autocorrelation_times, s
 _AIM = 3  # Draws for each effective draw. Four default chains are then worth over 1,000.
 _FIRST_SWEEPS = 20  # About what 1,000 rows need. It stands if tuning is too short to tell.
 _FIRST_SWEEPS_OF_A_HAZARD = 4  # Events say less than measurements: 1,000 subjects need 1 to 3.
-_TUNING_SHARE = 1 / 4  # Of the sweeps. Tuning need only arrive, and see the autocorrelation.
+# Tuning need only arrive, and see the autocorrelation, so it makes 1 in this many of the sweeps. At
+# first its draws are short. Later the trees rest between whole draws, which saves all else too.
+_TUNING_STRIDE = 4
 _SHORTEST_SERIES = 100  # Fewer draws than this show little of an autocorrelation.
 _FIRST_CHOICE = 2 * _SHORTEST_SERIES  # The first tuning draw whose later half is that long.
 _SHORT_SERIES_BIAS = 8  # A series of N draws misses about this many times tau / N of its tau.
@@ -36,6 +38,11 @@ _ROWS_TO_GIVE_UP, _SWEEPS_TO_GIVE_UP, _SHARE_AFTER_GIVING_UP = 5000, 24, 1 / 3
 _LEAST_IF_WIDE = 3
 
 _ROWS_THAT_PIN_SIGMA = 400  # For each this many, one more sweep passes between its draws.
+
+
+def moves_in_tuning(draw: int) -> bool:
+    """Say whether the trees move at a tuning draw, counted from 1."""
+    return draw <= _FIRST_CHOICE or draw % _TUNING_STRIDE == 0
 
 
 def sweeps_between_sigmas(rows: int) -> int:
@@ -74,7 +81,8 @@ class SweepSchedule:
         budget = min(_MOST_SWEEPS, _MOST_WORK / work, _MOST_CALLS / (calls or 1e-9))
         if self._may_give_up and self._for_fit > max(_SWEEPS_TO_GIVE_UP, budget / 2):
             budget *= _SHARE_AFTER_GIVING_UP
-        return round(max(min(wanted, budget), self._least) * (_TUNING_SHARE if tune else 1)) or 1
+        is_early = tune and self._draws < _FIRST_CHOICE
+        return round(max(min(wanted, budget), self._least) / (_TUNING_STRIDE if is_early else 1)) or 1
 
     def observe(self, sweeps: int, fit: Array, others: Sequence[Array]) -> None:
         """Take in a tuning draw of the fit, and of each of the model's other variables."""

@@ -9,7 +9,8 @@ Target. The joint posterior, given the trees' rules.
 Proposal. The point moves a distance t along a fixed direction of value variables and forests'
 levels. That adds h(t) times a fixed pattern to the offset beside one forest, whose leaves then
 move by -h(t) times leaves that imitate the pattern. h is read from the model, so it may be curved,
-as it is for a bounded intercept. t is drawn by slice sampling.
+as it is for a bounded intercept. t is drawn by slice sampling. Where the likelihood seems flat
+along the path, the slice is of the priors, and the whole density only accepts or rejects its result.
 
 Ratio. h is a function of t and of what stays put, and the imitation is a function of the rules.
 The move is therefore a shear, whose Jacobian is 1, and the density of t is the joint density along
@@ -25,7 +26,7 @@ import numpy as np
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.linear import in_order, project_onto_leaves
-from pymc_bart_tree.sampler.slice import reflecting_step, slice_step
+from pymc_bart_tree.sampler.slice import reflecting_step, screened_step, slice_step
 from pymc_bart_tree.updates.point import Forest, JointState, Point
 
 
@@ -51,6 +52,14 @@ class Offset(NamedTuple):
     forest: Forest
     pattern: Array | None  # float64 (row,), or None if it is 1 at every row.
     amount: Callable[[Point], float]  # h, up to a constant. It does not read this forest.
+    is_linear: bool  # Whether to take h as a straight line, which saves reading it at every t.
+
+    def slope(self, direction: Direction, point: Point) -> float:
+        """Return the slope of h, read where all that moves is 0 or at its center."""
+        for forest in direction.levels:
+            point = forest.with_fit(point, forest.center)
+        point = point | {name: np.zeros_like(point[name]) for name in direction.variables}
+        return self.amount(direction.move(point, 1.0)) - self.amount(point)
 
 
 class CompensatingMove(NamedTuple):
@@ -59,6 +68,7 @@ class CompensatingMove(NamedTuple):
     direction: Direction
     offset: Offset | None = None
     is_intercept: bool = False  # The offset is a level that nothing else in the model scales.
+    is_flat: bool = False  # The likelihood seems not to change along the path.
 
     @property
     def has_pattern(self) -> bool:
@@ -71,6 +81,7 @@ class Settings(NamedTuple):
     width: float  # Of the slice's steps.
     reflects: bool  # Whether to go to the far side of the slice.
     precisions: Mapping[Forest, Array]  # The weights of the rows, in imitating a pattern.
+    priors: Callable[[Point], float]  # The factors of the target that change along a flat path.
 
 
 class Info(NamedTuple):
@@ -81,8 +92,11 @@ class Info(NamedTuple):
 def update(state: JointState, target: Callable[[Point], float], settings: Settings) -> Info:
     """Draw t, and move the point and the leaves there."""
     path = Path(settings.move, state, settings.precisions)
-    step = reflecting_step if settings.reflects else slice_step
-    t = step(partial(path.log_density, target), 0.0, settings.width, state.rng)
+    log_density, width, rng = partial(path.log_density, target), settings.width, state.rng
+    if settings.move.is_flat:
+        t = screened_step(log_density, partial(path.log_density, settings.priors), width, rng)
+    else:
+        t = (reflecting_step if settings.reflects else slice_step)(log_density, 0.0, width, rng)
     state.point = path.go(t)
     return Info(t, path)
 
@@ -96,7 +110,7 @@ class _LeafShift:
         """Find the direction in which one unit adds about `pattern`, or exactly 1 if none."""
         self._chain, self._leaves = chain, chain.leaves()
         self.fit: Array | float = 1.0
-        self.imitated = 1.0  # The share of the pattern's weighted sum of squares.
+        self.imitated = 0.0  # The precision of the data along the pattern, less what is left of it.
         direction = np.full(self._leaves.size, 1 / chain.prior.m)
         if pattern is not None:
             # All the trees share the level, which backfitting would leave to the first.
@@ -104,8 +118,8 @@ class _LeafShift:
             level = pattern @ weight / weight.sum() if weight.any() else 0.0
             leaves, fit = project_onto_leaves(chain, pattern - level, weight)
             self.fit, direction = level + fit, level * direction + leaves
-            if (squares := weight @ pattern**2) > 0:
-                self.imitated = float(1 - weight @ (pattern - self.fit) ** 2 / squares)
+            self.imitated = float(weight @ (pattern**2 - (pattern - self.fit) ** 2))
+            self.imitated /= forest.scale**2
         self._direction = direction / forest.scale
         self._slope = -float(self._direction @ self._leaves) / chain.leaf_variance
         self._curvature = float(self._direction @ self._direction) / chain.leaf_variance
@@ -130,21 +144,24 @@ class Path:
         patterns: dict[Forest, Array | None] = dict.fromkeys(move.direction.levels)
         if move.offset is not None:
             patterns[move.offset.forest] = move.offset.pattern
-            self._first_amount = move.offset.amount(point)
+            if move.offset.is_linear:
+                self._slope = move.offset.slope(move.direction, point)
+            else:
+                self._first_amount = move.offset.amount(point)
         self._shifts = {f: _LeafShift(f, chains[f], p, weights) for f, p in patterns.items()}
 
-    @property
-    def imitated(self) -> float:
-        """The share of the pattern that the trees can make up for."""
-        return min(shift.imitated for shift in self._shifts.values())
+    def freed(self, t: float) -> float:
+        """Return a step's squared length, in the sds that the data allow of what was imitated."""
+        return sum(self._shifts[forest].imitated * x**2 for forest, x in self.at(t)[1].items())
 
     def at(self, t: float) -> tuple[Point, dict[Forest, float]]:
         """Return the point at a distance t, and how far each forest has moved to get there."""
         point = self._direction.move(self._start, t)
         amounts = {forest: t * rate for forest, rate in self._direction.levels.items()}
         if self._offset is not None:
-            forest = self._offset.forest
-            amounts[forest] = amount = self._first_amount - self._offset.amount(point)
+            forest, _, read, is_linear = self._offset
+            amount = -self._slope * t if is_linear else self._first_amount - read(point)
+            amounts[forest] = amount
             point = forest.with_fit(point, forest.fit(point) + amount * self._shifts[forest].fit)
         return point, amounts
 

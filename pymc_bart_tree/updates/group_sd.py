@@ -5,18 +5,20 @@ interweaving of Yu and Meng (2011).
 
 Target. The joint posterior.
 
-Proposal. log(sd) moves by t and z is multiplied by exp(-t). t is drawn by slice sampling.
+Proposal. log(sd) moves by t and z is multiplied by exp(-t). t is drawn by a slice step under
+the priors, which the whole density accepts or rejects.
 
 Ratio. These maps form a group, so the density of t is the joint density at the moved point times
 the Jacobian, exp(-t) for each element of z. That holds for any two variables.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree.sampler.slice import slice_step
+from pymc_bart_tree.sampler.slice import screened_step
 from pymc_bart_tree.updates.point import JointState, Point
 
 
@@ -26,6 +28,7 @@ class Settings(NamedTuple):
     z: str
     log_sd: str
     width: float
+    priors: Callable[[Point], float]  # The factors of the target that should change.
 
     def move(self, point: Point, t: float) -> Point:
         """Return the point at a distance t."""
@@ -40,9 +43,10 @@ class Info(NamedTuple):
 def update(state: JointState, target: Callable[[Point], float], settings: Settings) -> Info:
     """Draw t, and move there."""
 
-    def log_density(t: float) -> float:
-        return float(target(settings.move(state.point, t))) - t * state.point[settings.z].size
+    def along(logp: Callable[[Point], float], t: float) -> float:
+        return float(logp(settings.move(state.point, t))) - t * state.point[settings.z].size
 
-    t = slice_step(log_density, 0.0, settings.width, state.rng)
+    screen = partial(along, settings.priors)
+    t = screened_step(partial(along, target), screen, settings.width, state.rng)
     state.point = settings.move(state.point, t)
     return Info(t)

@@ -13,21 +13,19 @@ from pymc_bart_tree.sampler.state import LeafModel
 def boost(
     trees: Tree, chosen: Array, rates: Array, table: RowSets, rows: Rows, model: LeafModel
 ) -> None:
-    """Set some trees' leaves, in turn, to a rate times their conditional mean, and take them out.
-
-    The residual must hold none of these trees. Their former leaves are not read.
-    """
+    """Move some trees' leaves, in turn, a share of the way to their conditional mean."""
     residuals.begin(rows, model)
     for place in range(chosen.size):
         if (place + 1) % VISITS_UNSETTLED == 0:
             settle(rows)
         tree = tree_at(trees, chosen[place])
-        residuals.find_all_rows(tree, table, rows)
+        residuals.add_back(tree, table, rows)
         residuals.queue_all_sums(tree, rows)
         residuals.sum_in_nodes(tree, rows)
         for node in range(size(tree)):
             if is_leaf(tree, node):
                 mean = leaf_conditional(tree, node, model)[0]
-                tree.nodes[node].value = on_grid(rates[place] * mean)
+                value = tree.nodes[node].value
+                tree.nodes[node].value = on_grid(value + rates[place] * (mean - value))
         residuals.queue_tree(tree, -1.0, rows)
     settle(rows)

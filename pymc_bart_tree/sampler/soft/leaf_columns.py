@@ -53,7 +53,7 @@ def _combine(trees: Tree, table: Positions, rows: SoftRows, leaves: Array, fit: 
 def project_onto_leaves(
     trees: Tree, table: Positions, rows: SoftRows, lines: Array, ridge: float, leaves: Array
 ) -> None:
-    """As for hard trees, but by conjugate gradients.
+    """Fit `leaves` by conjugate gradients. The lines are weights, weighted target, and fit.
 
     Soft leaves are nearly collinear across trees. Backfitting would leave the whole target to the
     first few trees that can take it, at a cost in prior density that sharing it avoids.

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.step.density import Density
+from pymc_bart_tree.step.joint.groups import find_group_moves
 from pymc_bart_tree.step.joint.search import find_compensating_moves, find_group_sds
 from pymc_bart_tree.step.joint.trials import Trials, jittered
 from pymc_bart_tree.step.likelihood import Likelihood
@@ -21,17 +22,23 @@ class JointMoves:
 
     def __init__(self, density: Density, likelihoods: Sequence[Likelihood], point: Point) -> None:
         trials = Trials(density, jittered(density.model, point, np.random.default_rng(0)))
-        with np.errstate(all="ignore"):
-            self.compensating = find_compensating_moves(trials, likelihoods)
         indices = {index for likelihood in likelihoods for index in likelihood.indices}
-        self.group_sds = list(find_group_sds(trials, indices))
-        if self.compensating or self.group_sds:
-            self._logp = density.total()
+        with np.errstate(all="ignore"):
+            self.groups = [move for x in likelihoods for move in find_group_moves(trials, x)]
+            grouped = [(move.forest, move.effects.variable) for move in self.groups]
+            self.compensating = find_compensating_moves(trials, likelihoods, grouped)
+            self.group_sds = list(find_group_sds(trials, indices))
+        self._logp = density.total()
+        self._priors = [density.priors(x.direction.variables, indices) for x in self.compensating]
 
-    def start(self, chains: Mapping[Forest, Chain], rng: np.random.Generator) -> None:
+    def start(
+        self, chains: Mapping[Forest, Chain], moves: Mapping[str, float], rng: np.random.Generator
+    ) -> None:
         """Take up a new chain."""
         self._chains, self._rng, self._draws = chains, rng, 0
         self._tuning, self._held = JointTuning(self.compensating), HeldLevels(self.compensating)
+        for move in self.groups:
+            move.start(chains[move.forest], moves)
 
     def cancelled_level(self, forest: Forest, point: Point) -> float:
         """Return the part of a forest's level that only cancels other terms.
@@ -42,7 +49,7 @@ class JointMoves:
             return 0.0
         point = forest.with_fit(point, forest.center)
         level = -self._intercepts_beside(forest, point)
-        for direction, offset, _ in self.compensating:
+        for direction, offset, *_ in self.compensating:
             if offset is None and forest in direction.levels and len(direction.levels) > 1:
                 common = [
                     other.fit(point).mean() - other.center + self._intercepts_beside(other, point)
@@ -54,14 +61,14 @@ class JointMoves:
 
     def _intercepts_beside(self, forest: Forest, point: Point) -> float:
         """Return the sum of the intercepts that are added to this forest."""
-        for _, offset, _ in self.compensating:
+        for _, offset, *_ in self.compensating:
             if offset and offset.pattern is None and offset.forest is forest:
                 return offset.amount(point)
         return 0.0
 
     def update(self, point: Point, precisions: Mapping[Forest, Array], tune: bool) -> Point:
         """Make the moves. `precisions` is what the data gave each row in the last draw."""
-        if not (self.compensating or self.group_sds):
+        if not (self.compensating or self.groups or self.group_sds):
             return point
         self._draws += 1
         if tune or self._draws <= 2:
@@ -69,6 +76,8 @@ class JointMoves:
         state = JointState(point, self._chains, self._rng)
         holding = tune and self._draws > FREE_DRAWS
         with np.errstate(all="ignore"):
+            for move in self.groups:
+                move.update(state, self._logp, tune)
             for index in self._tuning.choose(self._rng):
                 if not (holding and self.compensating[index].is_intercept):
                     self._compensate(index, state, tune)
@@ -82,7 +91,7 @@ class JointMoves:
     def _compensate(self, index: int, state: JointState, tune: bool) -> None:
         move, before = self.compensating[index], state.point
         width, reflects = self._tuning.widths[index], self._tuning.reflects(index, self._rng)
-        settings = compensation.Settings(move, width, reflects, self._precisions)
+        settings = compensation.Settings(move, width, reflects, self._precisions, self._priors[index])
         info = compensation.update(state, self._logp, settings)
         if tune:
             self._tuning.observe(index, info, self._draws)

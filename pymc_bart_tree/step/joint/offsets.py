@@ -27,20 +27,24 @@ class Predictor(NamedTuple):
     rows: Array  # int32 (element,): the row that each element reads, or a code of `forms`.
     is_rough: bool = False
 
-    def offsets(self, evaluate: Callable[[Point], Array], point: Point) -> Array:
-        """Return each element's offset, or NaN. The forest's own fit in `point` plays no part."""
+    def offsets(
+        self, evaluate: Callable[[Point], Array], point: Point, elements: Any = slice(None)
+    ) -> Array:
+        """Return some elements' offsets, or NaN. The forest's own fit in `point` plays no part."""
         forest = self.forest
-        levels = (forest.center, forest.center + forest.scale)
+        points = (forest.with_fit(point, forest.center + x) for x in (0, forest.scale))
         with np.errstate(all="ignore"):
-            low, high = (np.ravel(evaluate(forest.with_fit(point, level))) for level in levels)
+            low, high = (np.ravel(evaluate(at))[elements] for at in points)
             if self.is_exponential:
                 low, high = np.log(np.abs(low)), np.log(np.abs(high))
             offsets = forest.scale * low / (high - low)
         return np.where(np.isfinite(offsets), offsets, np.nan)
 
-    def amount(self, evaluate: Callable[[Point], Array], weights: Array, point: Point) -> float:
-        """Return a weighted sum of the offsets: how much of some pattern they hold."""
-        return float(weights @ np.where(weights == 0, 0, self.offsets(evaluate, point)))
+    def amount(
+        self, evaluate: Callable[[Point], Array], elements: Array, weights: Array, point: Point
+    ) -> float:
+        """Return a weighted sum of some offsets: how much of a pattern they hold."""
+        return float(weights @ self.offsets(evaluate, point, elements))
 
 
 def find_predictors(likelihood: Likelihood) -> list[Predictor]:

@@ -4,7 +4,8 @@ Trials only choose which joint moves are worth their time. Each move is exact un
 a trial that misleads, or that fails to evaluate, can cost speed and nothing else.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,10 @@ import numpy as np
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.model.forest_rv import ForestRV
 from pymc_bart_tree.step.density import Density
+from pymc_bart_tree.step.joint.offsets import Predictor
 from pymc_bart_tree.updates.point import Point
+
+_ROUNDING = 1e-5  # The variables may be float32.
 
 
 def continuous_variables(model: Any) -> list[Any]:
@@ -34,6 +38,7 @@ class Trials:
 
     def __init__(self, density: Density, point: Point) -> None:
         self.density, self.point = density, point
+        self._factors = [self.value(factor, point) for factor in density.factors]
 
     def value(self, graph: Any, point: Point) -> Array:
         """Return a graph's value, or NaN where an operation refuses the point."""
@@ -42,11 +47,20 @@ class Trials:
         except Exception:
             return np.array(np.nan)
 
+    def offsets(self, predictor: Predictor, point: Point) -> Array:
+        """Return the offset of each of a predictor's elements, or NaN."""
+        offsets = predictor.offsets(partial(self.value, predictor.graph), point)
+        return np.broadcast_to(offsets, predictor.rows.shape)
+
+    def is_flat(self, half: Point, whole: Point, indices: Collection[int]) -> bool:
+        """Say whether some factors, which one half of a change disturbs, are blind to all of it."""
+        return self.disturbance(whole, indices) < _ROUNDING * self.disturbance(half, indices)
+
     def disturbance(self, moved: Point, indices: Iterable[int]) -> float:
         """Return the sum of the absolute changes in some factors."""
         total = 0.0
-        for factor in (self.density.factors[index] for index in indices):
-            before, after = self.value(factor, self.point), self.value(factor, moved)
+        for index in indices:
+            before, after = self._factors[index], self.value(self.density.factors[index], moved)
             if before.shape != after.shape:
                 return np.inf
             with np.errstate(invalid="ignore"):
