@@ -42,7 +42,7 @@ class Chain:
         rng: np.random.Generator,
     ) -> None:
         table, by_cell = layout.table, layout.by_cell
-        self.prior, self.layout, self.n_rows, self.rng = prior, layout, table.n_rows, rng
+        self.prior, self.layout, self.n_rows, self.rng = prior, layout, layout.places.size, rng
         self.kind = SOFT if prior.axes.soft else HARD
         self.hyper, self.sweeps_made = prior.initial_hyper(), 0
         self.center = 0.0  # It is added to the trees. Only `updates.center` moves it.
@@ -64,9 +64,9 @@ class Chain:
         self._sum_of_backup: Array | None = None
         self.widths[:] = MEAN_WIDTH
         score_single_leaves(self.state.trees, self.state.prior)
-        self.likelihood = WorkingLikelihood(self.state.rows, layout.order)
+        self.likelihood = WorkingLikelihood(self.state.rows, layout)
         can_slide = bool((by_cell.window > 1).any())
-        self.proposals = TreeProposals(moves, self.n_rows, prior.axes.twin, can_slide)
+        self.proposals = TreeProposals(moves, table.n_rows, prior.axes.twin, can_slide)
         self.proposals.favour(np.exp(self.state.prior.log_axis))
 
     def make_room(self, visits: int, tries: int) -> int:

@@ -20,7 +20,7 @@ _PASSES, _FIRST_RATE = 4, 0.01
 
 def _padded(chain: Chain, lines: Array) -> Array:
     padded = aligned_zeros((len(lines), chain.state.rows.residual.size), np.float64)
-    padded[:, : chain.n_rows] = lines[:, chain.layout.order]
+    padded[:, : chain.layout.order.size] = [chain.layout.collect(line) for line in lines]
     return padded
 
 

@@ -7,29 +7,33 @@ from typing import Any
 import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.sampler.layout import Layout
 from pymc_bart_tree.sampler.probit import Probit
 
 
 class WorkingLikelihood:
     """A function of d, the change in the fit since it was set. `precision` scales the weights."""
 
-    def __init__(self, rows: Any, order: Array) -> None:
-        self._rows, self._order, self._n_rows, self.precision = rows, order, order.size, 0.0
+    def __init__(self, rows: Any, layout: Layout) -> None:
+        self._rows, self._layout, self._order = rows, layout, layout.order
+        self._n_rows, self.precision = layout.order.size, 0.0
         self.probit: Probit | None = None
 
     def set_gaussian(self, gradient: Array, weight: Array) -> None:
         """Take as log likelihood `gradient @ d - weight @ d**2 / 2`."""
         rows, n = self._rows, self._n_rows
+        gradient, weight = self._layout.collect(gradient), self._layout.collect(weight)
         top = float(weight.max())
         # Weights that float32 could not tell apart take the faster loop for equal ones.
         equal = top > 0 and weight.min() >= top * (1 - 2e-7)
         self.precision, self.probit = top if equal else max(top, 1.0), None
         rows.state["weighted"] = not equal
-        rows.residual[:n] = gradient[self._order] / self.precision
-        rows.weight[:n] = 1 if equal else weight[self._order] / self.precision
+        rows.residual[:n] = gradient / self.precision
+        rows.weight[:n] = 1 if equal else weight / self.precision
 
     def set_probit(self, mean: Array, slope: Array) -> None:
         """Take as likelihood the product of Phi(mean + slope * d)."""
+        assert not self._layout.is_merged
         self.set_gaussian(np.zeros(self._n_rows), slope**2)
         self.probit = Probit(mean[self._order].astype(float), slope[self._order] / self.precision)
 
@@ -57,15 +61,8 @@ class WorkingLikelihood:
         finally:
             self._rows.residual[:] = before
 
-    def rows_in_sum_of_squares(self) -> int:
-        """Count the rows that have weight, or return 0 if another has a gradient all the same."""
-        rows = self._rows
-        if not rows.state["weighted"][0]:
-            return self._n_rows
-        return 0 if rows.residual[rows.weight == 0].any() else int(np.count_nonzero(rows.weight))
-
     def sum_of_squares(self) -> float:
-        """Return the sum of the squares of the standardised residuals."""
+        """Return the sum of the squares of the standardised residuals, of merged rows as one."""
         rows, n = self._rows, self._n_rows
         squares = np.square(rows.residual[:n], dtype=float)
         if rows.state["weighted"][0]:

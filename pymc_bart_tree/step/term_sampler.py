@@ -116,7 +116,7 @@ class TermSampler:
     ) -> dict[TermForest, Chain]:
         """Begin new chains, from trees of one leaf."""
         schema, rows, self._rng = self.term.spec.schema, self._X.n_rows, rng
-        layout = lay_out(schema.bin(self._X), self.term.prior)
+        layout = lay_out(schema.bin(self._X), self.term.prior, "probit" not in self.route_names)
         self.chains = [Chain(self.term.prior, layout, moves, rng) for _ in self.routes]
         for route, chain in zip(self.routes, self.chains, strict=True):
             route.start(chain)

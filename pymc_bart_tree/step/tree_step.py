@@ -35,7 +35,7 @@ from pymc_bart_tree.step.prior_checks.scales import scale_conflicts
 from pymc_bart_tree.step.reports import DrawReport, receive
 from pymc_bart_tree.step.routes.base import RouteSettings
 from pymc_bart_tree.step.unseen import find_unseen
-from pymc_bart_tree.tuning.schedule import SweepSchedule, moves_in_tuning
+from pymc_bart_tree.tuning.schedule import SweepSchedule
 from pymc_bart_tree.updates.point import Point
 
 
@@ -264,7 +264,7 @@ class TreeStep(StepMethod):
     def set_rng(self, rng: Any) -> None:
         """Begin a new chain. PyMC reuses one step object for chains that run in turn."""
         self.rng = get_random_generator(rng, copy=False)
-        self.tune, self._started, self._draws, self._kept = True, False, 0, 0
+        self.tune, self._started, self._draws_to_rest, self._kept = True, False, 0, 0
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Begin a new chain, under PyMC 6's name for `set_rng`."""
@@ -281,7 +281,8 @@ class TreeStep(StepMethod):
         states = {self._model.rvs_to_values[x] for x in self._model.free_RVs if _is_forest(x)}
         self._others = [x.name for x in self._model.value_vars if x not in states]
         self._schedules = {
-            f: SweepSchedule(f.term.prior, f.n_rows, self._sweeps, f.term.events) for f in chains
+            f: SweepSchedule(x.prior, x.layout.order.size, self._sweeps, f.n_rows, f.term.events)
+            for f, x in chains.items()
         }
         self._precisions = {forest: np.zeros(chain.n_rows) for forest, chain in chains.items()}
         self._started, self._chain_name = True, uuid.uuid4().hex
@@ -290,8 +291,8 @@ class TreeStep(StepMethod):
         """Make the joint moves, and then move each term's trees."""
         if not self._started:
             self._start(point)
-        self._draws += 1
-        if self.tune and not (self._sweeps or moves_in_tuning(self._draws)):
+        if self.tune and self._draws_to_rest:
+            self._draws_to_rest -= 1
             return point, [dict(self._resting)]
         for term in self._terms:
             point = term.with_current_fit(point)
@@ -311,6 +312,7 @@ class TreeStep(StepMethod):
             for term in self._terms:
                 for forest, fit in zip(term.forests, term.seen_fits(), strict=True):
                     self._schedules[forest].observe(term.infos[forest].sweeps, fit, others)
+            self._draws_to_rest = min(schedule.rest for schedule in self._schedules.values())
             self._resting = stats | {f"{term.name}_sweeps": 0 for term in self._terms}
             return point, [stats]
         self._kept += 1

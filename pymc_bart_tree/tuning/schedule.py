@@ -12,21 +12,23 @@ from pymc_bart_tree.tuning.mixing import ROWS_TO_JUDGE, autocorrelation_times, s
 _AIM = 3  # Draws for each effective draw. Four default chains are then worth over 1,000.
 _FIRST_SWEEPS = 20  # About what 1,000 rows need. It stands if tuning is too short to tell.
 _FIRST_SWEEPS_OF_A_HAZARD = 4  # Events say less than measurements: 1,000 subjects need 1 to 3.
-# Tuning need only arrive, and see the autocorrelation, so it makes 1 in this many of the sweeps. At
-# first its draws are short. Later the trees rest between whole draws, which saves all else too.
-_TUNING_STRIDE = 4
+_TUNING_SHARE = 1 / 4  # Of the sweeps. Tuning need only arrive, and see the autocorrelation.
+# Fewer sweeps than this would cost less than the rest of their draw. So after the first choice a
+# tuning draw makes that many, and the trees then rest for some draws.
+_LEAST_IN_TUNING = 3
 _SHORTEST_SERIES = 100  # Fewer draws than this show little of an autocorrelation.
 _FIRST_CHOICE = 2 * _SHORTEST_SERIES  # The first tuning draw whose later half is that long.
 _SHORT_SERIES_BIAS = 8  # A series of N draws misses about this many times tau / N of its tau.
-# Other variables may be slow for reasons of their own, so their part is limited.
-_MOST_FOR_OTHERS = 32
+# Other variables may be slow for reasons of their own. They get at most this many sweeps, and this
+# many times what the fit needs.
+_MOST_FOR_OTHERS, _MOST_TIMES_THE_FIT = 32, 3
 # With more rows than this, part of the fit stands still while a chain tunes, and yet decides
 # whether the chains will agree. A margin for it grows as the root of the rows.
 _ROWS_WITHOUT_MARGIN = 500
 
 # Work is in visits of one row to one tree.
 _WORK_OF_A_TREE, _WORK_OF_A_CALL = 400, 150e3  # A tree's own, and a step in Python.
-_FREE_WORK = 0.7e6  # The rest of a draw costs about twice this, so less would save little.
+_REST_OF_A_DRAW, _USUAL_TREES = 6, 200  # With its tuning, it costs that many sweeps of those trees.
 _MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 60e6, 48  # They keep a draw to tens of milliseconds.
 
 # Where the fit of a large table asks for this many sweeps and half of the budget even without its
@@ -38,11 +40,6 @@ _ROWS_TO_GIVE_UP, _SWEEPS_TO_GIVE_UP, _SHARE_AFTER_GIVING_UP = 5000, 24, 1 / 3
 _LEAST_IF_WIDE = 3
 
 _ROWS_THAT_PIN_SIGMA = 400  # For each this many, one more sweep passes between its draws.
-
-
-def moves_in_tuning(draw: int) -> bool:
-    """Say whether the trees move at a tuning draw, counted from 1."""
-    return draw <= _FIRST_CHOICE or draw % _TUNING_STRIDE == 0
 
 
 def sweeps_between_sigmas(rows: int) -> int:
@@ -57,11 +54,17 @@ class SweepSchedule:
     """
 
     def __init__(
-        self, prior: ForestPrior, rows: int, fixed: int | None = None, events: int | None = None
+        self,
+        prior: ForestPrior,
+        rows: int,
+        fixed: int | None = None,
+        observations: int | None = None,
+        events: int | None = None,
     ) -> None:
-        """Start it. Person-periods cost as rows do, but pin the fit only as their `events` do."""
+        """Take the `rows` that a sweep visits. The `observations`, or a hazard's `events`, pin it."""
         self._prior, self._rows, self._fixed = prior, rows, fixed
-        self._sample_size = rows if events is None else events
+        self._sample_size = (observations or rows) if events is None else events
+        self.rest = 0  # The draws for which the trees may rest, after this tuning draw.
         self._may_give_up = self._sample_size >= _ROWS_TO_GIVE_UP and prior.m < MANY_TREES
         self._least = _LEAST_IF_WIDE if prior.sparse and prior.m >= MANY_TREES else 1
         self._needed: float = _FIRST_SWEEPS if events is None else _FIRST_SWEEPS_OF_A_HAZARD
@@ -77,12 +80,20 @@ class SweepSchedule:
         prior = self._prior
         in_python = calls + prior.learn_k + prior.sparse
         work = prior.m * (self._rows + _WORK_OF_A_TREE) + in_python * _WORK_OF_A_CALL
-        wanted = max(self._needed, min(_FREE_WORK / work, _FIRST_SWEEPS))
+        # Where the rest of a draw costs r sweeps, this many give the most ESS for the work.
+        r = _REST_OF_A_DRAW * min(prior.m, _USUAL_TREES) * (self._rows + _WORK_OF_A_TREE) / work
+        wanted = max(self._needed, (1.5 * r * (_AIM * self._for_fit) ** 2) ** (1 / 3))
         budget = min(_MOST_SWEEPS, _MOST_WORK / work, _MOST_CALLS / (calls or 1e-9))
         if self._may_give_up and self._for_fit > max(_SWEEPS_TO_GIVE_UP, budget / 2):
             budget *= _SHARE_AFTER_GIVING_UP
-        is_early = tune and self._draws < _FIRST_CHOICE
-        return round(max(min(wanted, budget), self._least) / (_TUNING_STRIDE if is_early else 1)) or 1
+        kept = max(min(wanted, budget), self._least)
+        if not tune:
+            return round(kept)
+        if self._draws < _FIRST_CHOICE:
+            return round(kept * _TUNING_SHARE) or 1
+        made = round(max(kept * _TUNING_SHARE, min(kept, _LEAST_IN_TUNING)))
+        self.rest = max(round(made / (kept * _TUNING_SHARE)) - 1, 0)
+        return made
 
     def observe(self, sweeps: int, fit: Array, others: Sequence[Array]) -> None:
         """Take in a tuning draw of the fit, and of each of the model's other variables."""
@@ -103,7 +114,8 @@ class SweepSchedule:
             for_fit, *for_others = (made * _thinning(np.array(draws)) for draws in variables)
             self._for_fit = for_fit
             margin = max(self._sample_size / _ROWS_WITHOUT_MARGIN, 1) ** 0.5
-            self._needed = max(margin * for_fit, min(max(for_others, default=0), _MOST_FOR_OTHERS))
+            most = min(_MOST_FOR_OTHERS, _MOST_TIMES_THE_FIT * for_fit)
+            self._needed = max(margin * for_fit, min(max(for_others, default=0), most))
         self._made, self._series = [], []
 
 

@@ -48,17 +48,21 @@ def update(state: Chain, target: Target, settings: Settings) -> Info:
     """Alternate sweeps with Metropolis-Hastings steps for u."""
     likelihood, rng, u, (sweeps, between) = state.likelihood, state.rng, target.u, settings
     likelihood.set_gaussian(*target.likelihood)
-    if sweeps > between and (count := likelihood.rows_in_sum_of_squares()):
-        current, first_squares = target.log_density(u), likelihood.sum_of_squares()
+    gradient, weight = target.likelihood
+    if sweeps > between and (has_weight := weight > 0).any() and not gradient[~has_weight].any():
+        count, current = np.count_nonzero(has_weight), target.log_density(u)
+        first_squares = float((gradient[has_weight] ** 2 / weight[has_weight]).sum())
+        within = first_squares - likelihood.sum_of_squares()  # Rows that are merged hide this part.
         while sweeps > between:
             sweep(state, between)
             sweeps -= between
-            log_r = math.log(rng.chisquare(count) / max(likelihood.sum_of_squares(), 1e-300))
+            squares = max(within + likelihood.sum_of_squares(), 1e-300)
+            log_r = math.log(rng.chisquare(count) / squares)
             moved, r = np.asarray(u + log_r / target.power, u.dtype), math.exp(log_r)
             proposed = target.log_density(moved)
             log_proposal_ratio = (count * log_r - (r - 1) * first_squares) / 2
             if -rng.standard_exponential() < proposed - current - log_proposal_ratio < math.inf:
-                u, current, first_squares = moved, proposed, r * first_squares
+                u, current, first_squares, within = moved, proposed, r * first_squares, r * within
                 likelihood.precision *= r
     sweep(state, sweeps)
     return Info(u)
