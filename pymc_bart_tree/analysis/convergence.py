@@ -14,6 +14,7 @@ from pymc_bart_tree.features import Table
 from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic, statistics
 from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.tuning import mixing
+from pymc_bart_tree.tuning.unseen import Unseen
 
 _LEARNED, _LEARNED_RHAT = {"k_r_hat": "k", "split_prob_r_hat": "the split probabilities"}, 1.05
 
@@ -28,6 +29,10 @@ def convergence_report(
     is good if their median R-hat is at most 1.01, 95% of them are at most 1.05, and their median
     bulk ESS is at least 100 for each chain, or 400 in all. Each output must pass. It adds a caution
     if a learned k or split probability has an R-hat above 1.05.
+
+    A softmax sees only the contrasts between its forests, and two forests that are added over one X
+    only their sum. The figures and the verdict are then of that quantity, and a caution follows if
+    the forests by themselves have not converged.
 
     Parameters
     ----------
@@ -45,8 +50,8 @@ def convergence_report(
         `r_hat`, `ess_bulk` and `ess_tail` ([output,] row); `acceptance` (chain, draw, move);
         `mean_leaves` and `mean_depth` (chain, draw); and where they are learned, `k_r_hat` and
         `split_prob_r_hat` (feature). The attribute `converged` is 1 or 0, `failed` names the
-        thresholds that were missed, and `verdict` says in words what to change. One chain is
-        compared by its halves, so it can fail, but cannot pass.
+        thresholds that were missed, `judged` the quantity, and `verdict` says in words what to
+        change. One chain is compared by its halves, so it can fail, but cannot pass.
 
     Raises
     ------
@@ -80,19 +85,14 @@ def judge_term(idata: Any, fit: Fit, X: Any, only_judged: bool = False) -> xr.Da
     """Return a term's report, at the rows that are shown or only at those that are judged."""
     if fit.samples.dims != ("chain", "draw"):
         raise ValueError("The trace needs both dims chain and draw. Select with lists: chain=[0].")
-    fitted, (chains, draws) = fit_at_some_rows(idata, fit, X, only_judged), fit.samples.shape
-    columns = fitted.values.reshape(chains, draws, -1)
-    by_row = fitted.isel(chain=0, draw=0, drop=True)
-    figures = {
-        "r_hat": mixing.r_hats(columns),
-        "ess_bulk": mixing.effective_sizes(columns),
-        "ess_tail": mixing.effective_sizes(columns, "tail"),
-    }
-    report = xr.Dataset({k: by_row.copy(data=x.reshape(by_row.shape)) for k, x in figures.items()})
-    report = report.assign(_of_the_trees(idata, fit) | _learned_r_hats(fit))
-    judged = report.isel(row=mixing.spread_rows(report.sizes["row"], mixing.ROWS_TO_JUDGE))
-    r_hat, ess = (np.atleast_2d(judged[name]) for name in ("r_hat", "ess_bulk"))
-    failed, words = mixing.judge(r_hat, ess, chains, _sampled(idata, fit))
+    alone, (chains, draws) = fit_at_some_rows(idata, fit, X, only_judged), fit.samples.shape
+    seen, quantity = _seen_part(idata, fit, X, only_judged, alone)
+    report = _figures(seen).assign(_of_the_trees(idata, fit) | _learned_r_hats(fit))
+    failed, words = _verdict(report, chains, _sampled(idata, fit, quantity=quantity))
+    if seen is not alone and not failed:
+        words += " That is all that the likelihood sees."
+        if missed := _verdict(_figures(alone), chains, _sampled(idata, fit)).failed:
+            words += f" The rest has not converged ({', '.join(missed)}): report no forest alone."
     is_judged = draws >= 4 and (chains > 1 or (failed and draws >= mixing.LEAST_DRAWS_TO_JUDGE))
     if not is_judged:
         failed = []
@@ -105,7 +105,50 @@ def judge_term(idata: Any, fit: Fit, X: Any, only_judged: bool = False) -> xr.Da
         if key in report and (worst := float(report[key].max())) > _LEARNED_RHAT:
             words += f" Do not report {name} from this run: R-hat reaches {worst:.2f}."
     attrs = {"converged": int(bool(is_judged) and not failed), "failed": ", ".join(failed)}
-    return report.assign_attrs(attrs, verdict=f"'{fit.spec.name}': {words}")
+    return report.assign_attrs(attrs, judged=quantity, verdict=f"'{fit.spec.name}': {words}")
+
+
+def _figures(fitted: xr.DataArray) -> xr.Dataset:
+    columns = fitted.values.reshape(*fitted.shape[:2], -1)
+    by_row = fitted.isel(chain=0, draw=0, drop=True)
+    figures = {
+        "r_hat": mixing.r_hats(columns),
+        "ess_bulk": mixing.effective_sizes(columns),
+        "ess_tail": mixing.effective_sizes(columns, "tail"),
+    }
+    return xr.Dataset({k: by_row.copy(data=x.reshape(by_row.shape)) for k, x in figures.items()})
+
+
+def _verdict(figures: xr.Dataset, chains: int, sampled: mixing.Sampled) -> mixing.Verdict:
+    judged = figures.isel(row=mixing.spread_rows(figures.sizes["row"], mixing.ROWS_TO_JUDGE))
+    r_hat, ess = (np.atleast_2d(judged[name]) for name in ("r_hat", "ess_bulk"))
+    return mixing.judge(r_hat, ess, chains, sampled)
+
+
+def _seen_part(
+    idata: Any, fit: Fit, X: Any, only_judged: bool, alone: xr.DataArray
+) -> tuple[xr.DataArray, str]:
+    """Return what the likelihood sees of a term's fit, and that in words.
+
+    The fit is judged by itself if the trace lacks a term that is needed, or its runs disagree.
+    """
+    name, stats, posterior = fit.spec.name, statistics(idata), group(idata, "posterior")
+    texts = set(_statistic(stats, fit, "unseen").values.flat) if f"{name}_unseen" in stats else ()
+    if len(texts) != 1 or not isinstance(text := next(iter(texts)), str | bytes) or not text:
+        return alone, mixing.FITTED_FUNCTION
+    unseen = Unseen.from_text(text)
+    terms = dict.fromkeys(unseen.terms)
+    if not all(f"{x}_forest" in posterior and (X is not None or x in posterior) for x in terms):
+        return alone, mixing.FITTED_FUNCTION
+    parts = (
+        alone if x == name else fit_at_some_rows(idata, open_fit(idata, x), X, only_judged)
+        for x in terms
+    )
+    forests = [x.values.reshape(*alone.shape[:2], -1, alone.shape[-1]) for x in parts]
+    if sum(x.shape[2] for x in forests) != len(unseen.terms):
+        return alone, mixing.FITTED_FUNCTION
+    seen = unseen.seen(name) @ np.concatenate(forests, axis=2)
+    return alone.copy(data=seen.reshape(alone.shape)), unseen.quantity(name)
 
 
 def _statistic(stats: xr.Dataset, fit: Fit, suffix: str) -> xr.DataArray:
@@ -169,5 +212,6 @@ def check_mixing(idata: Any, name: str, table: Table, **advice: str) -> str | No
         return None
     with quietly():
         fitted = fit_at_some_rows(idata, fit, table, only_judged=True)
-    values = fitted.values.reshape(*fit.samples.shape, fit.spec.n_outputs, -1)
-    return mixing.slow_mixing(name, values, _sampled(idata, fit, **advice))
+        seen, quantity = _seen_part(idata, fit, table, True, fitted)
+    values = seen.values.reshape(*fit.samples.shape, fit.spec.n_outputs, -1)
+    return mixing.slow_mixing(name, values, _sampled(idata, fit, quantity=quantity, **advice))

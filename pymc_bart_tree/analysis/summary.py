@@ -14,6 +14,7 @@ from pymc_bart_tree.analysis.convergence import judge_term
 from pymc_bart_tree.analysis.variables import select_variables
 from pymc_bart_tree.common import one_at_a_time
 from pymc_bart_tree.forest import group, open_fit
+from pymc_bart_tree.tuning.mixing import FITTED_FUNCTION
 
 
 @one_at_a_time()
@@ -108,5 +109,7 @@ def _judge(idata: Any, name: str, X: Any) -> dict[str, Any]:
     medians = report[["r_hat", "ess_bulk", "ess_tail"]].median("row", skipna=False)
     line = {name: float(np.floor(medians[name].values.min())) for name in ("ess_bulk", "ess_tail")}
     brief = "NOT converged" if report.attrs["failed"] else "not judged: too few chains or draws"
-    brief = "converged" if report.attrs["converged"] else brief
+    if report.attrs["converged"]:
+        judged = report.attrs["judged"]
+        brief = "converged" if judged == FITTED_FUNCTION else f"converged in {judged}"
     return line | report.attrs | {"r_hat": round(medians["r_hat"].values.max(), 3), "forest": brief}

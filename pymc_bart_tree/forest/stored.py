@@ -7,7 +7,7 @@ import base64
 import hashlib
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -47,9 +47,11 @@ def _checksum(payload: bytes) -> bytes:
     return hashlib.sha256(payload).digest()[:_CHECKSUM]
 
 
-def seal(head: bytes, parts: Iterable[bytes], tail: bytes) -> str:
+def seal(head: bytes, parts: Sequence[bytes], tail: bytes) -> str:
     """Compress each part with a code of its own, and add the version mark and a checksum."""
-    packer = zlib.compressobj(1, wbits=-9, strategy=zlib.Z_HUFFMAN_ONLY)
+    # zlib's usual buffer takes longer to clear than a small draw takes to compress.
+    memory = min(max(max(map(len, parts)).bit_length() - 6, 1), 8)
+    packer = zlib.compressobj(1, wbits=-9, memLevel=memory, strategy=zlib.Z_HUFFMAN_ONLY)
     packed = [packer.compress(part) + packer.flush(zlib.Z_BLOCK) for part in parts]
     payload = b"".join([head, *packed, packer.flush(), tail])
     return _PREFIX + base64.b64encode(_checksum(payload) + payload).decode("ascii")
@@ -90,7 +92,7 @@ def encode(draw: Draw, spec: Spec, rows: bytes) -> str:
     if len(forests.subsets) > 1:
         subsets = forests.subsets[1:].astype("<u8").view(np.uint8)
         after.append(subsets[_subset_bytes(forests.axis[~leaf], spec)])
-    parts = (b"".join(x.tobytes() for x in part) for part in (before, [values[:, 3]], after))
+    parts = [b"".join(x.tobytes() for x in part) for part in (before, [values[:, 3]], after)]
     return seal(spec.fingerprint + rows, parts, values[:, :3].T.tobytes())  # Those are noise.
 
 

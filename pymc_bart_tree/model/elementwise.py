@@ -5,6 +5,7 @@ PyTensor's own interpreter applies several of them one element at a time.
 
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ def _as_type(form: Form, dtype: np.dtype, *inputs: Array) -> Array:
 
 def _in_turn(ufunc: Form, *inputs: Array) -> Array:
     """Add or multiply any number of terms, the small ones first."""
-    result, *others = sorted(inputs, key=np.size)
+    result, *others = sorted(inputs, key=attrgetter("size"))
     for other in others:
         result = ufunc(result, other)
     return result
@@ -105,4 +106,6 @@ def numpy_form(node: Any) -> Form | None:
         form = _OF_FLOATS[kind] if node.inputs[0].dtype == "float64" else None
     else:
         form = _OF_ANY_TYPE.get(kind) or _ufunc(node)
+    if isinstance(form, partial) and node.outputs[0].ndim:  # It gives the type by itself.
+        return form
     return form and partial(_as_type, form, np.dtype(node.outputs[0].dtype))

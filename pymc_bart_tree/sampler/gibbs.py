@@ -54,9 +54,9 @@ def update_in_steps(
     proposal, model = _visit(chain, reversible=True)
     chain.make_room(sweeps, proposal.tries)
     # Their lengths must be as likely in one order as in the reverse.
-    lengths = (order.size + chain.rng.permutation(steps)) // steps
-    order, ends = np.tile(order, sweeps), np.tile(lengths, sweeps).cumsum()
-    run = Run(order, ends, proposal, model, remainder, fit, chain.layout.places, chain.spare_trees())
+    ends = ((order.size + chain.rng.permutation(steps)) // steps).cumsum()
+    places, spare = chain.layout.places, chain.spare_trees()
+    run = Run(order, ends, sweeps, proposal, model, remainder, fit, places, spare)
     with others_may_run(), chain.kind.helpers(chain.state.rows):
         return chain.kind.in_steps(chain.state, run, chain.rng)
 

@@ -49,6 +49,7 @@ class Run(NamedTuple):
 
     order: Array
     ends: Array  # int64: where in `order` each step ends.
+    sweeps: int
     proposal: Proposal
     model: LeafModel
     remainder: Remainder
@@ -102,9 +103,10 @@ def _in_steps(
         t[row] = (run.fit[row] - remainder.around[row]) / reach
         origin[row] = t[row] + gain[row] * rows.residual[place]
     first = current = _total(remainder, t, room)
-    start, chances = 0, 0.0
-    for end in run.ends:
-        trees, start = run.order[start:end], end
+    chances, steps = 0.0, run.ends.size
+    for made in range(run.sweeps * steps):
+        step = made % steps
+        trees = run.order[run.ends[step - 1] if step else 0 : run.ends[step]]
         copy_trees(state.trees, run.backup, trees)
         _copy(rows.residual, before)
         backfit(state, trees, 1, run.proposal, run.model, None, rng)
@@ -116,7 +118,7 @@ def _in_steps(
         else:
             copy_trees(run.backup, state.trees, trees)
             _copy(before, rows.residual)
-    return current - first, chances / run.ends.size
+    return current - first, chances / (run.sweeps * steps)
 
 
 @compiled

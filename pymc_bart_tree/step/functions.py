@@ -5,7 +5,7 @@ graph with other operations is compiled. In NumPy an operation is repeated only 
 changed: while trees move, whatever does not read their fit is computed once.
 """
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import All, Sum
 from pytensor.tensor.special import LogSoftmax, Softmax
 from pytensor.tensor.type import TensorType
 
@@ -30,6 +31,7 @@ _IN_PYTHON = Mode("py", "fast_run").excluding("fusion", "inplace", "cxx_only", "
 # The operations of these modules are calls of NumPy on whole arrays.
 _MODULES = ["basic", "elemwise", "extra_ops", "math", "shape", "special", "subtensor"]
 _PLAIN = {"pytensor.raise_op", *(f"pytensor.tensor.{name}" for name in _MODULES)}
+_REDUCTIONS: dict[type, np.ufunc] = {Sum: np.add, All: np.logical_and}
 
 
 class _Step(NamedTuple):
@@ -42,7 +44,9 @@ class _Step(NamedTuple):
 
 def _perform(node: Any, *inputs: Any) -> list[Any]:
     storage: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.perform(node, inputs, storage)
+    node.op.perform(
+        node, [np.asarray(x) if isinstance(x, np.generic) else x for x in inputs], storage
+    )
     return [cell[0] for cell in storage]
 
 
@@ -59,6 +63,9 @@ def _softmax(axis: Any, x: Array) -> Array:
 def _form(node: Any) -> Form | None:
     if isinstance(node.op, Softmax | LogSoftmax):
         return partial(_softmax if isinstance(node.op, Softmax) else _log_softmax, node.op.axis)
+    if type(node.op) in _REDUCTIONS and node.inputs[0].dtype == node.outputs[0].dtype != "float32":
+        dtype = node.outputs[0].dtype
+        return partial(_REDUCTIONS[type(node.op)].reduce, axis=node.op.axis, dtype=dtype)
     return numpy_form(node)
 
 
@@ -82,23 +89,30 @@ class _InNumPy:
         self._values, self._steps, self._result = values, steps, result
         self._seen: list[Any] = [None] * len(sources)
         self._changed = -1
+        # After a proposal is rejected, the next call is often at the point before it.
+        self._results = deque[tuple[list[Any], Any]](maxlen=2)
 
     def __call__(self, point: Point) -> Any:
-        values = self._values
-        for place, (name, data, dtype) in enumerate(self._sources):
+        values, inputs = self._values, []
+        for name, data, dtype in self._sources:
             value = np.asarray(point[name] if data is None else data.get_value(borrow=True), dtype)
-            if (seen := (value.tobytes(), value.shape)) != self._seen[place]:
+            inputs.append((value.tobytes(), dtype, value.shape))
+        for earlier, result in self._results:
+            if inputs == earlier:
+                return result
+        for place, (raw, dtype, shape) in enumerate(inputs):
+            if inputs[place] != self._seen[place]:
                 self._changed |= 1 << place
-                values[place] = np.frombuffer(seen[0], dtype).reshape(value.shape)
-                self._seen[place] = seen
-        if changed := self._changed:
-            with np.errstate(all="ignore"):
-                for function, inputs, output, reads, frees in self._steps:
-                    if reads & changed:
-                        values[output] = function(*[values[place] for place in inputs])
-                        for place in frees:
-                            values[place] = None
-            self._changed = 0  # Only now, since an operation may raise.
+                values[place] = np.frombuffer(raw, dtype).reshape(shape)
+        changed, self._seen = self._changed, inputs
+        with np.errstate(all="ignore"):
+            for function, arguments, output, reads, frees in self._steps:
+                if reads & changed:
+                    values[output] = function(*[values[place] for place in arguments])
+                    for place in frees:
+                        values[place] = None
+        self._changed = 0  # Only now, since an operation may raise.
+        self._results.append((inputs, values[self._result]))
         return values[self._result]
 
 

@@ -1,8 +1,8 @@
 """One term's chains, between a PyMC point and the sampler."""
 
-import json
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -26,7 +26,8 @@ from pymc_bart_tree.step.likelihood import Likelihood, TermForest
 from pymc_bart_tree.step.reports import TermReport
 from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings
 from pymc_bart_tree.step.routes.choose import choose_route
-from pymc_bart_tree.tuning.mixing import FITTED_FUNCTION, Sampled, Unseen, judged_rows
+from pymc_bart_tree.tuning.mixing import FITTED_FUNCTION, Sampled, judged_rows
+from pymc_bart_tree.tuning.unseen import Unseen
 from pymc_bart_tree.updates import center
 from pymc_bart_tree.updates.point import Forest, Point
 
@@ -93,11 +94,11 @@ class TermSampler:
         self.forests = [likelihood.forest for likelihood in likelihoods]
         self.term = self.forests[0].term
         self.name = self.term.spec.name
-        self._X, self._rows_digest = self.forests[0].table, digest
+        self._X, self.rows_digest = self.forests[0].table, digest
         self.routes = [choose_route(likelihood, point) for likelihood in likelihoods]
         self._watched = judged_rows(self._X.n_rows)
-        self._together, self._weights = [self], np.eye(len(self.forests))
-        self._quantity, self.unseen = FITTED_FUNCTION, ""
+        self._together, self._seen = self.forests, np.eye(len(self.forests))
+        self._quantity, self._unseen, self._drifts = FITTED_FUNCTION, "", dict[TermForest, Array]()
         self._compile()
 
     def _compile(self) -> None:
@@ -165,35 +166,42 @@ class TermSampler:
         if not tune:
             pairs = zip(self.forests, self.chains, strict=True)
             forests = concatenate([chain.freeze(f.center, f.scale) for f, chain in pairs])
-            text = encode(Draw(forests, hyper), spec, self._rows_digest)
+            text = encode(Draw(forests, hyper), spec, self.rows_digest)
         return as_dense_text(text) if text and spec.wide else text
 
-    def see_with(self, unseen: Unseen, others: Sequence["TermSampler"]) -> None:
-        """Take note of what the likelihood cannot see of this term together with some others."""
-        self._together = [other for other in others if other.name in unseen.terms]
-        self._weights, self._quantity = unseen.weights(self.name), unseen.quantity(self.name)
-        self.unseen = json.dumps(unseen._asdict())
+    def see_with(self, unseen: Unseen, terms: Sequence["TermSampler"]) -> None:
+        """Take note of what the likelihood cannot see of this term and some of these."""
+        self._together = [f for term in terms if term.name in unseen.terms for f in term.forests]
+        self._seen, self._quantity = unseen.seen(self.name), unseen.quantity(self.name)
+        self._drifts = {f: unseen.drift(self._together.index(f)) for f in self.forests}
+        self._unseen = unseen.text
 
-    def seen_fits(self) -> Array:
+    def seen_fits(self, point: Point) -> Array:
         """Return what the likelihood sees of each output's fit, at the rows that are judged."""
-        return self._weights @ [fit[self._watched] for x in self._together for fit in x._fits]
+        return self._seen @ [forest.fit(point)[self._watched] for forest in self._together]
 
-    @property
-    def report(self) -> TermReport:
-        """The last draw, as the user's process needs it."""
+    def drift(self, forest: TermForest, point: Point) -> Array | float:
+        """Return the part of a fit, beyond its level, that only cancels other forests'."""
+        if forest not in self._drifts:
+            return 0.0
+        drift = self._drifts[forest] @ [other.fit(point) for other in self._together]
+        return drift - drift.mean()
+
+    def report(self, point: Point) -> TermReport:
+        """Return the last draw, as the user's process needs it."""
         sampled = Sampled(self._sweeps, self.term.spec.wide, self._quantity)
-        return TermReport(self.term.store.address, self._text, self.seen_fits(), sampled)
+        return TermReport(self.term.store.address, self._text, self.seen_fits(point), sampled)
 
     def _statistics(self) -> dict[str, Any]:
         """Return averages over the outputs, since the last draw."""
         moments = [chain.moments() for chain in self.chains]
-        tally = np.add.reduce([chain.tallies for chain in self.chains]).tolist()
+        tally = reduce(np.add, [chain.tallies for chain in self.chains]).tolist()
         for chain in self.chains:
             chain.tallies.fill(0)
         rates = zip(_RATES, tally, strict=True)
         stats = {
             "route": self.route_names,
-            "unseen": self.unseen,
+            "unseen": self._unseen,
             "mean_leaves": sum(each.leaves for each in moments) / len(moments) / self.term.prior.m,
             "mean_depth": sum(each.mean_depth for each in moments) / len(moments),
             **{name: won / tried if tried else np.nan for name, (tried, won) in rates},

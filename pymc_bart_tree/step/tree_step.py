@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from pymc.util import get_random_generator
 from pytensor.graph import Variable
 
 from pymc_bart_tree._types import Seed
-from pymc_bart_tree.common import one_at_a_time, real_number, whole_number
+from pymc_bart_tree.common import Array, one_at_a_time, real_number, whole_number
 from pymc_bart_tree.hooks.extensions import StepMethod, check_step_contract
 from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.hooks.workers import send
@@ -34,6 +34,7 @@ from pymc_bart_tree.step.prior_checks.probe import Probe, observed_through
 from pymc_bart_tree.step.prior_checks.scales import scale_conflicts
 from pymc_bart_tree.step.reports import DrawReport, receive
 from pymc_bart_tree.step.routes.base import RouteSettings
+from pymc_bart_tree.step.term_sampler import TermSampler
 from pymc_bart_tree.step.unseen import find_unseen
 from pymc_bart_tree.tuning.schedule import SweepSchedule
 from pymc_bart_tree.updates.point import Point
@@ -82,7 +83,7 @@ class TreeStep(StepMethod):
         trees also move their widths, whatever this says.
     sweeps : int, optional
         How many sweeps make one draw, in tuning too. A sweep visits each tree once. By default
-        tuning chooses the number, for an ESS of a third of the draws, within a budget of work.
+        tuning chooses the number, for an ESS of a third of the draws or more, within a budget of work.
     model : pymc.Model, optional
         By default the model in context.
     rng : int or Generator, optional
@@ -121,7 +122,8 @@ class TreeStep(StepMethod):
     The step adds these to `sample_stats`, averaged over a term's outputs:
 
     `{name}_route`, `{name}_sweeps`
-        The route, and the sweeps made: of several outputs, the most.
+        The route, and the sweeps made: of several outputs, the most. In tuning the trees rest at some
+        draws, with 0 sweeps.
     `{name}_accept_{move}`
         The share accepted, of proposals that the tree allowed. On the general route it is that
         under the surrogate.
@@ -131,6 +133,9 @@ class TreeStep(StepMethod):
         Averages over the trees.
     `{name}_mean_width`, `{name}_accept_width`
         For soft trees, the mean width of the gates, and the share of its moves accepted.
+    `{name}_unseen`
+        Text that names any combination of forests which the likelihood does not see, such as the
+        sum of the outputs under a softmax. The sweeps and the verdict on convergence go by the rest.
     `{name}_trees`
         The stored forest. It is empty during tuning.
 
@@ -238,19 +243,23 @@ class TreeStep(StepMethod):
             term = node.op.term
             forests = [TermForest(term, i, state, table) for i in range(term.spec.n_outputs)]
             own = [Likelihood(density, forest, values) for forest in forests]
-            self._terms.append(term_sampler.TermSampler(digest, own, point))
+            self._terms.append(TermSampler(digest, own, point))
             likelihoods += own
         self._joint = JointMoves(density, likelihoods, point)
-        for digest in dict.fromkeys(digest for _, digest in tables):
-            terms = [x for x, own in zip(self._terms, tables, strict=True) if own[1] == digest]
-            together = [x for x in likelihoods if any(x.forest in term.forests for term in terms)]
-            if unseen := find_unseen(together, point):
-                for sampler in (x for x in terms if x.name in unseen.terms):
-                    sampler.see_with(unseen, terms)
+        self._find_unseen(likelihoods, point)
         self._probes = [Probe(likelihood) for likelihood in likelihoods]
-        del values, likelihoods, own, together  # They hold every intermediate array of the density.
+        del values, likelihoods, own  # They hold every intermediate array of the density.
         warn_about_links(self._probes, point)
         self._digest = self._data_digest()
+
+    def _find_unseen(self, likelihoods: Sequence[Likelihood], point: Point) -> None:
+        """Tell the terms that have one X what the likelihood cannot see of them."""
+        for digest in {term.rows_digest for term in self._terms}:
+            terms = [term for term in self._terms if term.rows_digest == digest]
+            forests = [forest for term in terms for forest in term.forests]
+            if unseen := find_unseen([x for x in likelihoods if x.forest in forests], point):
+                for term in (term for term in terms if term.name in unseen.terms):
+                    term.see_with(unseen, terms)
 
     def _data_digest(self) -> bytes:
         grids = b"".join(node.op.term.spec.fingerprint for node in self._nodes)
@@ -287,6 +296,17 @@ class TreeStep(StepMethod):
         self._precisions = {forest: np.zeros(chain.n_rows) for forest, chain in chains.items()}
         self._started, self._chain_name = True, uuid.uuid4().hex
 
+    def _cancelled(self, term: TermSampler, forest: TermForest, point: Point) -> Array | float:
+        return self._joint.cancelled_level(forest, point) + term.drift(forest, point)
+
+    def _observe(self, point: Point) -> None:
+        """Show a tuning draw to the schedules."""
+        others = [point[name] for name in self._others]
+        for term in self._terms:
+            for forest, fit in zip(term.forests, term.seen_fits(point), strict=True):
+                self._schedules[forest].observe(term.infos[forest].sweeps, fit, others)
+        self._draws_to_rest = min(schedule.rest for schedule in self._schedules.values())
+
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make the joint moves, and then move each term's trees."""
         if not self._started:
@@ -298,21 +318,19 @@ class TreeStep(StepMethod):
             point = term.with_current_fit(point)
         point = self._joint.update(point, self._precisions, self.tune)
         stats: dict[str, Any] = {"warning": None}
-        settings = {}
-        for forest, schedule in self._schedules.items():
-            level = partial(self._joint.cancelled_level, forest)
-            settings[forest] = RouteSettings(self.tune, schedule, level)
+        settings = {
+            forest: RouteSettings(
+                self.tune, self._schedules[forest], partial(self._cancelled, term, forest)
+            )
+            for term in self._terms
+            for forest in term.forests
+        }
         for term in self._terms:
             point, own = term.update(point, self.tune, settings)
             stats |= own
-        for term in self._terms:
             self._precisions |= {forest: info.precision for forest, info in term.infos.items()}
         if self.tune:
-            others = [point[name] for name in self._others]
-            for term in self._terms:
-                for forest, fit in zip(term.forests, term.seen_fits(), strict=True):
-                    self._schedules[forest].observe(term.infos[forest].sweeps, fit, others)
-            self._draws_to_rest = min(schedule.rest for schedule in self._schedules.values())
+            self._observe(point)
             self._resting = stats | {f"{term.name}_sweeps": 0 for term in self._terms}
             return point, [stats]
         self._kept += 1
@@ -321,7 +339,8 @@ class TreeStep(StepMethod):
             sds = [sd for term in self._terms for sd in term.prior_sds]
             if warning := scale_conflicts(self._probes, sds, point):
                 stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, warning, "warn")
-        report = DrawReport(self._chain_name, {t.name: t.report for t in self._terms}, warning)
+        terms = {term.name: term.report(point) for term in self._terms}
+        report = DrawReport(self._chain_name, terms, warning)
         return point, [send(stats, receive, report)]
 
     @staticmethod

@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 
 from pymc_bart_tree.step.joint.trials import Trials, jittered
 from pymc_bart_tree.step.likelihood import Likelihood
-from pymc_bart_tree.tuning.mixing import Unseen
+from pymc_bart_tree.tuning.unseen import Unseen
 from pymc_bart_tree.updates.point import Point
 
 

@@ -13,7 +13,7 @@ from pymc_bart_tree.tuning.adaptation import adapt
 # What one decision costs, in visits to a tree: by the likelihood, and by its remainder.
 _COST_OF_A_CALL, _COST_OF_A_STEP = 100, 4
 # Where the surrogate is good, a block is several sweeps. By this many, a call is a small cost.
-_MOST_REPEATS = 8
+_MOST_REPEATS = 12
 # Powers of the tempered surrogates. At 0 a proposal comes from the prior. The other holds the rows
 # that would veto every such proposal.
 _TEMPERATURES = (0.1, 0.0)

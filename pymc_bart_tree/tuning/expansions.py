@@ -1,7 +1,7 @@
 """A surrogate and its remainder, for a likelihood with a gradient and a term for each row.
 
-The Gaussian part follows the model's other variables, at the cost of two gradients a draw. The
-terms of higher order change little, and stay as tuning found them.
+The terms up to the third order follow the model's other variables, at the cost of three gradients
+a draw. Those of higher order matter less, and stay as tuning found them.
 """
 
 import numpy as np
@@ -17,6 +17,7 @@ from pymc_bart_tree.updates.surrogate import Surrogate
 _NODES, _REACH = np.array([-1, 0, 1, -3, 3]), 4
 # From a polynomial's slopes at the nodes to its coefficients, the highest power first.
 _FROM_SLOPES = np.linalg.inv(np.vander(_NODES / _REACH) * np.arange(DEGREE, 0, -1))
+_THROUGH_THREE = np.vander(_NODES, 3) @ np.linalg.inv(np.vander(_NODES[:3]))  # Their parabola.
 # The remainder follows a row's fit through its float32 residual, which needs some weight. This is
 # the least, as a share of the remainder's own curvature.
 _LEAST_WEIGHT = 3e-3
@@ -34,30 +35,34 @@ class Expansion:
     """The likelihood of each row across the spread of its fit, at one point of tuning."""
 
     def __init__(self, gradient: ByRow, kinks: Kinks | None, mean: Array, sd: Array) -> None:
-        self._sd, self._reach, steps = sd, _REACH * sd, _NODES[:, None] * sd
-        slopes = _smooth_slopes(gradient, kinks, mean + steps)
-        self._first = from_secants(*slopes[:3], mean, sd)
-        slopes -= (slopes[0] + slopes[2]) / 2 + _NODES[:, None] * (slopes[2] - slopes[0]) / 2
+        self._sd, self._reach = sd, _REACH * sd
+        slopes = _smooth_slopes(gradient, kinks, mean + _NODES[:, None] * sd)
+        slopes -= _THROUGH_THREE @ slopes[:3]
         slopes[:, ~(np.abs(slopes) * sd < _LARGEST).all(axis=0)] = 0
         self._coefficients = _FROM_SLOPES @ slopes * self._reach
-        self._least = _LEAST_WEIGHT * np.abs(slopes).max(axis=0) / sd
+        self._steepest = np.abs(slopes).max(axis=0)
 
     def at(self, gradient: ByRow, kinks: Kinks | None, mean: Array) -> tuple[Surrogate, Remainder]:
         """Return the surrogate and the remainder at another point."""
-        sd, reach, least = self._sd, self._reach, self._least
-        low, high = _smooth_slopes(gradient, kinks, np.array([mean - sd, mean + sd]))
+        sd, reach, coefficients = self._sd, self._reach, self._coefficients.copy()
+        low, middle, high = _smooth_slopes(gradient, kinks, mean + _NODES[:3, None] * sd)
         slope, weight = (low + high) / 2, (low - high) / (2 * sd)
-        if not (usable := (np.abs(low) + np.abs(high)) * sd < _LARGEST).all():
-            slope = np.where(usable, slope, self._first.gradient)
-            weight = np.where(usable, weight, self._first.weight)
-        coefficients, kink, strength, total = self._coefficients.copy(), _NONE, _NONE, weight
+        bend = slope - middle
+        if not (usable := (np.abs(bend) + np.abs(weight * sd)) * sd < _LARGEST).all():
+            _, slope, one_sided = from_secants(low, middle, high, mean, sd)
+            slope = np.where(usable, (low + high) / 2, slope)
+            weight, bend = np.where(usable, weight, one_sided), np.where(usable, bend, 0)
+        coefficients[-3] += bend * reach * (_REACH**2 / 3)
+        coefficients[-1] -= bend * reach
+        steepest = self._steepest + np.abs(bend) + np.abs(weight * sd)
+        kink, strength, total = _NONE, _NONE, weight
         if kinks:  # q takes the mean slope and curvature of each, over a normal spread of the fit.
             z = (kinks.place - mean) / sd
             pull = kinks.strength * erf(z / np.sqrt(2))
             total = weight + np.sqrt(2 / np.pi) * kinks.strength / sd * np.exp(-(z**2) / 2)
-            slope, least = slope + pull, least + _LEAST_WEIGHT * kinks.strength / sd
+            slope, steepest = slope + pull, steepest + kinks.strength
             coefficients[-1] -= pull * reach
             kink, strength = z / _REACH, kinks.strength * reach
-        total = np.maximum(total, least - _LEAST_WEIGHT * np.minimum(weight, 0))
+        total = np.maximum(total, _LEAST_WEIGHT * steepest / sd)
         coefficients[-2] += (total - weight) * reach**2 / 2
         return Surrogate(mean, slope, total), Remainder(mean, reach, coefficients, kink, strength)

@@ -49,25 +49,6 @@ def autocorrelation_times(series: Array) -> Array:
         return np.where(moves, np.fmax(2 * pairs.sum(axis=0) / covariances[0] - 1, 1), 1)
 
 
-class Unseen(NamedTuple):
-    """Combinations of some forests over one X that the likelihood does not see at any row."""
-
-    terms: list[str]  # The term of each forest. A term's outputs are in their order.
-    directions: list[list[float]]  # (combination, forest)
-
-    def weights(self, name: str) -> Array:
-        """Return the projection (output, forest) from the forests to what is seen of one term."""
-        unseen = np.linalg.pinv(self.directions) @ self.directions
-        return (np.eye(len(self.terms)) - unseen)[np.equal(self.terms, name)]
-
-    def quantity(self, name: str) -> str:
-        """Return that in words."""
-        others = [f"'{term}'" for term in dict.fromkeys(self.terms) if term != name]
-        if not others:
-            return "the contrast between its outputs"
-        return f"its combination with {', '.join(others)}"
-
-
 class Verdict(NamedTuple):
     """Whether chains agree on a fitted function. Of several outputs it takes the worst."""
 

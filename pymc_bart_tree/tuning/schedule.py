@@ -13,8 +13,8 @@ _AIM = 3  # Draws for each effective draw. Four default chains are then worth ov
 _FIRST_SWEEPS = 20  # About what 1,000 rows need. It stands if tuning is too short to tell.
 _FIRST_SWEEPS_OF_A_HAZARD = 4  # Events say less than measurements: 1,000 subjects need 1 to 3.
 _TUNING_SHARE = 1 / 4  # Of the sweeps. Tuning need only arrive, and see the autocorrelation.
-# Fewer sweeps than this would cost less than the rest of their draw. So after the first choice a
-# tuning draw makes that many, and the trees then rest for some draws.
+# Each draw has costs beside its sweeps. So after the first choice the trees rest for some draws, and
+# then make at least this many sweeps, or as many as still leave an autocorrelation to be seen.
 _LEAST_IN_TUNING = 3
 _SHORTEST_SERIES = 100  # Fewer draws than this show little of an autocorrelation.
 _FIRST_CHOICE = 2 * _SHORTEST_SERIES  # The first tuning draw whose later half is that long.
@@ -39,7 +39,7 @@ _ROWS_TO_GIVE_UP, _SWEEPS_TO_GIVE_UP, _SHARE_AFTER_GIVING_UP = 5000, 24, 1 / 3
 # this, tuning and the rest of each draw would take most of the time. It overrides the budget.
 _LEAST_IF_WIDE = 3
 
-_ROWS_THAT_PIN_SIGMA = 400  # For each this many, one more sweep passes between its draws.
+_ROWS_THAT_PIN_SIGMA = 200  # For each this many, one more sweep passes between its draws.
 
 
 def sweeps_between_sigmas(rows: int) -> int:
@@ -91,7 +91,7 @@ class SweepSchedule:
             return round(kept)
         if self._draws < _FIRST_CHOICE:
             return round(kept * _TUNING_SHARE) or 1
-        made = round(max(kept * _TUNING_SHARE, min(kept, _LEAST_IN_TUNING)))
+        made = round(max(kept * _TUNING_SHARE, min(kept, max(_LEAST_IN_TUNING, 2 * self._for_fit))))
         self.rest = max(round(made / (kept * _TUNING_SHARE)) - 1, 0)
         return made
 

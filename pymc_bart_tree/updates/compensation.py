@@ -129,8 +129,9 @@ class _LeafShift:
             return -np.inf
         return amount * (self._slope - self._curvature * amount / 2)
 
-    def apply(self, amount: float) -> None:
+    def apply(self, amount: float) -> Array:
         self._chain.set_leaves(self._leaves + amount * self._direction)
+        return self._chain.fit()
 
 
 class Path:
@@ -177,5 +178,6 @@ class Path:
             return self._start
         point, amounts = self.at(t)
         for forest, amount in amounts.items():
-            self._shifts[forest].apply(amount)
+            fit = self._shifts[forest].apply(amount)  # The leaves are rounded to float32.
+            point = forest.with_fit(point, forest.center + forest.scale * fit)
         return point

@@ -115,7 +115,9 @@ def update(state: JointState, target: Callable[[Point], float], settings: Settin
     log_ratio = -q.change(offsets, offsets + change)
     if effects.is_zero_sum:
         level = float(change.mean())
-        log_ratio += _raise_other_trees(chain, block, level) - precision * (mean + level / 2) * level
+        log_ratio += (
+            _raise_other_trees(chain, block, level) - precision * (mean + level / 2) * level
+        )
 
     point = forest.with_fit(state.point, forest.center + forest.scale * chain.fit())
     point = effects.move(point, change)

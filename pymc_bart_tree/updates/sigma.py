@@ -37,7 +37,7 @@ class Target(NamedTuple):
 
 class Settings(NamedTuple):
     sweeps: int
-    between: int  # Sweeps from one draw of sigma to the next.
+    between: int  # The most sweeps from one draw of sigma to the next.
 
 
 class Info(NamedTuple):
@@ -49,20 +49,21 @@ def update(state: Chain, target: Target, settings: Settings) -> Info:
     likelihood, rng, u, (sweeps, between) = state.likelihood, state.rng, target.u, settings
     likelihood.set_gaussian(*target.likelihood)
     gradient, weight = target.likelihood
-    if sweeps > between and (has_weight := weight > 0).any() and not gradient[~has_weight].any():
-        count, current = np.count_nonzero(has_weight), target.log_density(u)
-        first_squares = float((gradient[has_weight] ** 2 / weight[has_weight]).sum())
-        within = first_squares - likelihood.sum_of_squares()  # Rows that are merged hide this part.
-        while sweeps > between:
-            sweep(state, between)
-            sweeps -= between
-            squares = max(within + likelihood.sum_of_squares(), 1e-300)
-            log_r = math.log(rng.chisquare(count) / squares)
-            moved, r = np.asarray(u + log_r / target.power, u.dtype), math.exp(log_r)
-            proposed = target.log_density(moved)
-            log_proposal_ratio = (count * log_r - (r - 1) * first_squares) / 2
-            if -rng.standard_exponential() < proposed - current - log_proposal_ratio < math.inf:
-                u, current, first_squares, within = moved, proposed, r * first_squares, r * within
-                likelihood.precision *= r
-    sweep(state, sweeps)
+    has_weight = weight > 0
+    if gradient[~has_weight].any() or not (count := np.count_nonzero(has_weight)):
+        sweep(state, sweeps)
+        return Info(u)
+    current = target.log_density(u)
+    first_squares = float(gradient @ (gradient / np.where(has_weight, weight, 1)))
+    within = first_squares - likelihood.sum_of_squares()  # Rows that are merged hide this part.
+    for left in range(-(-sweeps // between), 0, -1):
+        sweep(state, run := sweeps // left)
+        sweeps -= run
+        log_r = math.log(rng.chisquare(count) / max(within + likelihood.sum_of_squares(), 1e-300))
+        moved, r = np.asarray(u + log_r / target.power, u.dtype), math.exp(log_r)
+        proposed = target.log_density(moved)
+        log_proposal_ratio = (count * log_r - (r - 1) * first_squares) / 2
+        if -rng.standard_exponential() < proposed - current - log_proposal_ratio < math.inf:
+            u, current, first_squares, within = moved, proposed, r * first_squares, r * within
+            likelihood.precision *= r
     return Info(u)

@@ -94,7 +94,9 @@ def update(state: State, target: LogLikelihood, settings: Settings) -> Info:
         update_trees(chain, block, repeats, reversible=True)
         change, chance_of_steps = 0.0, 1.0
     else:
-        change, chance_of_steps = update_in_steps(chain, block, repeats, steps, remainder, state.fit)
+        change, chance_of_steps = update_in_steps(
+            chain, block, repeats, steps, remainder, state.fit
+        )
     fit = chain.fit() if others is None else others + chain.sum_of(block)
     chance, accepted = _decide(state, target, fit, q.change(state.fit, fit) + change)
     if not accepted:

@@ -79,9 +79,11 @@ def _step_down(
     band: Array, reached: Array, node: int, inside: int, outside: int, line: Array
 ) -> None:
     """Take the rows that have reached a node on to a child, by whether they are in a line."""
+    # The choice is a shift of packed steps, since LLVM would make any other a branch.
+    steps = np.uint64(outside - node) | np.uint64(inside - node) << np.uint64(32)
     for place in range(np.uint64(band.size)):
-        step = outside - node + (inside - outside) * np.int64(_is_in(line, np.uint64(band[place])))
-        reached[place] += step * (reached[place] == node)
+        step = steps >> (_is_in(line, np.uint64(band[place])) << np.uint64(5))
+        reached[place] += np.uint32(step) * np.uint32(reached[place] == node)
 
 
 @inline

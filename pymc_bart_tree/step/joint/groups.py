@@ -25,7 +25,9 @@ _MOST_COLUMNS = 12  # For each group, as with an intercept and slopes.
 _ELEMENTS_READ = 200  # Of the predictor, to find the rates at each draw.
 
 
-def _added(offsets: Callable[[Point], Array], effects: Effects, point: Point, probe: Array) -> Array:
+def _added(
+    offsets: Callable[[Point], Array], effects: Effects, point: Point, probe: Array
+) -> Array:
     """Return the offsets that a probe of the groups adds through each column, (element, column).
 
     They are read from a variable of zeros, so they do not depend on its value at the point.

@@ -91,7 +91,9 @@ class JointMoves:
     def _compensate(self, index: int, state: JointState, tune: bool) -> None:
         move, before = self.compensating[index], state.point
         width, reflects = self._tuning.widths[index], self._tuning.reflects(index, self._rng)
-        settings = compensation.Settings(move, width, reflects, self._precisions, self._priors[index])
+        settings = compensation.Settings(
+            move, width, reflects, self._precisions, self._priors[index]
+        )
         info = compensation.update(state, self._logp, settings)
         if tune:
             self._tuning.observe(index, info, self._draws)

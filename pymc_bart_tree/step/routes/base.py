@@ -14,7 +14,9 @@ class RouteSettings(NamedTuple):
 
     tune: bool
     schedule: SweepSchedule
-    level: Callable[[Point], float]  # The part of the forest's level that only cancels others.
+    cancelled: Callable[
+        [Point], Array | float
+    ]  # The part of the fit that only cancels other terms.
 
 
 class RouteInfo(NamedTuple):

@@ -5,7 +5,7 @@ chain out of a region for longer than anyone would run it, with every block acce
 show for the loss. So some sweeps end with one block under a tempered q**t.
 """
 
-import numpy as np
+import math
 
 from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.chain import Chain
@@ -26,7 +26,7 @@ def sweep_in_blocks(
     remainder: Remainder | None = None,
 ) -> None:
     """Update every tree `sweeps` times. In a tuning draw, also adapt the sizes of the blocks."""
-    fit, rng = chain.fit(), chain.rng
+    fit, rng, m = chain.fit(), chain.rng, chain.prior.m
     state = State(chain, fit, target(fit))
 
     def update(size: BlockSize, settings: Settings) -> bool:
@@ -38,8 +38,9 @@ def sweep_in_blocks(
         return info.accepted
 
     while sweeps:
-        repeats, blocks = min(tuning.repeats, sweeps), round(chain.prior.m / tuning.block.trees)
-        for block in np.array_split(rng.permutation(chain.all_trees), max(blocks, 1)):
+        repeats = sweeps // math.ceil(sweeps / tuning.repeats)
+        order, blocks = rng.permutation(chain.all_trees), max(round(m / tuning.block.trees), 1)
+        for block in (order[first::blocks].copy() for first in range(blocks)):
             steps = max(round(block.size / tuning.step.trees), 1)
             accepted = update(tuning.block, Settings(q, block, repeats, remainder, steps))
             chain.tallies[-1, 0] += 1

@@ -30,7 +30,10 @@ class GeneralRoute:
     def __init__(self, likelihood: Likelihood) -> None:
         self.forest, self._density = likelihood.forest, likelihood.density
         self._indices, self._couples_rows = likelihood.indices, likelihood.couples_rows
-        self._loglik, self._reads_only_the_fit = self._density.total(self._indices), likelihood.reads_only_the_fit
+        self._loglik, self._reads_only_the_fit = (
+            self._density.total(self._indices),
+            likelihood.reads_only_the_fit,
+        )
         self._gradient: Function | None = None
         self._by_row: Function | None = None
         try:
@@ -108,7 +111,7 @@ class GeneralRoute:
         """Move the trees."""
         chain, moments, coupled, tune = self.chain, self._moments, self._coupled, settings.tune
         loglik, gradient = partial(self._loglik_at, point), partial(self._gradient_at, point)
-        cancelled = settings.level(point) / self.forest.scale
+        cancelled = settings.cancelled(point) / self.forest.scale
         if tune:
             moments.observe(fit := chain.fit() - cancelled)
             if coupled:
