@@ -18,6 +18,7 @@ from benchmarks.models import MODELS
 from pymc_bart_tree.step.joint import moves, search
 from pymc_bart_tree.step.routes.general import GeneralRoute
 from pymc_bart_tree.tuning import surrogates
+from pymc_bart_tree.tuning.expansions import Expansion
 from pymc_bart_tree.tuning.schedule import SweepSchedule
 
 
@@ -58,6 +59,14 @@ def _total_alone(self: Any, likelihood: Any, build: Any = GeneralRoute.__init__)
     self._by_row = None
 
 
+def _without_remainder(*arguments: Any, expand: Any = Expansion.at) -> Any:
+    return expand(*arguments)[0], None
+
+
+def _share(_: Any, kept: float) -> int:
+    return round(kept / 4) or 1
+
+
 def _as_given(codes: Any, *_: Any) -> Any:
     return np.arange(codes.shape[1])
 
@@ -70,7 +79,7 @@ def _fit_alone(
 
 # fmt: off
 GENERAL = {
-    "secants": Switch("Poisson", "f", {"tuning.surrogates.from_gradients": _tangent}),
+    "secants": Switch("centred forest", "f", {"tuning.surrogates.from_gradients": _tangent}),
     "block size": Switch("Poisson", "f", {"tuning.blocks.BlockSize.observe": _returning(None)}),
     "several sweeps a block": Switch("quantile", "f", {"tuning.blocks._MOST_REPEATS": 1}),
     "kinks": Switch("quantile", "f", {"step.routes.general.find_kinks": _returning(None)}),
@@ -99,6 +108,8 @@ JOINT = {
     "mean of centred effects": Switch(
         "centred groups", "a", {"step.joint.search._with_their_mean": _returning(())}),
     "group sd": Switch("groups", "sd", {"step.joint.moves.find_group_sds": _returning(())}),
+    "trees with group effects": Switch(
+        "groups' own columns", "f", {"step.joint.moves.find_group_moves": _returning(())}),
     "slope": Switch("slope", "b", _only_moves(lambda move: not move.has_pattern)),
 }
 WITH_CHOSEN_SWEEPS = {
@@ -106,8 +117,13 @@ WITH_CHOSEN_SWEEPS = {
     "held level": Switch("semiparametric", "b", {"step.joint.moves.FREE_DRAWS": math.inf}),
     "rare moves of unrelated slopes": Switch(
         "unrelated slopes", "f", {"tuning.joint._LEAST_CHANCE": 1}),
-    "polynomials": Switch("mean and log sd", "f", {"tuning.blocks._FIRST_TRIAL": math.inf}),
-    "tempered blocks, rarely": Switch("logit", "f", {"tuning.blocks._SWEEPS_A_TEMPERED_BLOCK": 1}),
+    "remainder": Switch(
+        "mean and log sd", "f", {"tuning.expansions.Expansion.at": _without_remainder}),
+    "unseen combinations": Switch("softmax", "f", {"step.tree_step.find_unseen": _returning(None)}),
+    "unseen level, rarely": Switch("softmax", "f", {"tuning.joint._SHARE_IF_UNSEEN": 1}),
+    "merged rows": Switch("groups' own columns", "f", {"sampler.layout._WORTH_MERGING": 0}),
+    "rest in tuning": Switch("logit", "f", {"tuning.schedule.SweepSchedule._tuning_draw": _share}),
+    "tempered blocks, rarely": Switch("logit", "f", {"tuning.blocks._SHARE_TEMPERED": 1}),
     "sweeps from autocorrelation": Switch(
         "wages", "f", {"tuning.schedule._SHORTEST_SERIES": math.inf}),
     "early choice": Switch("logit", "f", {"tuning.schedule._FIRST_CHOICE": math.inf}),
@@ -118,10 +134,10 @@ WITH_CHOSEN_SWEEPS = {
     "sweeps for other variables": Switch(
         "semiparametric", "sigma", {"tuning.schedule.SweepSchedule.observe": _fit_alone}),
     "limit for other variables": Switch(
-        "groups, easy forest", "f", {"tuning.schedule._MOST_FOR_OTHERS": math.inf}),
+        "groups, easy forest", "f", {"tuning.schedule._MOST_TIMES_THE_FIT": math.inf}),
     "margin for many rows": Switch(
         "3,000 rows", "f", {"tuning.schedule._ROWS_WITHOUT_MARGIN": math.inf}),
-    "cheap sweeps": Switch("logit", "f", {"tuning.schedule._FREE_WORK": 0}),
+    "cheap sweeps": Switch("logit", "f", {"tuning.schedule._REST_OF_A_DRAW": 0}),
     "giving up": Switch("houses", "f", {"tuning.schedule._ROWS_TO_GIVE_UP": math.inf}),
     "k with the leaves": Switch("wide", "f_k", {"sampler.rescale.MANY_TREES": math.inf}),
     "order of the rows": Switch("3,000 rows", "f", {"sampler.layout.order_rows": _as_given}),
@@ -143,7 +159,9 @@ def fit(model: str, without: str, draws: int, sweeps: int | None, seed: int) -> 
     posterior, seconds = idata.posterior, idata.posterior.attrs["sampling_time"]
     found = {"seconds": seconds, "made": float(idata.sample_stats["f_sweeps"].mean())}
     for name in {"f", "f_k", "a", "b", "sd", "sigma"} & set(posterior):
-        values = posterior[name].values.reshape(2, draws, -1)
+        values = posterior[name].values
+        values = values - values.mean(axis=2, keepdims=True) if values.ndim == 4 else values
+        values = values.reshape(2, draws, -1)  # Of a softmax's outputs, their contrasts.
         mixed = mixing(values[..., :: values.shape[2] // 50 + 1], seconds)
         found |= {name: mixed["ess_per_second"], f"{name}_rhat": mixed["rhat"]}
     return found

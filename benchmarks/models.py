@@ -145,6 +145,14 @@ def groups(seed: int, centred: bool = False) -> None:
     _gaussian(_forest(X, y) + effects[group], y)
 
 
+def own_columns(seed: int) -> None:
+    """Forty groups of 50 rows, with two of the groups' columns and two of their members'."""
+    rng, group = np.random.default_rng(seed), np.arange(2000) % 40
+    X = np.c_[rng.integers(3, size=(2000, 2)), rng.uniform(size=(40, 2))[group]]
+    y = X[:, 0] * X[:, 2] + 2 * X[:, 3] + rng.normal(size=40)[group] + rng.normal(size=2000)
+    _gaussian(_forest(X, y) + (pm.HalfNormal("sd") * pm.Normal("z", shape=40))[group], y)
+
+
 def easy_groups(seed: int) -> None:
     X, f, rng = _simulate(500, seed)
     group = rng.integers(5, size=500)
@@ -204,6 +212,7 @@ MODELS: dict[str, Callable[[int], None]] = {
     "unrelated slopes": unrelated_slopes,
     "groups": groups,
     "centred groups": partial(groups, centred=True),
+    "groups' own columns": own_columns,
     "groups, easy forest": easy_groups,
     "two forests": two_forests,
     "semiparametric": partial(semiparametric, zero_sum=False),

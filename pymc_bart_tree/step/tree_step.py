@@ -37,7 +37,7 @@ from pymc_bart_tree.step.routes.base import RouteSettings
 from pymc_bart_tree.step.term_sampler import TermSampler
 from pymc_bart_tree.step.unseen import find_unseen
 from pymc_bart_tree.tuning.schedule import SweepSchedule
-from pymc_bart_tree.updates.point import Point
+from pymc_bart_tree.updates.point import Forest, Point
 
 
 def _check_moves(moves: Mapping[str, float] | None) -> dict[str, float]:
@@ -83,7 +83,8 @@ class TreeStep(StepMethod):
         trees also move their widths, whatever this says.
     sweeps : int, optional
         How many sweeps make one draw, in tuning too. A sweep visits each tree once. By default
-        tuning chooses the number, for an ESS of a third of the draws or more, within a budget of work.
+        tuning chooses the number, for an ESS of at least a third of the draws, within a budget of
+        work.
     model : pymc.Model, optional
         By default the model in context.
     rng : int or Generator, optional
@@ -122,8 +123,8 @@ class TreeStep(StepMethod):
     The step adds these to `sample_stats`, averaged over a term's outputs:
 
     `{name}_route`, `{name}_sweeps`
-        The route, and the sweeps made: of several outputs, the most. In tuning the trees rest at some
-        draws, with 0 sweeps.
+        The route, and the sweeps made: of several outputs, the most. At some tuning draws the trees
+        rest, and make none.
     `{name}_accept_{move}`
         The share accepted, of proposals that the tree allowed. On the general route it is that
         under the surrogate.
@@ -134,8 +135,8 @@ class TreeStep(StepMethod):
     `{name}_mean_width`, `{name}_accept_width`
         For soft trees, the mean width of the gates, and the share of its moves accepted.
     `{name}_unseen`
-        Text that names any combination of forests which the likelihood does not see, such as the
-        sum of the outputs under a softmax. The sweeps and the verdict on convergence go by the rest.
+        Any combination of forests that the likelihood does not see, such as the sum of the outputs
+        under a softmax, as text. The sweeps and the verdict on convergence go by the rest.
     `{name}_trees`
         The stored forest. It is empty during tuning.
 
@@ -294,6 +295,7 @@ class TreeStep(StepMethod):
             for f, x in chains.items()
         }
         self._precisions = {forest: np.zeros(chain.n_rows) for forest, chain in chains.items()}
+        self._resting: dict[str, Any] = {}  # The statistics of a draw at which the trees rest.
         self._started, self._chain_name = True, uuid.uuid4().hex
 
     def _cancelled(self, term: TermSampler, forest: TermForest, point: Point) -> Array | float:
@@ -318,7 +320,7 @@ class TreeStep(StepMethod):
             point = term.with_current_fit(point)
         point = self._joint.update(point, self._precisions, self.tune)
         stats: dict[str, Any] = {"warning": None}
-        settings = {
+        settings: dict[Forest, RouteSettings] = {
             forest: RouteSettings(
                 self.tune, self._schedules[forest], partial(self._cancelled, term, forest)
             )

@@ -13,8 +13,8 @@ _AIM = 3  # Draws for each effective draw. Four default chains are then worth ov
 _FIRST_SWEEPS = 20  # About what 1,000 rows need. It stands if tuning is too short to tell.
 _FIRST_SWEEPS_OF_A_HAZARD = 4  # Events say less than measurements: 1,000 subjects need 1 to 3.
 _TUNING_SHARE = 1 / 4  # Of the sweeps. Tuning need only arrive, and see the autocorrelation.
-# Each draw has costs beside its sweeps. So after the first choice the trees rest for some draws, and
-# then make at least this many sweeps, or as many as still leave an autocorrelation to be seen.
+# Each draw has costs beside its sweeps. So after the first choice the trees rest for some draws,
+# and then make at least this many sweeps, or as many as still leave an autocorrelation to be seen.
 _LEAST_IN_TUNING = 3
 _SHORTEST_SERIES = 100  # Fewer draws than this show little of an autocorrelation.
 _FIRST_CHOICE = 2 * _SHORTEST_SERIES  # The first tuning draw whose later half is that long.
@@ -61,7 +61,7 @@ class SweepSchedule:
         observations: int | None = None,
         events: int | None = None,
     ) -> None:
-        """Take the `rows` that a sweep visits. The `observations`, or a hazard's `events`, pin it."""
+        """Take the `rows` that a sweep visits, and the `observations` or `events` behind them."""
         self._prior, self._rows, self._fixed = prior, rows, fixed
         self._sample_size = (observations or rows) if events is None else events
         self.rest = 0  # The draws for which the trees may rest, after this tuning draw.
@@ -87,8 +87,10 @@ class SweepSchedule:
         if self._may_give_up and self._for_fit > max(_SWEEPS_TO_GIVE_UP, budget / 2):
             budget *= _SHARE_AFTER_GIVING_UP
         kept = max(min(wanted, budget), self._least)
-        if not tune:
-            return round(kept)
+        return self._tuning_draw(kept) if tune else round(kept)
+
+    def _tuning_draw(self, kept: float) -> int:
+        """Return the sweeps of a tuning draw, given those of a kept one, and set the rest."""
         if self._draws < _FIRST_CHOICE:
             return round(kept * _TUNING_SHARE) or 1
         made = round(max(kept * _TUNING_SHARE, min(kept, max(_LEAST_IN_TUNING, 2 * self._for_fit))))

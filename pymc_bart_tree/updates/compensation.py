@@ -10,7 +10,7 @@ Proposal. The point moves a distance t along a fixed direction of value variable
 levels. That adds h(t) times a fixed pattern to the offset beside one forest, whose leaves then
 move by -h(t) times leaves that imitate the pattern. h is read from the model, so it may be curved,
 as it is for a bounded intercept. t is drawn by slice sampling. Where the likelihood seems flat
-along the path, the slice is of the priors, and the whole density only accepts or rejects its result.
+along the path, the slice is of the priors, and the whole density accepts or rejects its result.
 
 Ratio. h is a function of t and of what stays put, and the imitation is a function of the rules.
 The move is therefore a shear, whose Jacobian is 1, and the density of t is the joint density along

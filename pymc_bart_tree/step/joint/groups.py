@@ -38,7 +38,7 @@ def _added(
 
 
 def _rates(added: Array, wanted: Array) -> Array | None:
-    """Return the combination of the columns that adds what is wanted, or None if all add nothing."""
+    """Return the combination of the columns that adds what is wanted, or None if none adds."""
     if not (np.isfinite(added).all() and added.any()):
         return None
     return np.linalg.lstsq(added, wanted)[0]
@@ -115,7 +115,7 @@ class GroupMove:
         self._read, self._wanted = elements[read], self.forest.scale * self._probe[groups[read]]
 
     def finds_prior(self, likelihood: Likelihood, variable: Any) -> bool:
-        """Find the gradient of the factors that read the variable and not the fit, if it has one."""
+        """Find the gradient of the factors that read the variable and not the fit, if any."""
         density = likelihood.density
         others = [x for x in density.reading([variable.name]) if x not in likelihood.indices]
         try:

@@ -140,7 +140,7 @@ def _try_offset(
     offset = Offset(forest, None if is_level else by_row / unit, amount, is_linear=False)
     slopes = offset.slope(direction, start) * np.array([_STEP, 3 * _STEP])
     is_linear = np.allclose(slopes, [reader @ x[elements] for x in (added, further)], 1e-5, 0)
-    is_flat = is_level and trials.is_flat(moved, compensated, likelihood.indices)
+    is_flat = bool(is_level) and trials.is_flat(moved, compensated, likelihood.indices)
     move = CompensatingMove(direction, offset._replace(is_linear=is_linear), is_flat=is_flat)
     if not (is_level and direction.variables and left <= _FLAT * whole):
         return move
