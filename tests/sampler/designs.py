@@ -9,7 +9,7 @@ from pymc_bart_tree.sampler.gibbs import sweep
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from pymc_bart_tree.step.routes.blocks import sweep_in_blocks
 from pymc_bart_tree.tuning.blocks import BlockTuning
-from pymc_bart_tree.updates.surrogate import Surrogate, Target
+from pymc_bart_tree.updates.surrogate import Surrogate
 from tests.oracle import Design
 from tests.sampler.running import GRID, GRID_TERM, GRID_X
 from tests.soft_oracle import SoftDesign
@@ -40,10 +40,10 @@ def student(fit):
 def advancer(chain, likelihood, sweeps=25):
     if likelihood == "general":
         tuning = BlockTuning(chain.prior)
-        # Blocks of 4, 4 and 1 sweeps. With fewer, rare trees are too seldom visited for a z-score.
-        tuning.plain.trees = 4 * chain.prior.m
+        # Three blocks of three sweeps. With fewer, rare trees are too seldom visited for a z-score.
+        tuning.block.trees = 4 * chain.prior.m
         poor = Surrogate(np.zeros(6), 0.6 * Y + 0.2, np.linspace(0.3, 1, 6))
-        return lambda fit: sweep_in_blocks(chain, Target(student), poor, tuning, 9)
+        return lambda fit: sweep_in_blocks(chain, student, poor, tuning, 9)
 
     def advance(fit):
         if likelihood == "probit":

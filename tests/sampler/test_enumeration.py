@@ -70,7 +70,8 @@ def test_other_columns_match_enumeration(name, mix):
 )
 def test_the_check_fails_when_a_proposal_ratio_is_dropped(dropped):
     chain = new_chain(MIXES["change"], m=1, **GRID_TERM)
-    chain.proposals.reversible = chain.proposals.reversible._replace(**dropped)
+    spoilt = chain.proposals.proposal(reversible=False)._replace(**dropped)
+    chain.proposals.proposal = lambda reversible: spoilt
     assert np.abs(discrepancies(chain, GRID, "gaussian")).max() > 2 * Z_LIMIT
 
 

@@ -47,8 +47,11 @@ def test_an_imitation_reports_its_own_fit_and_ignores_the_current_leaves(chain):
 @pytest.mark.parametrize("trees", [1, 9, 10])
 def test_blocks_keep_the_fit_to_the_last_bit(chain, trees):
     q = surrogate.Surrogate(Y / 10, np.zeros(Y.size), np.ones(Y.size))
-    target = surrogate.Target(lambda fit: -((fit - Y / 10) ** 2).sum() / 2)
-    state = surrogate.State(chain, chain.fit(), target.loglik(chain.fit()))
+
+    def target(fit):
+        return -((fit - Y / 10) ** 2).sum() / 2
+
+    state = surrogate.State(chain, chain.fit(), target(chain.fit()))
     for _ in range(50):
         settings = surrogate.Settings(q, chain.rng.permutation(10)[:trees], 1)
         assert surrogate.update(state, target, settings).accepted

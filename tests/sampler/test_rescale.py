@@ -76,9 +76,12 @@ def gaussian(chain, noise):
 def student(chain, noise):
     """The same, under a surrogate that is too narrow and off its mark."""
     y = chain.fit() + noise(stats.t(3, 0, 0.3))
-    target = surrogate.Target(lambda fit: -2 * np.log1p((y - fit) ** 2 / 0.27).sum())
+
+    def target(fit):
+        return -2 * np.log1p((y - fit) ** 2 / 0.27).sum()
+
     q = surrogate.Surrogate(y + 0.1, np.zeros(y.size), np.full(y.size, 12.0))
-    state = surrogate.State(chain, chain.fit(), target.loglik(chain.fit()))
+    state = surrogate.State(chain, chain.fit(), target(chain.fit()))
     return y, lambda: surrogate.update_scale(state, target, q), stats.t(3, 0, 0.3)
 
 

@@ -115,11 +115,9 @@ def test_the_gains_under_a_deep_tree_are_the_change_in_log_likelihood():
 
 @pytest.mark.parametrize(
     ("moves", "reversible", "slides"),
-    [(DEFAULT_MOVES, False, True), (DEFAULT_MOVES, True, False), (PAPER, False, False)],
+    [(DEFAULT_MOVES, False, True), (DEFAULT_MOVES, True, True), (PAPER, False, False)],
 )
-def test_neither_the_papers_moves_nor_a_proposal_for_the_general_route_slide(
-    moves, reversible, slides
-):
+def test_the_papers_moves_do_not_slide(moves, reversible, slides):
     X = np.random.default_rng(0).normal(size=(200, 2))
     chain = new_chain(moves, X=X, m=5)
     chain.likelihood.set_gaussian(X[:, 0], np.ones(200))

@@ -93,8 +93,7 @@ LIKELIHOODS = {
     ("route", "soft"),
     [("conjugate", False), ("conjugate", True), ("probit", False), ("general", False)],
 )
-def test_sweeps_follow_the_difficulty_and_are_fixed_after_tuning(route, soft, monkeypatch):
-    monkeypatch.setattr("pymc_bart_tree.tuning.schedule._FREE_WORK", 0)  # It would hide both.
+def test_sweeps_follow_the_difficulty_and_are_fixed_after_tuning(route, soft):
     sweeps = []
     for sd in (300, 1):
         with pm.Model():

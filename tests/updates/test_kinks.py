@@ -1,41 +1,9 @@
-"""Kinks: exact however wrong they are, and right for their own likelihoods."""
+"""The search for a kink in each row's log likelihood."""
 
 import numpy as np
-import pytest
 
-from pymc_bart_tree.updates.kinks import Kinks, find_kinks
-from pymc_bart_tree.updates.surrogate import Surrogate, Target
-from tests.helpers import FULL, Z_LIMIT, assert_near_zero
-from tests.sampler.designs import Y, student
-from tests.updates.enumeration import discrepancies
-
-POOR = Surrogate(np.zeros(6), 0.4 * Y + 0.2, np.linspace(0.1, 0.6, 6))
-# The likelihood is Student's, which has no kinks.
-WRONG = Target(student, Kinks(Y + 0.2, np.array([1, 0, 0.7, 1.5, 0.01, 1])))
-
-
-@pytest.mark.once
-@pytest.mark.parametrize(
-    ("m", "is_soft"),
-    [(2, False), pytest.param(1, False, marks=FULL), pytest.param(1, True, marks=FULL)],
-)
-def test_wrong_kinks_match_enumeration(m, is_soft):
-    assert_near_zero(discrepancies(WRONG, POOR, m, is_soft))
-
-
-@pytest.mark.full
-def test_the_check_fails_when_their_part_of_the_ratio_is_wrong(monkeypatch):
-    monkeypatch.setattr(Kinks, "log_factor", lambda *_: 0.0)
-    assert np.abs(discrepancies(WRONG, POOR, 1, draws=12_000)).max() > Z_LIMIT
-
-
-def test_the_weights_of_a_kink_have_their_moments():
-    distance, strength = np.array([2, 0.01, -0.3]), np.array([1, 30, 4])
-    kinks = Kinks(np.zeros(300_000), np.tile(strength, 100_000))
-    weights = kinks.draw_weights(np.tile(distance, 100_000), np.random.default_rng(0))
-    found = np.c_[weights.reshape(-1, 3), 1 / weights.reshape(-1, 3)]
-    truth = np.r_[strength / abs(distance), abs(distance) / strength + 1 / strength**2]
-    assert_near_zero((found.mean(axis=0) - truth) / found.std(axis=0) * 100_000**0.5)
+from pymc_bart_tree.updates.kinks import find_kinks
+from tests.sampler.designs import Y
 
 
 def test_kinks_are_found_and_followed_and_smooth_peaks_are_not():
@@ -54,7 +22,7 @@ def test_kinks_are_found_and_followed_and_smooth_peaks_are_not():
 
 
 def test_a_gradient_that_underflows_is_no_kink():
-    """That of log(1 - exp(-exp(f))) does so, and weights for so weak a kink would overflow."""
+    """That of log(1 - exp(-exp(f))) does so."""
 
     def gradient(f):
         rate = np.exp(2.4 * f - np.linspace(0, 6, 200))
