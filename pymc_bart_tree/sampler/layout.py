@@ -48,7 +48,8 @@ def _distinct_rows(codes: Array) -> tuple[Array, Array] | None:
     """Return one row of each kind and the kind of each row, or None if there are too many kinds."""
     first, kinds = np.zeros(1, np.int64), np.zeros(codes.shape[1], np.int64)
     for cells in codes:
-        _, first, kinds = np.unique(kinds << 16 | cells, return_index=True, return_inverse=True)
+        pairs = kinds << 32 | np.unique(cells, return_inverse=True)[1]
+        _, first, kinds = np.unique(pairs, return_index=True, return_inverse=True)
         if first.size > _WORTH_MERGING * kinds.size:
             return None
     return first, kinds

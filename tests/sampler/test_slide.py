@@ -108,7 +108,7 @@ def test_the_gains_under_a_deep_tree_are_the_change_in_log_likelihood():
     for node, gain in found.items():
         cut, logliks = nodes["cut"][node], []
         for nodes["cut"][node] in (90, 10):
-            logliks.append(-weight @ (y - chain.fit()) ** 2 / 2)
+            logliks.append(-weight @ (y - chain.sum_of(chain.all_trees)) ** 2 / 2)
         nodes["cut"][node] = cut
         assert gain == pytest.approx(logliks[0] - logliks[1], abs=1e-3)
 

@@ -25,25 +25,37 @@ def test_autocorrelation_times_are_those_of_an_autoregression():
     assert autocorrelation_times(np.full((50, 2), 0.1)).tolist() == [1, 1]
 
 
-def tuned(fit_time, other_time=1, rows=1000, tune=1000, calls=0, **term):
+def tuned(fit_time, other_time=1, rows=1000, tune=1000, calls=0, in_tuning=False, **term):
     """The sweeps chosen for a simulated chain with these autocorrelation times, in sweeps."""
     schedule = SweepSchedule(new_chain(DEFAULT_MOVES, X=np.arange(9), **term).prior, rows)
     rng, times = np.random.default_rng(0), np.r_[other_time, np.full(100, fit_time)]
-    state = rng.normal(size=times.size)
-    for _ in range(tune):
+    state, made = rng.normal(size=times.size), []
+    while len(made) < tune:
         sweeps = schedule.sweeps(True, calls)
+        made += [sweeps] + [0] * schedule.rest
         kept = ((times - 1) / (times + 1)) ** sweeps
         state = kept * state + np.sqrt(1 - kept**2) * rng.normal(size=times.size)
         schedule.observe(sweeps, state[1:] + rng.normal(), [state[:1]])
     chosen = schedule.sweeps(False, calls)
     assert schedule.sweeps(False, calls) == chosen
-    return chosen
+    return np.array(made) if in_tuning else chosen
 
 
 @pytest.mark.parametrize("tune", [250, 1000])
-@pytest.mark.parametrize("time", [40, 120])
-def test_an_effective_draw_comes_to_take_about_three(time, tune):
-    assert 2.25 < time / tuned(time, rows=500, tune=tune) < 3.75
+@pytest.mark.parametrize("time", [5, 40, 120])
+def test_the_sweeps_give_nearly_the_most_ess_for_the_work(time, tune):
+    """The rest of a draw costs about six sweeps. An effective draw takes at most about three."""
+    sweeps, chosen = np.arange(1, 200), tuned(time, rows=500, tune=tune)
+    kept = ((time - 1) / (time + 1)) ** sweeps
+    efficiency = (1 - kept) / (1 + kept) / (sweeps + 6)
+    assert efficiency[chosen - 1] > 0.9 * efficiency.max() and time / chosen < 3.75
+
+
+@pytest.mark.parametrize("time", [1, 5, 40, 120])
+def test_the_trees_rest_only_in_later_tuning(time):
+    made = tuned(time, rows=500, in_tuning=True)
+    assert made[:200].all() and (made[200:] == 0).any()
+    assert 0.15 < made[200:].mean() / tuned(time, rows=500) < 0.6
 
 
 def test_many_rows_get_a_margin_for_what_tuning_cannot_see():
@@ -51,7 +63,10 @@ def test_many_rows_get_a_margin_for_what_tuning_cannot_see():
 
 
 def test_a_slow_parameter_gets_sweeps_but_fewer_than_a_slow_fit():
-    assert tuned(1) <= 3 < 20 < tuned(1, other_time=1e5) < tuned(1e5)
+    assert tuned(1) <= 3 < tuned(30) < tuned(30, other_time=1e5) < tuned(1e5)
+    assert (
+        tuned(1, other_time=1e5) <= 3
+    )  # More sweeps cannot help where the trees are not the cause.
 
 
 def test_a_short_tuning_leaves_the_first_guess():

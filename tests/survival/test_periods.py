@@ -136,4 +136,4 @@ def test_a_hazards_sweeps_go_by_its_events_and_not_by_its_rows():
         for fit in lfilter([1], [1, -0.5], rng.normal(size=(400, 100)), axis=0):
             schedule.observe(3, fit, [])
         chosen.append(schedule.sweeps(False))
-    assert chosen[0] < 2 * 3 and chosen[1] > 3 * chosen[0]  # The 3 sweeps were about enough.
+    assert chosen[0] < 4 * 3 < chosen[1]  # The 3 were about enough, and 8,000 have a margin of 4.

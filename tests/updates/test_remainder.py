@@ -83,8 +83,8 @@ def test_with_its_own_likelihood_nothing_is_left_to_reject(soft, repeats):
     """A polynomial of degree 5 with a kink is matched exactly, wherever the fit may go."""
     X, _, y = friedman(75, 5)
     X, y = np.tile(X, (repeats, 1)), np.resize(y, 75 * repeats + 1)[::-1][: 75 * repeats] / 10
-    kinks = Kinks(y - 1, np.linspace(0, 2, y.size))
-    powers = np.array([1e-4, -0.01, 0.02, -0.5, 0.3, 0])
+    kinks = Kinks(y + 0.1, np.linspace(0, 0.1, y.size))
+    powers = np.array([1e-4, -0.002, 0.003, -0.5, 0.1, 0])
 
     def gradient(f):
         return np.polyval(np.polyder(powers), f - y) + kinks.gradient(f)
@@ -94,12 +94,12 @@ def test_with_its_own_likelihood_nothing_is_left_to_reject(soft, repeats):
 
     chain = new_chain(DEFAULT_MOVES, X=X, m=7, beta=2.0, soft=soft, merge=True)
     assert chain.layout.is_merged == (repeats > 1)
-    q, remainder = expand(gradient, y, 2.0, kinks)
+    q, remainder = expand(gradient, y, 1.5, kinks)
     state = surrogate.State(chain, chain.fit(), loglik(chain.fit()))
-    settings = [surrogate.Settings(q, chain.rng.permutation(7), 2, remainder, 3) for _ in range(30)]
+    settings = [surrogate.Settings(q, chain.rng.permutation(7), 2, remainder, 4) for _ in range(30)]
     chances, _, of_steps = np.transpose([surrogate.update(state, loglik, x) for x in settings])
     assert chances.min() > 0.995  # The sweeps' residuals are float32.
-    assert 0.02 < of_steps.mean() < 0.9
+    assert 0.1 < of_steps.mean() < 0.98  # Without the remainder, some would be rejected.
 
 
 def test_a_row_whose_gradient_fails_is_left_out():

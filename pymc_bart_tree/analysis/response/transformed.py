@@ -101,7 +101,8 @@ def _check_func(
     One that holds a number for each row is right only if it gets the whole table, in order.
     """
     given, first = argument if has_outputs else argument[0], argument[0]
-    extremes = np.unravel_index([first.argmin(), first.argmax(), first.size // 2], first.shape)
+    chosen = [first.argmin(), first.argmax(), 0, first.size // 2, first.size - 1]
+    extremes = np.unravel_index(chosen, first.shape)
     places: list[Any] = [(..., *(np.s_[i : i + 1] for i in at)) for at in np.transpose(extremes)]
     with np.errstate(all="ignore"):
         try:
