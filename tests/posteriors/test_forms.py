@@ -285,6 +285,51 @@ JOINT_MOVES = {
         lambda pair: gauss(pair[:, 0], np.exp(pair[:, 1] / 2)), "conjugate, general"),
 }
 
+# The groups are the cells of X, so every tree may trade with their effects.
+OWN_COLUMNS = {
+    "non-centred, under a logit": Case(
+        lambda f, s, z: pm.Bernoulli("y", logit_p=f + (s * z)[CELL], observed=BINARY),
+        lambda f, s, z: coins(special.expit(f + (s * z)[:, CELL]))),
+    "centred on a mean": Case(
+        lambda f, around_a, s: normal(f + around_a[CELL], s),
+        lambda f, around_a, s: gauss(f + around_a[:, CELL], s)),
+    "summing to zero, under a probit": Case(
+        lambda f, zero_sum: bernoulli(invprobit(2 * zero_sum[CELL] - f)),
+        lambda f, zero_sum: coins(special.ndtr(2 * zero_sum[:, CELL] - f))),
+    "heavy tails and an empty group": Case(
+        lambda f, heavy: pm.Poisson("y", exp(f + heavy[CELL]), observed=COUNTS),
+        lambda f, heavy: stats.poisson.logpmf(COUNTS, np.exp(f + heavy[:, CELL]))),
+    "correlated slopes": Case(
+        lambda f, s, two_z: normal(f + s * two_z[0, CELL] + two_z.mean(0)[CELL] * T),
+        lambda f, s, two_z: gauss(f + s * two_z[:, 0, CELL] + two_z.mean(1)[:, CELL] * T)),
+    "clipped beyond the trial": Case(
+        lambda f, z: normal(f + pt.clip(z, -0.7, 0.7)[CELL]),
+        lambda f, z: gauss(f + np.clip(z, -0.7, 0.7)[:, CELL])),
+    "also in a second likelihood": Case(
+        lambda f, z: (normal(f + z[CELL]), pm.Laplace("w", z[0] * z[1], 1, observed=0.5)),
+        lambda f, z: with_total(gauss(f + z[:, CELL]), -abs(z[:, 0] * z[:, 1] - 0.5))),
+    "with a learned k": Case(
+        lambda learned, z: normal(learned + z[CELL]),
+        lambda learned, z: gauss(learned + z[:, CELL])),
+    "soft trees": Case(
+        lambda soft, z: normal(soft + z[CELL]), lambda soft, z: gauss(soft + z[:, CELL])),
+    "beside two forests": Case(
+        lambda f, g, z: normal(f + g + z[CELL]), lambda f, g, z: gauss(f + g + z[:, CELL])),
+}
+
+# No tree may trade with these effects.
+NEARLY_OWN_COLUMNS = {
+    "one row in another group": Case(
+        lambda f, z: normal(f + z[np.roll(CELL, 1)]),
+        lambda f, z: gauss(f + z[:, np.roll(CELL, 1)])),
+    "also in the noise": Case(
+        lambda f, z: normal(f + z[CELL], exp(z[CELL] / 3)),
+        lambda f, z: gauss(f + z[:, CELL], np.exp(z[:, CELL] / 3))),
+    "bounded effects": Case(
+        lambda f, limited: normal(f + limited[CELL]),
+        lambda f, limited: gauss(f + limited[:, CELL])),
+}
+
 SOFT = {
     "sigma, a level and a covariate in X": Case(
         lambda soft, s, a, b: normal(soft + a + b * CELL, s),
@@ -305,6 +350,8 @@ GROUPS = {
     "flat tails": FLAT_TAILS,
     "coupled": COUPLED,
     "joint moves": JOINT_MOVES,
+    "own columns": OWN_COLUMNS,
+    "nearly own columns": NEARLY_OWN_COLUMNS,
     "soft": SOFT,
 }
 CASES = {f"{group}: {name}": case for group, own in GROUPS.items() for name, case in own.items()}
@@ -316,6 +363,14 @@ def test_the_route(name):
     with pm.Model():
         Unknowns(2).call(CASES[name].declare)
         assert next(iter(pbt.TreeStep().routes.values())) == CASES[name].route
+
+
+@pytest.mark.parametrize("name", OWN_COLUMNS | NEARLY_OWN_COLUMNS)
+@pytest.mark.slow
+def test_trees_trade_with_effects_where_the_likelihood_sees_only_their_sum(name):
+    with pm.Model():
+        Unknowns(2).call((OWN_COLUMNS | NEARLY_OWN_COLUMNS)[name].declare)
+        assert bool(pbt.TreeStep()._joint.groups) == (name in OWN_COLUMNS)
 
 
 @pytest.mark.full

@@ -101,6 +101,18 @@ UNKNOWNS = {
         lambda name, a: pm.Normal(name, a, 0.5, shape=3),
         lambda rng, size, a: rng.normal(a, 0.5, (size, 3)),
     ),
+    "heavy": (
+        lambda name, s: pm.StudentT(name, 3, sigma=s / 2, shape=4),
+        lambda rng, size, s: s / 2 * rng.standard_t(3, (size, 4)),
+    ),
+    "limited": (
+        lambda name: pm.Uniform(name, -1, 1, shape=3),
+        lambda rng, size: rng.uniform(-1, 1, (size, 3)),
+    ),
+    "two_z": (
+        lambda name: pm.Normal(name, shape=(2, 3)),
+        lambda rng, size: rng.normal(size=(size, 2, 3)),
+    ),
     "zero_sum": (
         lambda name: pm.ZeroSumNormal(name, 0.7, shape=3),
         lambda rng, size: centred(rng.normal(0, 0.7, (size, 3))),

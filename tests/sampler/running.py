@@ -16,11 +16,12 @@ GRID_TERM = {"X": GRID_X, "split_prior": [1, 2.5]}
 PRIOR = {"center": 0, "scale": 1, "beta": 0.7}
 
 
-def new_chain(moves, seed=0, proposals=None, merge=False, **term):
+def new_chain(moves, seed=0, proposals=None, merge=False, rows=slice(None), **term):
     with pm.Model():
         mu = pbt.BART("mu", **PRIOR | term)
     term, X = mu.owner.inputs[0].owner.op.term, mu.owner.inputs[0].owner.inputs[1].data
-    layout = lay_out(term.spec.schema.bin(term.predictors.read(X)), term.prior, merge)
+    codes = term.spec.schema.bin(term.predictors.read(X))[:, rows].copy()
+    layout = lay_out(codes, term.prior, merge)
     chain = Chain(term.prior, layout, moves, np.random.default_rng(seed))
     if proposals:  # As many a visit as a large table gets.
         chain.proposals.tries = proposals

@@ -12,6 +12,7 @@ from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.kernels import lanes
 from pymc_bart_tree.sampler.gibbs import sweep
 from pymc_bart_tree.sampler.hard.rows import DISMISSED, help_with_passes
+from pymc_bart_tree.sampler.linear import leaf_sums
 from pymc_bart_tree.sampler.moves import GROW, SHIFT
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from tests.helpers import friedman
@@ -32,6 +33,22 @@ def test_the_running_residual_is_the_data_less_the_trees(n, weighted):
     np.testing.assert_array_equal(fit, chain.layout.evaluate(chain.freeze(0.0, 1.0)))
     root = chain.state.trees.nodes[-1, 0]
     assert root["weight"] == pytest.approx(weight.sum() / weight.max(), rel=1e-5)
+
+
+@pytest.mark.parametrize(("largest", "by_leaves"), [(10, False), (1e12, True)])
+def test_light_leaves_keep_their_sums_beside_heavy_ones(largest, by_leaves):
+    """A sibling's sum is a difference only where rounding is small beside the prior's precision."""
+    X = np.random.default_rng(0).normal(size=(300, 2))
+    weight = np.where(X[:, 0] > 1, largest, 0.5)
+    chain = new_chain(DEFAULT_MOVES, X=X, m=1, beta=0.5)
+    chain.proposals.slides = False  # They leave the sums of the nodes behind.
+    chain.likelihood.set_gaussian(weight * np.sign(X[:, 1]), weight)
+    for _ in range(20):
+        sweep(chain, 20)
+        nodes = chain.state.trees.nodes[0, : 2 * chain.moments().leaves - 1]
+        found = nodes["weight"][nodes["axis"] == LEAF] * chain.likelihood.precision
+        np.testing.assert_allclose(found, leaf_sums(chain, weight[None])[0], rtol=1e-4, atol=1e-4)
+    assert chain.state.rows.state["by_leaves"][0] == by_leaves and found.size > 2
 
 
 @pytest.mark.once

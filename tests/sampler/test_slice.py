@@ -4,12 +4,19 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_bart_tree.sampler.slice import reflecting_step, slice_step
+from pymc_bart_tree.sampler.slice import reflecting_step, screened_step, slice_step
 from tests.helpers import assert_near_zero
 
 
 def two_humps(x):
     return float(np.logaddexp(-(x**2) / 2, -2 * (x - 3) ** 2 + np.log(2)))
+
+
+def wrongly_screened(log_density, start, width, rng):
+    """The screen is a Cauchy density."""
+    return start + screened_step(
+        lambda t: log_density(start + t), lambda t: -np.log1p((start + t - 1) ** 2), width, rng
+    )
 
 
 TARGETS = {
@@ -28,7 +35,7 @@ TARGETS = {
 
 @pytest.mark.parametrize("width", [0.1, 3])
 @pytest.mark.parametrize("name", TARGETS)
-@pytest.mark.parametrize("step", [slice_step, reflecting_step])
+@pytest.mark.parametrize("step", [slice_step, reflecting_step, wrongly_screened])
 def test_the_target_is_kept(step, name, width):
     (log_density, draw, cdf), rng, n = TARGETS[name], np.random.default_rng(0), 10_000
     before = draw(rng, n)

@@ -53,6 +53,13 @@ def poisson_with_random_effects(**options):
     pm.Poisson("y", pm.math.exp(term(**options) + effects[:, GROUP]), observed=observed(int))
 
 
+def logit_with_the_groups_own_column(**options):
+    """The third column is the group. Each replicate has variables of its own, as the move needs."""
+    s, f = pm.HalfNormal("s", 1.5, shape=(R, 1)), term(**options)
+    b = pm.Deterministic("b", pm.math.stack([pm.Normal(f"b{i}", shape=3) for i in range(R)]))
+    pm.Bernoulli("y", logit_p=f + (s * b)[:, X[:, 2].astype(int)], observed=observed(int))
+
+
 def quantile_with_a_linear_term():
     """The kinks move with b, and sharpen with s."""
     mu = term() + pm.Normal("b", 0, 0.5, shape=(R, 1)) * Z
@@ -93,6 +100,7 @@ def quantities(draws):
         ),
         pytest.param(poisson_with_random_effects, "general", 2, marks=FULL),
         pytest.param(quantile_with_a_linear_term, "general", 4, marks=FULL),
+        pytest.param(logit_with_the_groups_own_column, "general", 2, marks=FULL),
         pytest.param(log_sd, "general", 4, marks=FULL),
         *(
             pytest.param(declare, route, sweeps, marks=FULL, id=f"soft-{route}")

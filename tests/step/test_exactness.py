@@ -191,6 +191,22 @@ def test_the_update_of_sigma_between_sweeps_matches_quadrature(form):
     assert_near_zero(z_scores(np.c_[draws, draws**2], truth))
 
 
+def test_sigma_counts_the_spread_within_rows_that_are_merged():
+    """Each row comes twice, on either side of its outcome. Their mean has half the variance."""
+    half = np.array([0.3, -0.8, 0.1, 0.5, 1.1, 0.0])
+    with pm.Model() as model:
+        f = pbt.BART("f", m=1, **PRIOR, **GRID_TERM | {"X": np.tile(GRID_TERM["X"], (2, 1))})
+        pm.Normal("y", f, pm.Gamma("s", 3, 4), observed=np.r_[Y + half, Y - half])
+    steps, points = zip(*run(model, 1200, sweeps=6), strict=True)
+    assert steps[0]._terms[0].chains[0].layout.is_merged
+    draws, grid = np.exp([point["s_log__"] for point in points]), np.linspace(0.02, 4, 80)
+    weights = [sum(w for w, _ in gaussian_evidence(s**2 / 2 * np.eye(6))) for s in grid]
+    weights *= stats.gamma.pdf(grid, 3, scale=1 / 4)
+    weights *= stats.norm.pdf(2 * half[:, None], 0, 2**0.5 * grid).prod(axis=0)
+    truth = [np.average(grid**power, weights=weights) for power in (1, 2)]
+    assert_near_zero(z_scores(np.c_[draws, draws**2], truth))
+
+
 @pytest.mark.parametrize("form", ["intercept", "second forest"])
 def test_level_moves_match_the_closed_form(form):
     """The tree step alone moves the intercept here, and only by its level moves."""
