@@ -123,7 +123,7 @@ WITH_CHOSEN_SWEEPS = {
     "unseen level, rarely": Switch("softmax", "f", {"tuning.joint._SHARE_IF_UNSEEN": 1}),
     "merged rows": Switch("groups' own columns", "f", {"sampler.layout._WORTH_MERGING": 0}),
     "rest in tuning": Switch("logit", "f", {"tuning.schedule.SweepSchedule._tuning_draw": _share}),
-    "tempered blocks, rarely": Switch("logit", "f", {"tuning.blocks._SHARE_TEMPERED": 1}),
+    "tempered blocks, rarely": Switch("logit", "f", {"tuning.blocks._SWEEPS_A_TEMPERED_BLOCK": 1}),
     "sweeps from autocorrelation": Switch(
         "wages", "f", {"tuning.schedule._SHORTEST_SERIES": math.inf}),
     "early choice": Switch("logit", "f", {"tuning.schedule._FIRST_CHOICE": math.inf}),

@@ -60,7 +60,6 @@ class Chain:
             tally=self.tallies[:-1],
         )
         self._backup, self._spare = (new_trees(prior.m, prior.axes.subset_words) for _ in range(2))
-        self._sum: Array | None = None  # Of all the trees, if none has changed since.
         self._sum_of_backup: Array | None = None
         self.widths[:] = MEAN_WIDTH
         score_single_leaves(self.state.trees, self.state.prior)
@@ -68,6 +67,16 @@ class Chain:
         can_slide = bool((by_cell.window > 1).any())
         self.proposals = TreeProposals(moves, table.n_rows, prior.axes.twin, can_slide)
         self.proposals.favour(np.exp(self.state.prior.log_axis))
+
+    @property
+    def state(self) -> Backfit:
+        """What the compiled sweeps read and change."""
+        return self._state
+
+    @state.setter
+    def state(self, state: Backfit) -> None:
+        self._state = state
+        self._sum: Array | None = None  # Of all the trees, if none has changed since.
 
     def make_room(self, visits: int, tries: int) -> int:
         """Prepare for visits at whose every try a tree may grow. Return how many visits now fit."""
@@ -98,11 +107,11 @@ class Chain:
     def lent_to(self, other: "Chain") -> Iterator[None]:
         """Let a chain over other rows move these trees."""
         other.state = other.state._replace(trees=self.state.trees, prior=self.state.prior)
-        other.hyper, other._sum = self.hyper, None
+        other.hyper = self.hyper
         try:
             yield
         finally:
-            self.state, self._sum = self.state._replace(trees=other.state.trees), None
+            self.state = self.state._replace(trees=other.state.trees)
 
     def trees_within(self, axes: Array) -> Array:
         """Return the trees whose rules are all on the axes that are marked."""

@@ -18,7 +18,7 @@ _MOST_REPEATS = 12
 # that would veto every such proposal.
 _TEMPERATURES = (0.1, 0.0)
 _TEMPERED_ACCEPTANCE = 0.1  # Their work is to jump far, which matters more than how often.
-_SHARE_TEMPERED = 1 / 4  # Of the passes over the forest. Most likelihoods have no use for them.
+_SWEEPS_A_TEMPERED_BLOCK = 4  # On average. Most likelihoods have no use for them.
 
 
 class BlockSize:
@@ -31,11 +31,13 @@ class BlockSize:
 
     def __init__(self, most: int, cost: float = _COST_OF_A_CALL, aim: float | None = None) -> None:
         self._most, self._cost, self._aim, self.trees = most, cost, aim, 1.0
+        self._seen = 0
 
     def observe(self, chance: float, draw: int) -> None:
         """Raise it after a proposal that was likely to be accepted, and lower it otherwise."""
         aim = self._aim or (self.trees + self._cost) / (self.trees + 3 * self._cost)
-        trees = math.exp(adapt(math.log(self.trees), chance - aim, draw))
+        self._seen += 1  # A size that is seldom tried must still be free to move.
+        trees = math.exp(adapt(math.log(self.trees), chance - aim, min(draw, self._seen)))
         self.trees = min(max(trees, 1), self._most)
 
 
@@ -49,9 +51,11 @@ class BlockTuning:
         self.step = BlockSize(prior.m, _COST_OF_A_STEP)
         self._tempered = [(t, BlockSize(prior.m, aim=_TEMPERED_ACCEPTANCE)) for t in _TEMPERATURES]
 
-    def choose_tempered(self, rng: np.random.Generator) -> tuple[float, BlockSize] | None:
-        """Return a power and its block size, if a tempered block is to follow this pass."""
-        if not self._tempered or rng.random() > _SHARE_TEMPERED:
+    def choose_tempered(
+        self, sweeps: int, rng: np.random.Generator
+    ) -> tuple[float, BlockSize] | None:
+        """Return a power and its block size, if a tempered block is to follow these sweeps."""
+        if not self._tempered or rng.random() > sweeps / _SWEEPS_A_TEMPERED_BLOCK:
             return None
         return self._tempered[rng.integers(len(self._tempered))]
 

@@ -34,13 +34,20 @@ class FitMoments:
         """Whether to expand the likelihood afresh: with each search, and now and then."""
         return self.is_time_to_search or self.draws % _DRAWS_AN_EXPANSION == 0
 
-    def observe(self, fit: Array) -> None:
-        """Fold in a tuning draw."""
+    def observe(self, fit: Array, rejected: Array | None = None) -> None:
+        """Fold in a tuning draw, and any proposal that was rejected on the way to it.
+
+        The spread is that of the proposals. Where a surrogate overshoots, the chain stands still,
+        and its own spread would hide the very places at which the surrogate is wrong.
+        """
         self.draws += 1
         self.mean = adapt(self.mean, fit - self.mean, self.draws)
         self._deviation = deviation = fit - self.mean
+        if rejected is not None:
+            deviation = deviation + np.nan_to_num(rejected - fit).clip(-1, 1)
         if self._centred:
-            deviation -= deviation.mean()
+            self._deviation = self._deviation - self._deviation.mean()
+            deviation = deviation - deviation.mean()
         self._variance = adapt(self._variance, deviation**2 - self._variance, self.draws)
 
     @property

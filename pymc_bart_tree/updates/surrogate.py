@@ -66,6 +66,7 @@ class Info(NamedTuple):
     chance: float  # Of accepting the block.
     accepted: bool
     chance_of_steps: float  # Their mean chance of acceptance.
+    fit: Array  # That was proposed.
 
 
 def chance_of(log_ratio: float) -> float:
@@ -101,7 +102,7 @@ def update(state: State, target: LogLikelihood, settings: Settings) -> Info:
     chance, accepted = _decide(state, target, fit, q.change(state.fit, fit) + change)
     if not accepted:
         chain.undo(block)
-    return Info(chance, accepted, chance_of_steps)
+    return Info(chance, accepted, chance_of_steps, fit)
 
 
 def update_scale(state: State, target: LogLikelihood, q: Surrogate) -> None:

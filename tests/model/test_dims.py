@@ -82,7 +82,8 @@ if hasattr(pmd, "Bernoulli"):
 def plan_of(step):
     """The route, the joint moves, and whether rows are taken one by one."""
     routes, joint = step._terms[0].routes, step._joint
-    moves = [sorted(move.direction.variables) for move in joint.compensating], joint.group_sds
+    moves = [sorted(move.direction.variables) for move in joint.compensating]
+    moves += [(x.z, x.log_sd) for x in joint.group_sds] + [x.effects.variable for x in joint.groups]
     sigma = [getattr(route, "sigma", None) is not None for route in routes]
     return step.routes["mu"], moves, sigma, [probe.n_observed for probe in step._probes]
 

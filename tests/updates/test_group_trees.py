@@ -78,7 +78,6 @@ def discrepancies(form, m=3, replicates=3000, **options):
         trees = prior.draw_trees(chain.state.prior, chain.leaf_variance**0.5, rng)
         score_all(trees, chain.state.prior)
         chain.state = chain.state._replace(trees=trees)
-        chain.set_leaves(chain.leaves())
         point = {"f": chain.fit(), "u": of_effects.rvs(effects.shape, random_state=rng)}
         y = point["f"] + added(point["u"]) + NOISE.rvs(6, random_state=rng)
         state = JointState(point, {FOREST: chain}, rng)

@@ -7,6 +7,7 @@ show for the loss. So some sweeps end with one block under a tempered q**t.
 
 import math
 
+from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.hyper import update_hyperparameters
@@ -24,28 +25,32 @@ def sweep_in_blocks(
     sweeps: int,
     tuning_draw: int | None = None,
     remainder: Remainder | None = None,
-) -> None:
-    """Update every tree `sweeps` times. In a tuning draw, also adapt the sizes of the blocks."""
-    fit, rng, m = chain.fit(), chain.rng, chain.prior.m
-    state = State(chain, fit, target(fit))
+) -> Array | None:
+    """Update every tree `sweeps` times, and return the last fit that q proposed in vain, if any.
 
-    def update(size: BlockSize, settings: Settings) -> bool:
+    In a tuning draw, also adapt the sizes of the blocks.
+    """
+    fit, rng, m = chain.fit(), chain.rng, chain.prior.m
+    state, rejected = State(chain, fit, target(fit)), None
+
+    def update(size: BlockSize, settings: Settings) -> surrogate.Info:
         info = surrogate.update(state, target, settings)
         if tuning_draw is not None:
             size.observe(info.chance, tuning_draw)
             if settings.remainder:
                 tuning.step.observe(info.chance_of_steps, tuning_draw)
-        return info.accepted
+        return info
 
     while sweeps:
         repeats = sweeps // math.ceil(sweeps / tuning.repeats)
         order, blocks = rng.permutation(chain.all_trees), max(round(m / tuning.block.trees), 1)
         for block in (order[first::blocks].copy() for first in range(blocks)):
             steps = max(round(block.size / tuning.step.trees), 1)
-            accepted = update(tuning.block, Settings(q, block, repeats, remainder, steps))
+            info = update(tuning.block, Settings(q, block, repeats, remainder, steps))
             chain.tallies[-1, 0] += 1
-            chain.tallies[-1, 1] += accepted
-        if tempered := tuning.choose_tempered(rng):
+            chain.tallies[-1, 1] += info.accepted
+            rejected = rejected if info.accepted else info.fit
+        if tempered := tuning.choose_tempered(repeats, rng):
             power, wider = tempered
             counts, block = chain.tallies.copy(), rng.permutation(chain.all_trees)
             update(wider, Settings(q.tempered(power), block[: round(wider.trees)], 1))
@@ -54,3 +59,4 @@ def sweep_in_blocks(
         if rescale.is_due(chain):
             surrogate.update_scale(state, target, q)
         sweeps -= repeats
+    return rejected

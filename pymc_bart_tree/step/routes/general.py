@@ -51,6 +51,7 @@ class GeneralRoute:
         self._from_total: Surrogate | None = None
         self._tuned_kinks: Kinks | None = None
         self._expansion: Expansion | None = None
+        self._rejected: Array | None = None
         self._last: tuple[Surrogate, Remainder] | None = None
 
     def _at(self, point: Point, fit: Array) -> Point:
@@ -113,7 +114,8 @@ class GeneralRoute:
         loglik, gradient = partial(self._loglik_at, point), partial(self._gradient_at, point)
         cancelled = settings.cancelled(point) / self.forest.scale
         if tune:
-            moments.observe(fit := chain.fit() - cancelled)
+            rejected = None if self._rejected is None else self._rejected - cancelled
+            moments.observe(fit := chain.fit() - cancelled, rejected)
             if coupled:
                 coupled.observe_fit(fit - moments.mean, moments.draws)
         q, remainder = self._approximate(point, moments.mean + cancelled, tune)
@@ -123,7 +125,7 @@ class GeneralRoute:
 
         sweeps = settings.schedule.sweeps(tune, self._blocks.calls_a_sweep)
         draw = moments.draws if tune else None
-        sweep_in_blocks(chain, target, q, self._blocks, sweeps, draw, remainder)
+        self._rejected = sweep_in_blocks(chain, target, q, self._blocks, sweeps, draw, remainder)
         if coupled and (chosen := coupled.settings(gradient, q.around)):
             info = all_leaves.update(chain, loglik, chosen)
             if tune:
