@@ -63,7 +63,7 @@ def _without_remainder(*arguments: Any, expand: Any = Expansion.at) -> Any:
     return expand(*arguments)[0], None
 
 
-def _share(_: Any, kept: float) -> int:
+def _share(_: Any, kept: float, r: float) -> int:
     return round(kept / 4) or 1
 
 

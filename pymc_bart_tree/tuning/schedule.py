@@ -12,7 +12,7 @@ from pymc_bart_tree.tuning.mixing import ROWS_TO_JUDGE, autocorrelation_times, s
 _AIM = 3  # Draws for each effective draw. Four default chains are then worth over 1,000.
 _FIRST_SWEEPS = 20  # About what 1,000 rows need. It stands if tuning is too short to tell.
 _FIRST_SWEEPS_OF_A_HAZARD = 4  # Events say less than measurements: 1,000 subjects need 1 to 3.
-_TUNING_SHARE = 1 / 4  # Of the sweeps. Tuning need only arrive, and see the autocorrelation.
+_TUNING_SHARE = 1 / 4  # Of the work. Tuning need only arrive, and see the autocorrelation.
 # Each draw has costs beside its sweeps. So after the first choice the trees rest for some draws,
 # and then make at least this many sweeps, or as many as still leave an autocorrelation to be seen.
 _LEAST_IN_TUNING = 3
@@ -87,14 +87,14 @@ class SweepSchedule:
         if self._may_give_up and self._for_fit > max(_SWEEPS_TO_GIVE_UP, budget / 2):
             budget *= _SHARE_AFTER_GIVING_UP
         kept = max(min(wanted, budget), self._least)
-        return self._tuning_draw(kept) if tune else round(kept)
+        return self._tuning_draw(kept, r) if tune else round(kept)
 
-    def _tuning_draw(self, kept: float) -> int:
+    def _tuning_draw(self, kept: float, r: float) -> int:
         """Return the sweeps of a tuning draw, given those of a kept one, and set the rest."""
         if self._draws < _FIRST_CHOICE:
             return round(kept * _TUNING_SHARE) or 1
         made = round(max(kept * _TUNING_SHARE, min(kept, max(_LEAST_IN_TUNING, 2 * self._for_fit))))
-        self.rest = max(round(made / (kept * _TUNING_SHARE)) - 1, 0)
+        self.rest = max(round((made + r) / ((kept + r) * _TUNING_SHARE)) - 1, 0)
         return made
 
     def observe(self, sweeps: int, fit: Array, others: Sequence[Array]) -> None:
