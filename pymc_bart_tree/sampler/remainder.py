@@ -34,14 +34,14 @@ DEGREE = 5
 class Remainder(NamedTuple):
     """E, as a function of t = (fit - around) / reach in each row.
 
-    It is a polynomial that is flat beyond |t| = 1, less `strength * |t - kink|`.
+    It is a polynomial that is flat beyond |t| = 1. Where rows have kinks, it also has the terms
+    `a t**2 + b t - c |t - d|`, which replace q's imitation of a kink by the kink itself at any t.
     """
 
     around: Array
     reach: Array
     coefficients: Array  # float64 (power, row): the highest first, and no constant.
-    kink: Array  # This and the next are empty if no row has a kink.
-    strength: Array
+    kinks: Array  # float64 (4, row): a, b, c and d. It has no rows if none has a kink.
 
 
 class Run(NamedTuple):
@@ -73,8 +73,9 @@ def _total(remainder: Remainder, t: Array, room: Array) -> float:
         for power in range(DEGREE):
             value = (value + remainder.coefficients[power, row]) * within
         room[row] = value
-    for row in range(remainder.kink.size):
-        room[row] -= remainder.strength[row] * abs(t[row] - remainder.kink[row])
+    a, b, c, d = remainder.kinks[0], remainder.kinks[1], remainder.kinks[2], remainder.kinks[3]
+    for row in range(a.size):
+        room[row] += (a[row] * t[row] + b[row]) * t[row] - c[row] * abs(t[row] - d[row])
     found = splat(0.0)
     for word in range(room.size // LANES):
         found = found + load(room, word)

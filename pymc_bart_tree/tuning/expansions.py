@@ -22,7 +22,7 @@ _THROUGH_THREE = np.vander(_NODES, 3) @ np.linalg.inv(np.vander(_NODES[:3]))  # 
 # the least, as a share of the remainder's own curvature.
 _LEAST_WEIGHT = 3e-3
 _LARGEST = 1e12  # A row whose terms go beyond this is left to the likelihood's own decision.
-_NONE = np.zeros(0)
+_NO_KINKS = np.zeros((4, 0))
 
 
 def _smooth_slopes(gradient: ByRow, kinks: Kinks | None, fits: Array) -> Array:
@@ -55,14 +55,14 @@ class Expansion:
         coefficients[-3] += bend * reach * (_REACH**2 / 3)
         coefficients[-1] -= bend * reach
         steepest = self._steepest + np.abs(bend) + np.abs(weight * sd)
-        kink, strength, total = _NONE, _NONE, weight
+        total, terms = np.maximum(weight, _LEAST_WEIGHT * steepest / sd), _NO_KINKS
+        coefficients[-2] += (total - weight) * reach**2 / 2
         if kinks:  # q takes the mean slope and curvature of each, over a normal spread of the fit.
             z = (kinks.place - mean) / sd
             pull = kinks.strength * erf(z / np.sqrt(2))
-            total = weight + np.sqrt(2 / np.pi) * kinks.strength / sd * np.exp(-(z**2) / 2)
-            slope, steepest = slope + pull, steepest + kinks.strength
-            coefficients[-1] -= pull * reach
-            kink, strength = z / _REACH, kinks.strength * reach
-        total = np.maximum(total, _LEAST_WEIGHT * steepest / sd)
-        coefficients[-2] += (total - weight) * reach**2 / 2
-        return Surrogate(mean, slope, total), Remainder(mean, reach, coefficients, kink, strength)
+            density = np.maximum(np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2), _LEAST_WEIGHT)
+            curvature = kinks.strength / sd * density
+            slope, total = slope + pull, total + curvature
+            a, b, c = curvature * reach**2 / 2, -pull * reach, kinks.strength * reach
+            terms = np.array([a, b, c, z / _REACH])
+        return Surrogate(mean, slope, total), Remainder(mean, reach, coefficients, terms)

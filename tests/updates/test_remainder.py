@@ -102,6 +102,20 @@ def test_with_its_own_likelihood_nothing_is_left_to_reject(soft, repeats):
     assert 0.1 < of_steps.mean() < 0.98  # Without the remainder, some would be rejected.
 
 
+def test_a_kink_is_matched_however_far_the_fit_goes_from_where_tuning_saw_it():
+    kinks, chain = Kinks(Y, np.full(6, 0.2)), new_chain(DEFAULT_MOVES, m=5, **GRID_TERM)
+    q, remainder = expand(kinks.gradient, Y + 0.1, 0.15, kinks)
+
+    def loglik(f):
+        return -kinks.strength @ abs(f - Y)
+
+    state = surrogate.State(chain, chain.fit(), loglik(chain.fit()))
+    settings = surrogate.Settings(q, chain.all_trees, 1, remainder, 5)
+    found = [surrogate.update(state, loglik, settings) for _ in range(100)]
+    assert max(abs(x.fit - Y).max() for x in found) > 2 * remainder.reach.max()
+    assert min(x.chance for x in found) > 0.999
+
+
 def test_a_row_whose_gradient_fails_is_left_out():
     with np.errstate(all="ignore"):
         q, found = expand(np.log, np.array([0.1, 4]), 0.25)
