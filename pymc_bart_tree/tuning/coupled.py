@@ -7,8 +7,8 @@ from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.tuning.adaptation import adapt
 from pymc_bart_tree.tuning.blocks import BlockSize
+from pymc_bart_tree.tuning.kinks import ByRow
 from pymc_bart_tree.updates.all_leaves import Info, LinearObservations, Settings
-from pymc_bart_tree.updates.kinks import ByRow
 from pymc_bart_tree.updates.surrogate import Surrogate
 
 _MOST_PROBES = 32  # Each costs two gradients a draw, and shows one dimension of the likelihood.

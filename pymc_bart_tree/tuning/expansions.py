@@ -9,8 +9,8 @@ from scipy.special import erf
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.remainder import DEGREE, Remainder
+from pymc_bart_tree.tuning.kinks import ByRow, Kinks
 from pymc_bart_tree.tuning.surrogates import from_secants
-from pymc_bart_tree.updates.kinks import ByRow, Kinks
 from pymc_bart_tree.updates.surrogate import Surrogate
 
 # The gradient is interpolated at these many sds of the fit, and a chain seldom leaves the reach.

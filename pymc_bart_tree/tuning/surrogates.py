@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.tuning.adaptation import adapt
-from pymc_bart_tree.updates.kinks import ByRow
+from pymc_bart_tree.tuning.kinks import ByRow
 from pymc_bart_tree.updates.surrogate import LogLikelihood, Surrogate
 
 _FIRST_SD = 0.1  # Of the fit, in prior sds: a guess for runs without tuning.

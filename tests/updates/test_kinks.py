@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_bart_tree.updates.kinks import find_kinks
+from pymc_bart_tree.tuning.kinks import find_kinks
 from tests.sampler.designs import Y
 
 

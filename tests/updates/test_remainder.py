@@ -9,8 +9,8 @@ from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from pymc_bart_tree.step.routes.blocks import sweep_in_blocks
 from pymc_bart_tree.tuning.blocks import BlockTuning
 from pymc_bart_tree.tuning.expansions import Expansion
+from pymc_bart_tree.tuning.kinks import Kinks
 from pymc_bart_tree.updates import surrogate
-from pymc_bart_tree.updates.kinks import Kinks
 from tests.helpers import (
     FULL,
     Z_LIMIT,

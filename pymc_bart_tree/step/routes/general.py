@@ -16,8 +16,8 @@ from pymc_bart_tree.tuning import surrogates
 from pymc_bart_tree.tuning.blocks import BlockTuning
 from pymc_bart_tree.tuning.coupled import CoupledTuning, excess_precision
 from pymc_bart_tree.tuning.expansions import Expansion
+from pymc_bart_tree.tuning.kinks import Kinks, find_kinks
 from pymc_bart_tree.updates import all_leaves, level
-from pymc_bart_tree.updates.kinks import Kinks, find_kinks
 from pymc_bart_tree.updates.point import Point
 from pymc_bart_tree.updates.surrogate import LogLikelihood, Surrogate
 
