@@ -104,6 +104,6 @@ def test_times_are_compared_as_times_and_never_as_numbers(name):
 
 def test_a_func_that_runs_along_the_grid_is_refused_where_the_curves_are_flat():
     rows = np.c_[np.arange(8.0), np.arange(8.0) % 4]
-    idata = quick_fit(rows, rows[:, 0], draws=2, tune=2, split_prior=[1, 0])
+    idata = quick_fit(rows, np.arange(8.0) % 3, draws=2, tune=2, split_prior=[1, 0])
     with pytest.raises(ValueError, match="must keep rows apart"):
         pbt.ice(idata, rows, 1, grid=[0, 1, 2, 3], func=lambda x: x.cumsum(-1))

@@ -63,10 +63,8 @@ def test_many_rows_get_a_margin_for_what_tuning_cannot_see():
 
 
 def test_a_slow_parameter_gets_sweeps_but_fewer_than_a_slow_fit():
-    assert tuned(1) <= 3 < tuned(30) < tuned(30, other_time=1e5) < tuned(1e5)
-    assert tuned(1, other_time=1e5) <= 3 * tuned(
-        1
-    )  # More sweeps cannot help where the trees are not the cause.
+    assert 3 * tuned(1) < tuned(30) < tuned(30, other_time=1e5) < tuned(1e5)
+    assert tuned(1, other_time=1e5) < tuned(30) / 3  # Here the trees are not the cause.
 
 
 def test_a_short_tuning_leaves_the_first_guess():
