@@ -17,6 +17,7 @@ from pymc_bart_tree.updates.point import Forest, JointState, Point
 
 FREE_DRAWS = 30  # Enough to learn the width of the move.
 _SETTLING_DRAWS = 5  # The fit's level is still on its way from the start.
+_MOST_LOSS = 4  # In log density. If going back costs more, the present level is held instead.
 
 
 def _rate(path: Path, forest: Forest, t: float) -> float:
@@ -56,8 +57,11 @@ class HeldLevels:
             for _ in range(20):
                 missing = wanted - path.at(t)[1][forest]
                 if abs(missing) < 1e-6 * forest.scale:
-                    if np.isfinite(path.log_density(logp, t)):
+                    loss = path.log_density(logp, 0.0) - path.log_density(logp, t)
+                    if abs(loss) < np.inf and loss < _MOST_LOSS:
                         state.point = path.go(t)
+                    else:
+                        self._levels[index] = [float(forest.fit(state.point).mean())]
                     break
                 limit = 1 + abs(t)
                 t += float(np.clip(missing / np.float64(_rate(path, forest, t)), -limit, limit))

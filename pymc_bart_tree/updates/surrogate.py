@@ -66,7 +66,7 @@ class Info(NamedTuple):
     chance: float  # Of accepting the block.
     accepted: bool
     chance_of_steps: float  # Their mean chance of acceptance.
-    fit: Array  # That was proposed.
+    overshoot: Array | None  # The proposed fit, if it was possible and yet rejected.
 
 
 def chance_of(log_ratio: float) -> float:
@@ -76,13 +76,13 @@ def chance_of(log_ratio: float) -> float:
 
 def _decide(
     state: State, target: LogLikelihood, fit: Array, change_in_q: float
-) -> tuple[float, bool]:
-    """Return the chance of accepting a proposed fit, and whether it was accepted."""
+) -> tuple[float, bool, bool]:
+    """Return a proposed fit's chance, whether it was accepted, and whether it is possible."""
     proposed = target(fit)
     chance = chance_of(proposed - state.loglik - change_in_q) * math.isfinite(proposed)
     if accepted := state.chain.rng.random() < chance:
         state.fit, state.loglik = fit, proposed
-    return chance, accepted
+    return chance, accepted, math.isfinite(proposed)
 
 
 def update(state: State, target: LogLikelihood, settings: Settings) -> Info:
@@ -99,10 +99,10 @@ def update(state: State, target: LogLikelihood, settings: Settings) -> Info:
             chain, block, repeats, steps, remainder, state.fit
         )
     fit = chain.fit() if others is None else others + chain.sum_of(block)
-    chance, accepted = _decide(state, target, fit, q.change(state.fit, fit) + change)
+    chance, accepted, possible = _decide(state, target, fit, q.change(state.fit, fit) + change)
     if not accepted:
         chain.undo(block)
-    return Info(chance, accepted, chance_of_steps, fit)
+    return Info(chance, accepted, chance_of_steps, fit if possible and not accepted else None)
 
 
 def update_scale(state: State, target: LogLikelihood, q: Surrogate) -> None:

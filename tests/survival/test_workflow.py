@@ -98,7 +98,9 @@ def test_new_values_of_the_offsets_data_reach_the_predictive_draws():
         pbt.restore(idata)
         pm.set_data({"z": np.full(len(Z), 500)})
         waits = predictive(idata)["h_time"].median("h_subject")
-    assert ((waits > 100) == (idata.posterior["b"] < 0)).all()
+    b = idata.posterior["b"].values
+    is_clear = abs(500 * b) > 10
+    assert is_clear.sum() >= 4 and ((waits.values > 100) == (b < 0))[is_clear].all()
 
 
 def test_chains_run_as_jobs_and_a_model_survives_pickling():

@@ -111,9 +111,12 @@ def test_a_kink_is_matched_however_far_the_fit_goes_from_where_tuning_saw_it():
 
     state = surrogate.State(chain, chain.fit(), loglik(chain.fit()))
     settings = surrogate.Settings(q, chain.all_trees, 1, remainder, 5)
-    found = [surrogate.update(state, loglik, settings) for _ in range(100)]
-    assert max(abs(x.fit - Y).max() for x in found) > 2 * remainder.reach.max()
-    assert min(x.chance for x in found) > 0.999
+    found = [
+        (surrogate.update(state, loglik, settings).chance, abs(state.fit - Y).max())
+        for _ in range(100)
+    ]
+    chances, distances = np.transpose(found)
+    assert chances.min() > 0.999 and distances.max() > 2 * remainder.reach.max()
 
 
 def test_a_row_whose_gradient_fails_is_left_out():

@@ -49,7 +49,7 @@ def sweep_in_blocks(
             info = update(tuning.block, Settings(q, block, repeats, remainder, steps))
             chain.tallies[-1, 0] += 1
             chain.tallies[-1, 1] += info.accepted
-            rejected = rejected if info.accepted else info.fit
+            rejected = rejected if info.overshoot is None else info.overshoot
         if tempered := tuning.choose_tempered(repeats, rng):
             power, wider = tempered
             counts, block = chain.tallies.copy(), rng.permutation(chain.all_trees)
