@@ -13,7 +13,8 @@ from pymc_bart_tree.tuning.adaptation import adapt
 # What one decision costs, in visits to a tree: by the likelihood, and by its remainder.
 _COST_OF_A_CALL, _COST_OF_A_STEP = 100, 4
 # Where the surrogate is good, a block is several sweeps. By this many, a call is a small cost.
-_MOST_REPEATS = 12
+# The limit rises with tuning, since a surrogate is poor while the chain is on its way.
+_MOST_REPEATS, _DRAWS_A_REPEAT = 12, 25
 # Powers of the tempered surrogates. At 0 a proposal comes from the prior. The other holds the rows
 # that would veto every such proposal.
 _TEMPERATURES = (0.1, 0.0)
@@ -50,6 +51,10 @@ class BlockTuning:
         self._m, self.block = prior.m, BlockSize(repeats * prior.m)
         self.step = BlockSize(prior.m, _COST_OF_A_STEP)
         self._tempered = [(t, BlockSize(prior.m, aim=_TEMPERED_ACCEPTANCE)) for t in _TEMPERATURES]
+
+    def limit(self, draw: int) -> None:
+        """Keep the blocks short in an early tuning draw."""
+        self.block.trees = min(self.block.trees, self._m * (1 + draw // _DRAWS_A_REPEAT))
 
     def choose_tempered(
         self, sweeps: int, rng: np.random.Generator

@@ -13,7 +13,8 @@ from pymc_bart_tree.updates.surrogate import LogLikelihood, Surrogate
 
 _FIRST_SD = 0.1  # Of the fit, in prior sds: a guess for runs without tuning.
 _MOST_ROWS_TO_PROBE = 5000  # One by one, their cost grows with the square of their number.
-_DRAWS_AN_EXPANSION = 8  # In tuning. The moments change little from one draw to the next.
+# In tuning. Once the chain has arrived, the moments change little from one draw to the next.
+_DRAWS_AN_EXPANSION, _DRAWS_TO_ARRIVE = 8, 64
 
 
 class FitMoments:
@@ -31,8 +32,8 @@ class FitMoments:
 
     @property
     def is_time_to_expand(self) -> bool:
-        """Whether to expand the likelihood afresh: with each search, and now and then."""
-        return self.is_time_to_search or self.draws % _DRAWS_AN_EXPANSION == 0
+        """Whether to expand the likelihood afresh: at first always, and later now and then."""
+        return self.draws < _DRAWS_TO_ARRIVE or self.draws % _DRAWS_AN_EXPANSION == 0
 
     def observe(self, fit: Array, rejected: Array | None = None) -> None:
         """Fold in a tuning draw, and any proposal that was rejected on the way to it.

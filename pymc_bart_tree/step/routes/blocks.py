@@ -37,6 +37,7 @@ def sweep_in_blocks(
         info = surrogate.update(state, target, settings)
         if tuning_draw is not None:
             size.observe(info.chance, tuning_draw)
+            tuning.limit(tuning_draw)
             if settings.remainder:
                 tuning.step.observe(info.chance_of_steps, tuning_draw)
         return info
