@@ -58,7 +58,8 @@ def fitted(kind):
     with pm.Model() as model:
         if kind in ("hazard", "causes"):
             event = np.arange(N) % (3 if kind == "causes" else 2)
-            pbt.Hazard("f", X, 0.1 + np.exp(-Y), np.roll(event, 1) * (np.arange(N) > 3), m=4)
+            event, deep = np.roll(event, 1) * (np.arange(N) > 3), {"m": 4, "beta": 0.7}
+            pbt.Hazard("f", X, 0.1 + np.exp(-Y), event, **deep)  # Some rules must lie below others.
         elif "causal" in kind:
             small = {"baseline_options": {"m": 4}, "effect_options": {"m": 3, "alpha": 0.95}}
             f = pbt.BCF("f", X, "drug", Y, propensity=0.5, **small)
