@@ -1,5 +1,6 @@
 import logging
 import os
+import warnings
 
 # Tests run in parallel processes, and draw no windows.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -27,6 +28,9 @@ def pytest_collection_modifyitems(config, items):
 def interpret_graphs():
     """Compiling each of some hundred models would take most of the suite's time."""
     logging.getLogger("pymc").setLevel(logging.WARNING)
+    with warnings.catch_warnings(action="ignore"):
+        # Without a BLAS, the first reading of this warns, in whichever test comes to it.
+        _ = pytensor.config.blas__ldflags
     default = pytensor.config.mode
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         yield default

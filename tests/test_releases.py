@@ -184,7 +184,7 @@ def test_a_fit_in_format_8_opens_and_restores():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error::UserWarning", "ignore:.*link to a BLAS")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_the_saved_checksums_of_a_table_model_still_know_its_function():
     def declare(data, power=1):
         level = pd.Categorical(data["region"])

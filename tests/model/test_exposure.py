@@ -10,7 +10,7 @@ import pymc_bart_tree as pbt
 from pymc_bart_tree.model.ops import term_nodes
 from tests.helpers import optimised, sample
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:PyTensor could not link")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RNG, N = np.random.default_rng(0), 400
 X, SAFE = RNG.uniform(size=N), np.arange(N) >= N // 2
 LIFETIME = RNG.exponential(8, N)

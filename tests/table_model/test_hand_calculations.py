@@ -24,7 +24,7 @@ from tests.table_model.functions import (
 )
 from tests.whole_model.models import fit
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*link to a BLAS")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 KINDS = ["arrays", *(pytest.param(x, marks=pytest.mark.slow) for x in list(FUNCTIONS)[1:])]
 
 

@@ -17,7 +17,7 @@ from pymc_bart_tree.analysis.response.model.plain import variable
 from tests.helpers import ONCE
 from tests.whole_model.models import CLASSES, MODELS, NEW, X, fitted, logit
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*link to a BLAS")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SLOW = [pytest.mark.slow]
 CASES = ["logit", "reloaded", *(pytest.param(x, marks=SLOW) for x in list(MODELS)[1:])]
 

@@ -16,9 +16,7 @@ import pymc_bart_tree as pbt
 from tests.helpers import ONCE, Z_LIMIT
 from tests.whole_model.models import NEW, fitted, logit_by_hand
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning", "ignore:The trace has neither", "ignore:.*link to a BLAS"
-)
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The trace has neither")
 DATA = pd.DataFrame({"x": np.linspace(0.5, 2, 4), "trials": [3, 5, 8, 9], "y": 1})
 ROWS = pd.DataFrame({"x": np.linspace(2, 0.5, 7), "trials": np.arange(3, 10)})  # More than DATA's.
 B = np.random.default_rng(0).uniform(0.2, 1.5, (2, 200))

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 import pymc_bart_tree as pbt
 from tests.whole_model.models import FOREST, NEW, X, Y, fit, fitted
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*link to a BLAS")
 SMALL = {"baseline_options": {"m": 5}, "effect_options": {"m": 3}}
 
 
