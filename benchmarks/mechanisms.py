@@ -18,7 +18,7 @@ from benchmarks.models import MODELS
 from pymc_bart_tree.step.joint import moves, search
 from pymc_bart_tree.step.routes.general import GeneralRoute
 from pymc_bart_tree.tuning import surrogates
-from pymc_bart_tree.tuning.expansions import Expansion
+from pymc_bart_tree.tuning.expansions import expand
 from pymc_bart_tree.tuning.schedule import SweepSchedule
 
 
@@ -59,7 +59,9 @@ def _total_alone(self: Any, likelihood: Any, build: Any = GeneralRoute.__init__)
     self._by_row = None
 
 
-def _without_remainder(*arguments: Any, expand: Any = Expansion.at) -> Any:
+def _without_remainder(
+    *arguments: Any,
+) -> Any:
     return expand(*arguments)[0], None
 
 
@@ -118,7 +120,7 @@ WITH_CHOSEN_SWEEPS = {
     "rare moves of unrelated slopes": Switch(
         "unrelated slopes", "f", {"tuning.joint._LEAST_CHANCE": 1}),
     "remainder": Switch(
-        "mean and log sd", "f", {"tuning.expansions.Expansion.at": _without_remainder}),
+        "mean and log sd", "f", {"step.routes.general.expand": _without_remainder}),
     "unseen combinations": Switch("softmax", "f", {"step.tree_step.find_unseen": _returning(None)}),
     "unseen level, rarely": Switch("softmax", "f", {"tuning.joint._SHARE_IF_UNSEEN": 1}),
     "merged rows": Switch("groups' own columns", "f", {"sampler.layout._WORTH_MERGING": 0}),

@@ -147,6 +147,7 @@ def _seen_part(
     forests = [x.values.reshape(*alone.shape[:2], -1, alone.shape[-1]) for x in parts]
     if sum(x.shape[2] for x in forests) != len(unseen.terms):
         return alone, mixing.FITTED_FUNCTION
+    # Rounding decides R-hat's ties, so it must not depend on how the draws lie in memory.
     seen = unseen.seen(name) @ np.ascontiguousarray(np.concatenate(forests, axis=2))
     return alone.copy(data=seen.reshape(alone.shape)), unseen.quantity(name)
 

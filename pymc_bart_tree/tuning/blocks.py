@@ -52,8 +52,10 @@ class BlockTuning:
         self.step = BlockSize(prior.m, _COST_OF_A_STEP)
         self._tempered = [(t, BlockSize(prior.m, aim=_TEMPERED_ACCEPTANCE)) for t in _TEMPERATURES]
 
-    def limit(self, draw: int) -> None:
-        """Keep the blocks short in an early tuning draw."""
+    def observe(self, chance: float, chance_of_steps: float, draw: int) -> None:
+        """Adapt to a block's chance of acceptance, and to the mean chance of its steps."""
+        self.block.observe(chance, draw)
+        self.step.observe(chance_of_steps, draw)
         self.block.trees = min(self.block.trees, self._m * (1 + draw // _DRAWS_A_REPEAT))
 
     def choose_tempered(

@@ -13,8 +13,6 @@ from pymc_bart_tree.updates.surrogate import LogLikelihood, Surrogate
 
 _FIRST_SD = 0.1  # Of the fit, in prior sds: a guess for runs without tuning.
 _MOST_ROWS_TO_PROBE = 5000  # One by one, their cost grows with the square of their number.
-# In tuning. Once the chain has arrived, the moments change little from one draw to the next.
-_DRAWS_AN_EXPANSION, _DRAWS_TO_ARRIVE = 8, 64
 
 
 class FitMoments:
@@ -30,26 +28,19 @@ class FitMoments:
         """Whether to repeat a costly search: at tuning draws 1, 2, 4, 8 and so on."""
         return self.draws.bit_count() == 1
 
-    @property
-    def is_time_to_expand(self) -> bool:
-        """Whether to expand the likelihood afresh: at first always, and later now and then."""
-        return self.draws < _DRAWS_TO_ARRIVE or self.draws % _DRAWS_AN_EXPANSION == 0
-
-    def observe(self, fit: Array, rejected: Array | None = None) -> None:
-        """Fold in a tuning draw, and any proposal that was rejected on the way to it.
+    def observe(self, fit: Array, overshoot: Array | float = 0.0) -> None:
+        """Fold in a tuning draw, and how far beyond it a rejected proposal went.
 
         The spread is that of the proposals. Where a surrogate overshoots, the chain stands still,
         and its own spread would hide the very places at which the surrogate is wrong.
         """
         self.draws += 1
         self.mean = adapt(self.mean, fit - self.mean, self.draws)
-        self._deviation = deviation = fit - self.mean
-        if rejected is not None:
-            deviation = deviation + np.nan_to_num(rejected - fit).clip(-1, 1)
+        deviations = np.array([fit, fit + np.nan_to_num(overshoot).clip(-1, 1)]) - self.mean
         if self._centred:
-            self._deviation = self._deviation - self._deviation.mean()
-            deviation = deviation - deviation.mean()
-        self._variance = adapt(self._variance, deviation**2 - self._variance, self.draws)
+            deviations -= deviations.mean(axis=1, keepdims=True)
+        self._deviation, proposed = deviations
+        self._variance = adapt(self._variance, proposed**2 - self._variance, self.draws)
 
     @property
     def sd(self) -> Array:

@@ -7,8 +7,8 @@ import pytest
 import pymc_bart_tree as pbt
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 from pymc_bart_tree.step.routes.blocks import sweep_in_blocks
+from pymc_bart_tree.tuning import expansions
 from pymc_bart_tree.tuning.blocks import BlockTuning
-from pymc_bart_tree.tuning.expansions import Expansion
 from pymc_bart_tree.tuning.kinks import Kinks
 from pymc_bart_tree.updates import surrogate
 from tests.helpers import (
@@ -31,7 +31,7 @@ SWEEPS = 18
 
 
 def expand(gradient, mean, sd, kinks=None):
-    return Expansion(gradient, kinks, mean, np.full(mean.size, sd)).at(gradient, kinks, mean)
+    return expansions.expand(gradient, kinks, mean, np.full(mean.size, sd))
 
 
 def wrong(name):
@@ -129,7 +129,6 @@ def test_a_row_whose_gradient_fails_is_left_out():
 
 
 @pytest.mark.once
-@pytest.mark.xfail(reason="After so short a tuning, only about 30% of the blocks are accepted.")
 def test_a_log_sd_beside_a_mean_comes_to_have_long_blocks_that_are_accepted():
     X, f, _ = friedman(1000)
     y = np.random.default_rng(0).normal(f, np.exp(2 * X[:, 5] - 0.7))
@@ -138,4 +137,4 @@ def test_a_log_sd_beside_a_mean_comes_to_have_long_blocks_that_are_accepted():
         stats = sample(50, tune=190, **optimised()).sample_stats
     # Under q alone, blocks are a tree or two, and most are rejected.
     assert stats["g_sweeps"].min() > 4
-    assert stats["g_accept_block"].mean() > 0.3
+    assert stats["g_accept_block"].mean() > 0.5

@@ -12,7 +12,7 @@ from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.hyper import update_hyperparameters
 from pymc_bart_tree.sampler.remainder import Remainder
-from pymc_bart_tree.tuning.blocks import BlockSize, BlockTuning
+from pymc_bart_tree.tuning.blocks import BlockTuning
 from pymc_bart_tree.updates import surrogate
 from pymc_bart_tree.updates.surrogate import LogLikelihood, Settings, State, Surrogate
 
@@ -25,39 +25,35 @@ def sweep_in_blocks(
     sweeps: int,
     tuning_draw: int | None = None,
     remainder: Remainder | None = None,
-) -> Array | None:
-    """Update every tree `sweeps` times, and return the last fit that q proposed in vain, if any.
+) -> Array | float:
+    """Update every tree `sweeps` times, and return how far off the last rejected fit is, or 0.
 
     In a tuning draw, also adapt the sizes of the blocks.
     """
     fit, rng, m = chain.fit(), chain.rng, chain.prior.m
     state, rejected = State(chain, fit, target(fit)), None
 
-    def update(size: BlockSize, settings: Settings) -> surrogate.Info:
-        info = surrogate.update(state, target, settings)
-        if tuning_draw is not None:
-            size.observe(info.chance, tuning_draw)
-            tuning.limit(tuning_draw)
-            if settings.remainder:
-                tuning.step.observe(info.chance_of_steps, tuning_draw)
-        return info
-
     while sweeps:
         repeats = sweeps // math.ceil(sweeps / tuning.repeats)
         order, blocks = rng.permutation(chain.all_trees), max(round(m / tuning.block.trees), 1)
         for block in (order[first::blocks].copy() for first in range(blocks)):
             steps = max(round(block.size / tuning.step.trees), 1)
-            info = update(tuning.block, Settings(q, block, repeats, remainder, steps))
+            info = surrogate.update(state, target, Settings(q, block, repeats, remainder, steps))
+            if tuning_draw is not None:
+                tuning.observe(info.chance, info.chance_of_steps, tuning_draw)
             chain.tallies[-1, 0] += 1
             chain.tallies[-1, 1] += info.accepted
             rejected = rejected if info.overshoot is None else info.overshoot
         if tempered := tuning.choose_tempered(repeats, rng):
             power, wider = tempered
             counts, block = chain.tallies.copy(), rng.permutation(chain.all_trees)
-            update(wider, Settings(q.tempered(power), block[: round(wider.trees)], 1))
+            settings = Settings(q.tempered(power), block[: round(wider.trees)], 1)
+            info = surrogate.update(state, target, settings)
+            if tuning_draw is not None:
+                wider.observe(info.chance, tuning_draw)
             chain.tallies[:] = counts  # The statistics describe q itself.
         update_hyperparameters(chain)
         if rescale.is_due(chain):
             surrogate.update_scale(state, target, q)
         sweeps -= repeats
-    return rejected
+    return 0.0 if rejected is None else rejected - state.fit

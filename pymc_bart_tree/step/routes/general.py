@@ -15,7 +15,7 @@ from pymc_bart_tree.step.routes.blocks import sweep_in_blocks
 from pymc_bart_tree.tuning import surrogates
 from pymc_bart_tree.tuning.blocks import BlockTuning
 from pymc_bart_tree.tuning.coupled import CoupledTuning, excess_precision
-from pymc_bart_tree.tuning.expansions import Expansion
+from pymc_bart_tree.tuning.expansions import expand
 from pymc_bart_tree.tuning.kinks import Kinks, find_kinks
 from pymc_bart_tree.updates import all_leaves, level
 from pymc_bart_tree.updates.point import Point
@@ -50,8 +50,7 @@ class GeneralRoute:
         self._coupled = CoupledTuning(chain) if self._couples_rows and self._gradient else None
         self._from_total: Surrogate | None = None
         self._tuned_kinks: Kinks | None = None
-        self._expansion: Expansion | None = None
-        self._rejected: Array | None = None
+        self._overshoot: Array | float = 0.0
         self._last: tuple[Surrogate, Remainder] | None = None
 
     def _at(self, point: Point, fit: Array) -> Point:
@@ -95,16 +94,13 @@ class GeneralRoute:
     def _expand(self, point: Point, around: Array, tune: bool) -> tuple[Surrogate, Remainder]:
         """Return both, where each row has a term of its own and a gradient."""
         moments, gradient = self._moments, partial(self._gradient_or_nan, point)
-        is_due = tune and moments.is_time_to_expand
-        if self._last and self._reads_only_the_fit and not is_due:
+        if self._last and self._reads_only_the_fit and not tune:
             return self._last
         kinks = None
         if self._tuned_kinks or (tune and moments.is_time_to_search):
             kinks = find_kinks(gradient, around.size, self._tuned_kinks)
             self._tuned_kinks = kinks if tune else self._tuned_kinks
-        if is_due or self._expansion is None:
-            self._expansion = Expansion(gradient, kinks, around, moments.sd)
-        self._last = self._expansion.at(gradient, kinks, around)
+        self._last = expand(gradient, kinks, around, moments.sd)
         return self._last
 
     @np.errstate(all="ignore")
@@ -114,8 +110,7 @@ class GeneralRoute:
         loglik, gradient = partial(self._loglik_at, point), partial(self._gradient_at, point)
         cancelled = settings.cancelled(point) / self.forest.scale
         if tune:
-            rejected = None if self._rejected is None else self._rejected - cancelled
-            moments.observe(fit := chain.fit() - cancelled, rejected)
+            moments.observe(fit := chain.fit() - cancelled, self._overshoot)
             if coupled:
                 coupled.observe_fit(fit - moments.mean, moments.draws)
         q, remainder = self._approximate(point, moments.mean + cancelled, tune)
@@ -125,7 +120,7 @@ class GeneralRoute:
 
         sweeps = settings.schedule.sweeps(tune, self._blocks.calls_a_sweep)
         draw = moments.draws if tune else None
-        self._rejected = sweep_in_blocks(chain, target, q, self._blocks, sweeps, draw, remainder)
+        self._overshoot = sweep_in_blocks(chain, target, q, self._blocks, sweeps, draw, remainder)
         if coupled and (chosen := coupled.settings(gradient, q.around)):
             info = all_leaves.update(chain, loglik, chosen)
             if tune:
