@@ -54,6 +54,12 @@ def _uncentred(rows: int, centred: bool, moments: Any = surrogates.FitMoments) -
     return moments(rows, False)
 
 
+def _draws_alone(
+    self: Any, fit: Any, *_: Any, observe: Any = surrogates.FitMoments.observe
+) -> None:
+    observe(self, fit)
+
+
 def _total_alone(self: Any, likelihood: Any, build: Any = GeneralRoute.__init__) -> None:
     build(self, likelihood)
     self._by_row = None
@@ -121,6 +127,10 @@ WITH_CHOSEN_SWEEPS = {
         "unrelated slopes", "f", {"tuning.joint._LEAST_CHANCE": 1}),
     "remainder": Switch(
         "mean and log sd", "f", {"step.routes.general.expand": _without_remainder}),
+    "short blocks at first": Switch(
+        "Poisson, identity link", "f", {"tuning.blocks._DRAWS_A_REPEAT": 1e-9}),
+    "spread of rejected blocks": Switch(
+        "Poisson, identity link", "f", {"tuning.surrogates.FitMoments.observe": _draws_alone}),
     "unseen combinations": Switch("softmax", "f", {"step.tree_step.find_unseen": _returning(None)}),
     "unseen level, rarely": Switch("softmax", "f", {"tuning.joint._SHARE_IF_UNSEEN": 1}),
     "merged rows": Switch("groups' own columns", "f", {"sampler.layout._WORTH_MERGING": 0}),

@@ -47,6 +47,13 @@ def poisson(seed: int, scaled: bool = False) -> None:
     pm.Poisson("y", factor * pm.math.exp(_forest(X, y, link="log")), observed=y)
 
 
+def identity_link(seed: int) -> None:
+    """Some means are near 0, where the likelihood is far from any Gaussian."""
+    X, f, rng = _simulate(500, seed)
+    y = rng.poisson(4 * (f - f.min() + 0.1))
+    pm.Poisson("y", _forest(X, y), observed=y)
+
+
 def log_sd(seed: int) -> None:
     X, f, rng = _simulate(1000, seed)
     factor = pm.LogNormal("a", 0, 1)
@@ -191,6 +198,7 @@ MODELS: dict[str, Callable[[int], None]] = {
     "logit": logit,
     "Poisson": poisson,
     "Poisson, a factor": partial(poisson, scaled=True),
+    "Poisson, identity link": identity_link,
     "log sd, a factor": log_sd,
     "mean and log sd": heteroskedastic,
     "quantile": quantile,
