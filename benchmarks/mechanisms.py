@@ -132,7 +132,6 @@ WITH_CHOSEN_SWEEPS = {
     "spread of rejected blocks": Switch(
         "Poisson, identity link", "f", {"tuning.surrogates.FitMoments.observe": _draws_alone}),
     "unseen combinations": Switch("softmax", "f", {"step.tree_step.find_unseen": _returning(None)}),
-    "unseen level, rarely": Switch("softmax", "f", {"tuning.joint._SHARE_IF_UNSEEN": 1}),
     "merged rows": Switch("groups' own columns", "f", {"sampler.layout._WORTH_MERGING": 0}),
     "rest in tuning": Switch("logit", "f", {"tuning.schedule.SweepSchedule._tuning_draw": _share}),
     "tempered blocks, rarely": Switch("logit", "f", {"tuning.blocks._SWEEPS_A_TEMPERED_BLOCK": 1}),

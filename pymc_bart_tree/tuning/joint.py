@@ -15,7 +15,6 @@ _WELL_FREED, _LEAST_CHANCE = 3, 0.05
 # An imperfect imitation frees only part of a coefficient's spread, and the trees follow in the
 # sweeps. Overshooting, as with the leaves, keeps that from being a random walk.
 _REFLECTED_SHARE = 0.85
-_SHARE_IF_UNSEEN = 1 / 3  # Of the draws, for the common level of forests under a softmax.
 _WIDTH_IN_STEPS = 3  # A slice is about this many times as wide as the mean step within it.
 
 
@@ -26,12 +25,11 @@ class JointTuning:
         self._moves, self.widths = moves, np.ones(len(moves))
         self._freed = np.full(len(moves), float(_WELL_FREED))
         self._has_pattern = np.array([move.has_pattern for move in moves], bool)
-        self._shares = [_SHARE_IF_UNSEEN if x.is_flat and not x.offset else 1 for x in moves]
 
     def choose(self, rng: np.random.Generator) -> list[int]:
         """Return the moves of a level, and a few of those that imitate a pattern."""
         chances = np.maximum((self._freed / _WELL_FREED) ** 2, _LEAST_CHANCE)
-        is_due = rng.random(chances.size) < np.where(self._has_pattern, chances, self._shares)
+        is_due = rng.random(chances.size) < np.where(self._has_pattern, chances, 1)
         if (dear := np.flatnonzero(is_due & self._has_pattern)).size > _MOST_PATTERNS_A_DRAW:
             is_due[rng.permutation(dear)[_MOST_PATTERNS_A_DRAW:]] = False
         return np.flatnonzero(is_due).tolist()
