@@ -131,8 +131,9 @@ WITH_CHOSEN_SWEEPS = {
         "Poisson, identity link", "f", {"tuning.blocks._DRAWS_A_REPEAT": 1e-9}),
     "spread of rejected blocks": Switch(
         "Poisson, identity link", "f", {"tuning.surrogates.FitMoments.observe": _draws_alone}),
-    "unseen combinations": Switch("softmax", "f", {"step.tree_step.find_unseen": _returning(None)}),
-    "merged rows": Switch("groups' own columns", "f", {"sampler.layout._WORTH_MERGING": 0}),
+    "unseen combinations": Switch(
+        "three classes", "f", {"step.tree_step.find_unseen": _returning(None)}),
+    "merged rows": Switch("repeated rows", "f", {"sampler.layout._WORTH_MERGING": 0}),
     "rest in tuning": Switch("logit", "f", {"tuning.schedule.SweepSchedule._tuning_draw": _share}),
     "tempered blocks, rarely": Switch("logit", "f", {"tuning.blocks._SWEEPS_A_TEMPERED_BLOCK": 1}),
     "sweeps from autocorrelation": Switch(

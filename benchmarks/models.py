@@ -14,6 +14,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import special
 
 import pymc_bart_tree as pbt
+from benchmarks import ordinary_models
 from benchmarks.data import friedman, real
 from benchmarks.harness import Array
 
@@ -208,6 +209,8 @@ MODELS: dict[str, Callable[[int], None]] = {
     "area means": area_means,
     "centred forest": centred,
     "softmax": softmax,
+    "three classes": lambda _: ordinary_models.three_classes(pbt.BART),
+    "repeated rows": lambda _: ordinary_models.logit_intercepts(pbt.BART, own=True),
     "100 rows": partial(regression, rows=100),
     "1,000 rows": partial(regression, rows=1000),
     "3,000 rows": partial(regression, rows=3000),
