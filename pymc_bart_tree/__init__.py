@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from pymc_bart_tree.step.tree_step import TreeStep
     from pymc_bart_tree.survival.curves import survival_curves
     from pymc_bart_tree.survival.hazard import Hazard
+    from pymc_bart_tree.validation.kfold import kfold
 
 __version__ = "0.2.0"
 
@@ -84,6 +85,7 @@ _NAMES = {
     ],
     "plots.survival": ["plot_survival_curves"],
     "jobs.chains": ["sample_chains"],
+    "validation.kfold": ["kfold"],
     "estimators.regressor": ["BARTRegressor"],
     "estimators.classifier": ["BARTClassifier"],
     "estimators.cross_validation": ["cv_grid"],

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from collections.abc import Collection, Mapping, Sequence
     from datetime import timedelta
 
+    import arviz as az
     import numpy as np
     import pymc as pm
     import xarray as xr
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 # What `pm.sample` returns: a DataTree in PyMC 6, and an InferenceData in PyMC 5.
 Trace: TypeAlias = "xr.DataTree | InferenceData | ZarrTrace"
+ELPDData: TypeAlias = "az.ELPDData"
 Model: TypeAlias = "pm.Model"
 TableLike: TypeAlias = "ArrayLike | IntoDataFrame | xr.Dataset | Mapping[Any, Any] | Sequence[Any]"
 # A column is given by its name or its position.

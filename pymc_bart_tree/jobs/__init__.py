@@ -3,4 +3,4 @@
 from importlib.util import find_spec
 
 if find_spec("joblib") is None:
-    raise ImportError("sample_chains needs joblib: pip install 'pymc-bart-tree[jobs]'")
+    raise ImportError("sample_chains and kfold need joblib: pip install 'pymc-bart-tree[jobs]'")

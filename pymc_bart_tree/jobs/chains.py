@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -13,13 +13,20 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_bart_tree._types import Seed, Trace
 from pymc_bart_tree.analysis.convergence import check_mixing
-from pymc_bart_tree.common import Array, once_each, quietly, some, warn, whole_number
+from pymc_bart_tree.common import Array, quietly, some, warn, whole_number
 from pymc_bart_tree.common.lock import one_at_a_time, others_may_run
 from pymc_bart_tree.forest import group, open_fit
-from pymc_bart_tree.jobs.job import Copied, arguments_from, is_model, run_jobs
+from pymc_bart_tree.jobs.job import (
+    Copied,
+    arguments_from,
+    is_model,
+    pickle_for_jobs,
+    run_jobs,
+    sample_copy,
+)
 from pymc_bart_tree.model.graphs import current_value
 from pymc_bart_tree.model.ops import fitted_term_nodes
-from pymc_bart_tree.model.store import Departure, deliver
+from pymc_bart_tree.model.store import deliver
 from pymc_bart_tree.tuning.mixing import most_draws
 
 _SET_HERE = ("cores", "trace", "return_inferencedata")
@@ -121,7 +128,10 @@ def sample_chains(
         try:
             with quietly(), others_may_run():  # The user's function may wait for threads.
                 checked = arguments_from(model)["model"]
-            _check(checked, idata)
+            # No job could make these checks, since each had one chain.
+            log_warnings(run_convergence_checks(idata, checked))
+            for message in forest_verdicts(checked, idata):
+                warn(message)
         except KeyboardInterrupt:
             warn("The checks of convergence were interrupted. The draws are kept, but unchecked.")
     return idata
@@ -132,25 +142,18 @@ def run_chains(
 ) -> Any:
     """Return the chains as one trace. Unless it `keeps` a part, Ctrl-C raises."""
     options = dict(options)
-    start, callback = options.pop("initvals", None), options.pop("callback", None)
-    starts = start if isinstance(start, Sequence) else [start] * len(seeds)
-    starts = [_by_name(each) for each in _one_each(starts, len(seeds), "initvals")]
+    starts = read_starts(options.pop("initvals", None), len(seeds))
+    callback = options.pop("callback", None)
     # Each job gets a copy of its own. Steps are pickled with the model whose variables they name.
-    terms = [x.op.term for x in fitted_term_nodes(model).values()] if is_model(model) else []
-    pickled = cloudpickle.dumps(
-        ([Departure(term.store) for term in terms], model, options, starts, Copied.of(callback))
-    )
-    with once_each():
-        with others_may_run():
-            results = run_jobs(pickled, seeds, n_jobs, keeps, callback)
-        for message, category in (found for result in results for found in result.warnings):
-            warn(message, category)
+    pickled = pickle_for_jobs(model, options, starts, Copied.of(callback))
+    works = [partial(sample_copy, pickled, chain, seed) for chain, seed in enumerate(seeds)]
+    results = run_jobs(works, n_jobs, keeps, callback)
     if not any(result.interrupted for result in results):
-        return _join([result.trace for result in results], results[0].draws)
+        return join_chains([result.value for result in results], results[0].draws)
     kept, length = most_draws([result.draws for result in results])
     if not (keeps and length):
         raise KeyboardInterrupt
-    idata = _join([results[chain].trace for chain in kept], length)
+    idata = join_chains([results[chain].value for chain in kept], length)
     idata["posterior"].attrs["interrupted"] = 1
     warn(
         f"Sampling was interrupted. The trace has {len(kept)} of {len(seeds)} chains, with "
@@ -159,11 +162,15 @@ def run_chains(
     return idata
 
 
-def _by_name(start: Any) -> Any:
-    """Key starting values by name, since a job's variables are not the caller's."""
-    if not isinstance(start, Mapping):
-        return start
-    return {getattr(key, "name", key): value for key, value in start.items()}
+def read_starts(given: Any, chains: int) -> list[Any]:
+    """Return each chain's starting values, by name, since a job's variables are its own."""
+    starts = given if isinstance(given, Sequence) else [given] * chains
+    return [
+        {getattr(key, "name", key): x for key, x in own.items()}
+        if isinstance(own, Mapping)
+        else own
+        for own in _one_each(starts, chains, "initvals")
+    ]
 
 
 def _one_each(values: Any, chains: int, name: str) -> list[Any]:
@@ -172,7 +179,7 @@ def _one_each(values: Any, chains: int, name: str) -> list[Any]:
     return list(values)
 
 
-def _join(traces: list[Any], draws: int) -> Any:
+def join_chains(traces: list[Any], draws: int) -> Any:
     """Join the first draws of the chains."""
     first, groups = traces[0], {}
     for name in first.children if isinstance(first, xr.DataTree) else first.groups():
@@ -197,11 +204,11 @@ def _hand_trees_to(model: Any, idata: Any) -> None:
             deliver(node.op.term.store.address, text)
 
 
-def _check(model: Any, idata: Any) -> None:
-    """Make PyMC's checks and ours, which no job could, since each had one chain."""
-    log_warnings(run_convergence_checks(idata, model))
+def forest_verdicts(model: Any, idata: Any) -> list[str]:
+    """Return a warning for each of a model's terms on which the chains do not agree."""
+    messages = []
     for name, node in fitted_term_nodes(model).items():
         with quietly():
             table = node.op.term.predictors.read(current_value(node.inputs[1], "X"))
-        if message := check_mixing(idata, name, table):
-            warn(message)
+        messages.append(check_mixing(idata, name, table))
+    return [message for message in messages if message]

@@ -1,20 +1,21 @@
-"""One chain as a job, and running the jobs on joblib's backend."""
+"""Sampling as a job, and running the jobs on joblib's backend."""
 
 import multiprocessing
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from functools import partial
 from typing import Any, NamedTuple
 
 import cloudpickle
 import pymc as pm
 from joblib import Parallel, delayed, parallel_config
 
-from pymc_bart_tree.common import one_at_a_time, warn
+from pymc_bart_tree.common import once_each, one_at_a_time, others_may_run, warn
 from pymc_bart_tree.forest import group
 from pymc_bart_tree.jobs.stopping import Callback, Stopper, stoppable
+from pymc_bart_tree.model.ops import fitted_term_nodes
+from pymc_bart_tree.model.store import Departure
 
 # PyMC changes the log levels for as long as a chain runs, so chains cannot take turns by the sweep.
 _ONE_CHAIN_AT_A_TIME = threading.RLock()
@@ -23,10 +24,13 @@ _ONE_CHAIN_AT_A_TIME = threading.RLock()
 class Result(NamedTuple):
     """What a job returns."""
 
-    trace: Any = None
+    value: Any = None  # A chain's trace, or what the work made of it.
     draws: int = 0  # After tuning.
     warnings: tuple[tuple[str, type[Warning]], ...] = ()  # Those that the user has not seen.
     interrupted: bool = True
+
+
+Work = Callable[[Stopper, Callback], Result]  # It is given the user's callback, if that is at hand.
 
 
 class Copied(NamedTuple):
@@ -70,8 +74,14 @@ def arguments_from(source: Any | Callable[[], Any]) -> dict[str, Any]:
     return arguments
 
 
-def run_chain(pickled: bytes, stopper: Stopper, chain: int, seed: int) -> Result:
-    """Sample one chain, to its end or until it is asked to stop."""
+def pickle_for_jobs(model: Any, *more: Any) -> bytes:
+    """Pickle a model, without the trees of its earlier fits, and whatever goes with it."""
+    nodes = fitted_term_nodes(model).values() if is_model(model) else ()
+    return cloudpickle.dumps(([Departure(x.op.term.store) for x in nodes], model, *more))
+
+
+def run_job(work: Work, stopper: Stopper) -> Result:
+    """Do one job's work, to its end or until it is asked to stop."""
     home, caught = stopper.arrive(), []
     try:
         with ExitStack() as stack:
@@ -88,7 +98,7 @@ def run_chain(pickled: bytes, stopper: Stopper, chain: int, seed: int) -> Result
             if not home:
                 caught = stack.enter_context(warnings.catch_warnings(record=True))
                 warnings.simplefilter("always", UserWarning)
-            result = _sample(pickled, stopper, chain, seed, home.callback if home else None)
+            result = work(stopper, home.callback if home else None)
     except KeyboardInterrupt:
         result = Result()
     except Exception as error:  # PyMC raises this one if it is interrupted in tuning.
@@ -101,12 +111,19 @@ def run_chain(pickled: bytes, stopper: Stopper, chain: int, seed: int) -> Result
     return result._replace(warnings=tuple(said))
 
 
-def _sample(pickled: bytes, stopper: Stopper, chain: int, seed: int, own: Callback) -> Result:
-    """Call `pm.sample`. `own` is the user's callback itself, where a copy need not serve."""
+def sample_copy(pickled: bytes, chain: int, seed: int, stopper: Stopper, own: Callback) -> Result:
+    """Sample a pickled model. `own` is the user's callback itself, where a copy need not serve."""
     _, source, options, starts, copied = cloudpickle.loads(pickled)
     usual = {"quiet": not options.get("progressbar"), "blas_cores": None, "initvals": starts[chain]}
     options = usual | options | arguments_from(source)
     callback = options.get("callback") or own or (copied.load() if copied else None)
+    return sample_chain(options, chain, seed, stopper, callback)
+
+
+def sample_chain(
+    options: dict[str, Any], chain: int, seed: int, stopper: Stopper, callback: Callback
+) -> Result:
+    """Call `pm.sample` for one chain, which stops when it is asked to."""
     stopped = announced = filled = False
 
     def after_a_draw(trace: Any, draw: Any) -> None:
@@ -131,20 +148,29 @@ def _sample(pickled: bytes, stopper: Stopper, chain: int, seed: int, own: Callba
 
 
 def run_jobs(
-    pickled: bytes, seeds: list[int], n_jobs: int | None, keeps: bool, callback: Callback
+    works: Sequence[Work],
+    n_jobs: int | None,
+    keeps: bool,
+    callback: Callback = None,
+    after_each: Callable[[], None] = lambda: None,
 ) -> list[Result]:
-    """Return a result for each chain, however far it came."""
-    results = [Result()] * len(seeds)
-    with suppress(KeyboardInterrupt), stoppable(keeps, callback) as stopper:
-        jobs = map(delayed(partial(run_chain, pickled, stopper)), range(len(seeds)), seeds)
-        try:
-            for chain, result in enumerate(_parallel(n_jobs)(jobs)):
-                results[chain] = result
-        except Exception:  # Ctrl-C in a terminal also kills the workers that are starting.
-            if not stopper.is_requested:
-                raise
-    if any(result.interrupted for result in results):
-        _end_workers(n_jobs)
+    """Return a result for each job, however far it came, and repeat the jobs' warnings."""
+    results = [Result()] * len(works)
+    with once_each():
+        with others_may_run():
+            with suppress(KeyboardInterrupt), stoppable(keeps, callback) as stopper:
+                jobs = (delayed(run_job)(work, stopper) for work in works)
+                try:
+                    for at, result in enumerate(_parallel(n_jobs)(jobs)):
+                        results[at] = result
+                        after_each()
+                except Exception:  # Ctrl-C in a terminal also kills the workers that are starting.
+                    if not stopper.is_requested:
+                        raise
+            if any(result.interrupted for result in results):
+                _end_workers(n_jobs)
+        for message, category in (found for result in results for found in result.warnings):
+            warn(message, category)
     return results
 
 

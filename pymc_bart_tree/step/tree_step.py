@@ -182,6 +182,7 @@ class TreeStep(StepMethod):
             node.op.term.store.trim()
             self.stats_dtypes_shapes |= term_sampler.zarr_layouts(node.op.term)
             self.stats_dtypes[0] |= term_sampler.statistic_types(node.op.term)
+        self._density: Any = None
         self._read_model(initial_point)
         self.set_rng(rng)
 
@@ -236,7 +237,8 @@ class TreeStep(StepMethod):
             tables.append((table, digest))
             _check_one_set_of_rows(self._model, node, X)
             term.check_outcomes(table, observed_through(self._model, node, len(X)))
-        self._density = density = Density(self._model, self._compile_kwargs)
+        # Its graphs read the data as they run, so new data need no new compilation.
+        self._density = density = self._density or Density(self._model, self._compile_kwargs)
         if start is not None:
             density.check_start(start)
         values, likelihoods, self._terms = density.run(density.factors, point), [], []

@@ -50,7 +50,7 @@ def test_no_step_that_pm_sample_pickles_has_them_whichever_comes_first(fitted):
 
 def test_a_job_has_only_the_trees_of_a_forest_that_is_held_fixed(fitted, monkeypatch):
     (model, idata), sent, run_jobs = fitted, [], chains.run_jobs
-    monkeypatch.setattr(chains, "run_jobs", lambda *x: sent.append(x[0]) or run_jobs(*x))
+    monkeypatch.setattr(chains, "run_jobs", lambda *x: sent.append(x[0][0].args[0]) or run_jobs(*x))
     fixed = pm.do(model, {"f_forest": idata.posterior["f_forest"].values[0, 0]})
     for own in (model, fixed):
         options = {"step": pm.Slice([own["sigma"]], model=own), "compute_convergence_checks": False}
