@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from pymc_bart_tree.model.bart import BART
     from pymc_bart_tree.model.data import Data, encode
     from pymc_bart_tree.model.noise import NoisePrior
+    from pymc_bart_tree.model.noise_forest import NoiseForest
     from pymc_bart_tree.model.restore import restore
     from pymc_bart_tree.model.table_model import TableModel
     from pymc_bart_tree.plots.contrasts import plot_contrasts, plot_overlap, plot_treatment_effects
@@ -58,6 +59,7 @@ _NAMES = {
     "model.bart": ["BART"],
     "model.data": ["Data", "encode"],
     "model.noise": ["NoisePrior"],
+    "model.noise_forest": ["NoiseForest"],
     "model.restore": ["restore"],
     "model.table_model": ["TableModel"],
     "step.tree_step": ["TreeStep"],

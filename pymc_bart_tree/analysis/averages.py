@@ -114,7 +114,7 @@ class Groups:
 
     def curves(self, response: Response, grids: dict[str, Changes]) -> list[Array]:
         """Return `mean_of` for each of several grids, whose points are the same for all rows."""
-        if isinstance(response, ForestAlone) and self.count == 1:
+        if isinstance(response, ForestAlone) and response.is_forest and self.count == 1:
             sums = response.sums(list(grids.values()), self.by_row(response.table.n_rows))
             return [self._divide(own, axis=2) for own in sums]
         return [self.mean_of(response, changes, name) for name, changes in grids.items()]

@@ -16,7 +16,12 @@ from pymc_bart_tree.sampler.moves import MOVES
 from pymc_bart_tree.tuning import mixing
 from pymc_bart_tree.tuning.unseen import Unseen
 
-_LEARNED, _LEARNED_RHAT = {"k_r_hat": "k", "split_prob_r_hat": "the split probabilities"}, 1.05
+_LEARNED = {
+    "k_r_hat": "k",
+    "spread_r_hat": "the spread",
+    "split_prob_r_hat": "the split probabilities",
+}
+_LEARNED_RHAT = 1.05
 
 
 @one_at_a_time()
@@ -48,10 +53,10 @@ def convergence_report(
     -------
     Dataset
         `r_hat`, `ess_bulk` and `ess_tail` ([output,] row); `acceptance` (chain, draw, move);
-        `mean_leaves` and `mean_depth` (chain, draw); and where they are learned, `k_r_hat` and
-        `split_prob_r_hat` (feature). The attribute `converged` is 1 or 0, `failed` names the
-        thresholds that were missed, `judged` the quantity, and `verdict` says in words what to
-        change. One chain is compared by its halves, so it can fail, but cannot pass.
+        `mean_leaves` and `mean_depth` (chain, draw); and where they are learned, `k_r_hat`,
+        `spread_r_hat` and `split_prob_r_hat` (feature). The attribute `converged` is 1 or 0,
+        `failed` names the thresholds that were missed, `judged` the quantity, and `verdict` says in
+        words what to change. One chain is compared by its halves, so it can fail, but cannot pass.
 
     Raises
     ------
@@ -198,7 +203,7 @@ def _learned_r_hats(fit: Fit) -> dict[str, xr.DataArray]:
         return {}
     hyper = np.concatenate([draw.hyper for draw in fit.batches()])
     if spec.learn_k:
-        learned["k_r_hat"] = fit.labels.label(hyper[:, 0], {})
+        learned["spread_r_hat" if spec.is_scale else "k_r_hat"] = fit.labels.label(hyper[:, 0], {})
     if spec.sparse:
         names = spec.schema.names
         learned["split_prob_r_hat"] = fit.labels.label(hyper[:, -len(names) :], {"feature": names})

@@ -73,9 +73,10 @@ def shap_values(
     >>> np.allclose(total, pbt.predict(idata, X[:3]), atol=1e-6)
     True
     """
-    explained = reference = ForestAlone(open_fit(idata, var_name), weights_apart(X, weights))
+    fit = open_fit(idata, var_name)
+    explained = reference = ForestAlone(fit, weights_apart(X, weights), as_sum=True)
     if background is not None:
-        reference = ForestAlone(explained.fit, weights_apart(background, weights))
+        reference = ForestAlone(fit, weights_apart(background, weights), as_sum=True)
     schema, labels, rows = explained.schema, explained.labels, explained.table.n_rows
     reference.table.check_has_rows("`background`")
     if background is None and rows == 1:
@@ -98,4 +99,7 @@ def shap_values(
     by_row = labels.label(shap, {"row": np.arange(rows), "feature": schema.names})
     if background is None and weights is not None:
         by_row.coords["weight"] = "row", others.by_row(rows)
-    return xr.Dataset({"shap": by_row, "baseline": labels.label(baseline, {})})
+    attrs = (
+        {"describes": f"{labels.name}, on the log scale of its trees"} if fit.spec.is_scale else {}
+    )
+    return xr.Dataset({"shap": by_row, "baseline": labels.label(baseline, {})}, attrs=attrs)

@@ -18,15 +18,16 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 
 from pymc_bart_tree.analysis.convergence import check_mixing
 from pymc_bart_tree.analysis.response import ForestAlone
-from pymc_bart_tree.common import Array, one_at_a_time, slices, warn, whole_number
+from pymc_bart_tree.common import Array, once_each, one_at_a_time, slices, warn, whole_number
 from pymc_bart_tree.features import Table, axis_labels, chosen_columns, read_table
 from pymc_bart_tree.features.columns import DEFAULT_CUTS
 from pymc_bart_tree.features.schema import describe_columns
-from pymc_bart_tree.forest import open_fit
+from pymc_bart_tree.forest import open_fit, term_names
 from pymc_bart_tree.jobs.chains import run_chains
 from pymc_bart_tree.model.arguments import directions
 from pymc_bart_tree.model.declare import Options
 from pymc_bart_tree.model.graphs import INTERPRETED
+from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.step.tree_step import TreeStep
 
 _VALUES_AT_ONCE = 2**24
@@ -47,7 +48,10 @@ def _sampling_arguments(declare: Declare, sweeps: int | None) -> dict[str, Any]:
         steps = declare()
         start = model.initial_point(0)
         steps.append(TreeStep(sweeps=sweeps, initial_point=start, compile_kwargs=_INTERPRETED))
-        kept = model.replace_rvs_by_values([x for x in model.unobserved_RVs if x.name != "mu"])
+        by_row = term_nodes(model)
+        kept = model.replace_rvs_by_values(
+            [x for x in model.unobserved_RVs if x.name not in by_row]
+        )
         record = model.compile_fn(
             kept, inputs=model.value_vars, point_fn=False, on_unused_input="ignore", **_INTERPRETED
         )
@@ -157,7 +161,7 @@ class BaseBART(BaseEstimator):
 
     def _scoring_data(self, X: Any, y: Any, sample_weight: Any) -> Cases:
         check_is_fitted(self, "idata_")
-        table = self._table(X, open_fit(self.idata_).spec.schema.names)
+        table = self._table(X, open_fit(self.idata_, "mu").spec.schema.names)
         return _rows_that_count(table, y, sample_weight)
 
     def _term_arguments(self) -> dict[str, Any]:
@@ -172,16 +176,23 @@ class BaseBART(BaseEstimator):
         model = partial(_sampling_arguments, declare, self.sweeps)
         options = {"draws": draws, "tune": tune}
         self.idata_ = run_chains(model, seeds, self.n_jobs, options, keeps=False)
-        if message := check_mixing(self.idata_, "mu", table, setting="sweeps={}"):
-            warn(message, ConvergenceWarning)
+        for name in term_names(self.idata_):
+            if message := check_mixing(self.idata_, name, table, setting="sweeps={}"):
+                warn(message, ConvergenceWarning)
 
     @one_at_a_time()
-    def _summarise(self, X: Any, summary: Callable[[Array], Array]) -> Array:
-        """Apply a function of the draws, (draw, output, row), that returns one line a row."""
+    def _summarise(
+        self, X: Any, summary: Callable[..., Array], terms: Sequence[str] = ("mu",)
+    ) -> Array:
+        """Apply a function of each term's draws, (draw, output, row), that gives a line a row."""
         check_is_fitted(self, "idata_")
-        fit = open_fit(self.idata_)
-        response = ForestAlone(fit, self._table(X, fit.spec.schema.names))
-        rows = np.arange(response.table.n_rows)
-        chunks = slices(rows.size, _VALUES_AT_ONCE // math.prod(fit.labels.shape)) or [slice(0)]
-        draws = (response.at_rows({}, "Predicting", rows[chunk])[..., 0] for chunk in chunks)
-        return np.concatenate(list(map(summary, draws)))
+        fits = [open_fit(self.idata_, name) for name in terms]
+        table = self._table(X, fits[0].spec.schema.names)
+        with once_each():
+            responses = [ForestAlone(fit, table) for fit in fits]
+        rows, size = np.arange(table.n_rows), math.prod(fits[0].labels.shape) * len(fits)
+        lines = [
+            summary(*(own.at_rows({}, "Predicting", rows[chunk])[..., 0] for own in responses))
+            for chunk in slices(rows.size, _VALUES_AT_ONCE // size) or [slice(0)]
+        ]
+        return np.concatenate(lines)

@@ -3,62 +3,22 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-import pymc as pm
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
 from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
 from pymc_bart_tree._types import ColumnKeys, Directions, TableLike, Weights
 from pymc_bart_tree.common import Array, one_at_a_time, real_number
-from pymc_bart_tree.estimators.base import BaseBART
+from pymc_bart_tree.estimators.base import BaseBART, Declare
+from pymc_bart_tree.estimators.noise import declare_constant, declare_varying, mixture_quantile
+from pymc_bart_tree.features import Table
 from pymc_bart_tree.features.columns import DEFAULT_CUTS
-from pymc_bart_tree.hooks.extensions import StepMethod
-from pymc_bart_tree.model.bart import BART
-from pymc_bart_tree.model.graphs import run_graph
-from pymc_bart_tree.model.noise import NoisePrior
+from pymc_bart_tree.forest import term_names
 
-
-class _SigmaStep(StepMethod):
-    """The inverse gamma draw of equation (11)."""
-
-    name = "sigma"
-
-    def __init__(self, vars: list[Any], y: Array, weight: Array, **_: Any) -> None:
-        self.vars, self._y, self._weight = [pm.modelcontext(None).rvs_to_values[vars[0]]], y, weight
-        parameters = vars[0].owner.op.dist_params(vars[0].owner)
-        self._nu, self._scale = (float(run_graph([x], {})[x]) for x in parameters)
-        self.rng = np.random.default_rng()
-
-    def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
-        residual = (self._y - point["mu_forest_fit__"][-self._y.size :]) / self._scale
-        squares = self._nu + self._weight @ residual**2
-        sigma = self._scale * np.sqrt(squares / self.rng.chisquare(self._nu + self._weight.sum()))
-        return point | {self.vars[0].name: np.array(np.log(sigma), self.vars[0].dtype)}, [{}]
-
-
-def _declare(
-    X: Any, y: Array, weight: Array | None, nu: float, q: float, term: dict[str, Any]
-) -> list[Any]:
-    mu, sigma = BART("mu", X, y, link="identity", **term), NoisePrior("sigma", X, y, nu, q)
-    if weight is None:
-        pm.Normal("y", mu, sigma, observed=y)
-    else:
-        pm.Potential("y", weight * pm.logp(pm.Normal.dist(mu, sigma), y))
-    return [_SigmaStep([sigma], y, np.ones(y.size) if weight is None else weight)]
-
-
-def _mixture_quantile(means: Array, sds: Array, probability: float) -> Array:
-    """Return a quantile of a mixture of normals, by bisection."""
-    own = means + sds * ndtri(probability)
-    low, high = own.min(axis=0), own.max(axis=0)
-    for _ in range(25):
-        middle = (low + high) / 2
-        below = ndtr((middle - means) / sds).mean(axis=0) < probability
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return (low + high) / 2
+_NU, _Q = 3, 0.9
 
 
 class BARTRegressor(RegressorMixin, BaseBART):
@@ -134,6 +94,8 @@ class BARTRegressor(RegressorMixin, BaseBART):
     >>> inclusion = pbt.variable_inclusion(model.idata_)
     """
 
+    noise: str = "constant"  # For estimators that were saved without it.
+
     def __init__(
         self,
         m: int | None = None,
@@ -141,8 +103,9 @@ class BARTRegressor(RegressorMixin, BaseBART):
         alpha: float = 0.95,
         beta: float | None = None,
         k: float | str | None = None,
-        nu: float = 3,
-        q: float = 0.9,
+        nu: float = _NU,
+        q: float = _Q,
+        noise: str = "constant",
         sparse: bool | None = None,
         soft: bool = False,
         wide: bool = False,
@@ -161,7 +124,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
         self.sparse, self.split_prior, self.categorical = sparse, split_prior, categorical
         self.draws, self.tune, self.chains, self.sweeps = draws, tune, chains, sweeps
         self.cuts, self.soft, self.n_jobs, self.random_state = cuts, soft, n_jobs, random_state
-        self.monotone, self.wide = monotone, wide
+        self.monotone, self.wide, self.noise = monotone, wide, noise
 
     def fit(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Sample the posterior.
@@ -204,10 +167,21 @@ class BARTRegressor(RegressorMixin, BaseBART):
                 raise ValueError(
                     f"y is constant over {y.size} sample(s), so it cannot set the prior."
                 )
-            self._sample(
-                partial(_declare, table, y, weight, self.nu, self.q, self._term_arguments()), table
-            )
+            self._sample(self._model(table, y, weight), table)
         return self
+
+    def _model(self, table: Table, y: Array, weight: Array | None) -> Declare:
+        term = self._term_arguments()
+        if self.noise not in ("constant", "varying"):
+            raise ValueError(f"`noise` must be 'constant' or 'varying'; got {self.noise!r}.")
+        if self.noise == "constant":
+            return partial(declare_constant, table, y, weight, term, self.nu, self.q)
+        if (self.nu, self.q) != (_NU, _Q):
+            raise ValueError(
+                "`nu` and `q` set the prior of one sigma, so noise='varying' has no use for them."
+            )
+        term["sparse"] = True if self.sparse is None else self.sparse
+        return partial(declare_varying, table, y, weight, term)
 
     def predict(self, X: TableLike) -> Array:
         """Return the posterior mean at each row.
@@ -312,10 +286,14 @@ class BARTRegressor(RegressorMixin, BaseBART):
         prob = real_number(prob, "prob", high=1)
         ends = [(1 - prob) / 2, (1 + prob) / 2]
 
-        def interval(draws: Array) -> Array:
-            if not noise:
-                return np.quantile(draws[:, 0], ends, axis=0).T
-            sds = self.idata_.posterior["sigma"].values.reshape(-1, 1)
-            return np.column_stack([_mixture_quantile(draws[:, 0], sds, end) for end in ends])
+        if not noise:
+            return self._summarise(X, lambda draws: np.quantile(draws[:, 0], ends, axis=0).T)
+        check_is_fitted(self, "idata_")
+        varies = "sigma" in term_names(self.idata_)  # `self.noise` may have been set since.
+        of_draws = self.idata_.posterior["df" if varies else "sigma"].values.reshape(-1, 1)
 
-        return self._summarise(X, interval)
+        def interval(means: Array, *scales: Array) -> Array:
+            sds, df = (scales[0][:, 0], of_draws) if varies else (of_draws, None)
+            return np.column_stack([mixture_quantile(means[:, 0], sds, df, end) for end in ends])
+
+        return self._summarise(X, interval, ["mu", "sigma"] if varies else ["mu"])

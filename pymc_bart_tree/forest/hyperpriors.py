@@ -34,6 +34,14 @@ class Hyper(NamedTuple):
     log_column: Array  # float64 (column,): log split probabilities.
 
 
+class KPrior(NamedTuple):
+    """A density in proportion to k^(degrees - 1) exp(-squares (k / BASE_K)^2 / 2), from `least`."""
+
+    degrees: float
+    squares: float
+    least: float
+
+
 def log_sum(log_values: Array) -> float:
     """log(sum(exp(.))), many times faster than SciPy's on short arrays."""
     top = log_values.max(initial=-np.inf)
@@ -59,6 +67,14 @@ class ForestPrior:
     sparse: bool = False
     direction: Array | None = None  # int8 (axis,): see `Monotone`.
     least_k: float = 0.0  # Where the prior of a learned k is truncated. At most BASE_K.
+    most_sd: float = 0.0  # If positive, k is learned so that the sum's sd is uniform up to this.
+
+    @property
+    def k_prior(self) -> KPrior:
+        """The prior of a learned k."""
+        if self.most_sd:
+            return KPrior(-1.0, 0.0, BASE_K / self.most_sd)
+        return KPrior(K_DEGREES, K_DEGREES, self.least_k)
 
     @property
     def n_splittable(self) -> int:
@@ -67,8 +83,9 @@ class ForestPrior:
 
     def initial_hyper(self) -> Hyper:
         """Central values, from which a chain starts."""
+        k = 2 * BASE_K / self.most_sd if self.most_sd else BASE_K
         with np.errstate(divide="ignore"):
-            return Hyper(BASE_K, float(self.n_splittable), np.log(self.split_prior))
+            return Hyper(k, float(self.n_splittable), np.log(self.split_prior))
 
     def log_axis(self, hyper: Hyper) -> Array:
         """A column's split probability is shared equally among its axes."""
@@ -118,12 +135,15 @@ class ForestPrior:
     def record(self, hyper: Hyper) -> Array:
         """The sampled hyperparameters, as `Spec.hyper_size` counts them."""
         sparse = [hyper.concentration, *np.exp(hyper.log_column)] if self.sparse else []
-        return np.array([hyper.k] * self.learn_k + sparse, np.float32)
+        spread = BASE_K / hyper.k if self.most_sd else hyper.k
+        return np.array([spread] * self.learn_k + sparse, np.float32)
 
     def draw_hyper(self, rng: np.random.Generator) -> Hyper:
         """Draw whichever hyperparameters have a prior."""
         hyper = self.initial_hyper()
-        if self.learn_k:
+        if self.most_sd:
+            hyper = hyper._replace(k=BASE_K / (self.most_sd * (1 - rng.random())))
+        elif self.learn_k:
             while (k := BASE_K * np.sqrt(rng.chisquare(K_DEGREES) / K_DEGREES)) < self.least_k:
                 pass
             hyper = hyper._replace(k=k)

@@ -34,6 +34,17 @@ class Spec:
     monotone: list[int] | None = None  # 1, -1 or 0 for each column. None if all are free.
     wide: bool = False  # Whether it was declared so. The other fields hold what that set.
     least_k: float = 0.0
+    most_sd: float = 0.0  # If positive, the term is a scale of noise: see `linked`.
+    floor: float = 0.0
+
+    @property
+    def is_scale(self) -> bool:
+        """Whether the term is a scale of noise, and so not the sum of its trees itself."""
+        return self.most_sd > 0
+
+    def linked(self, sums: Any, math: Any = np) -> Any:
+        """Return the term's values, given the sums of its trees as arrays or as tensors."""
+        return math.sqrt(self.floor**2 + math.exp(2 * sums)) if self.is_scale else sums
 
     @property
     def soft(self) -> bool:
@@ -55,13 +66,14 @@ class Spec:
         """The prior of each output's forest."""
         axes, weights = self.schema.axes, np.array(self.split_prior, float)
         direction = self.schema.axis_directions(self.monotone) if self.monotone else None
-        options = self.learn_k, self.sparse, direction, self.least_k
+        options = self.learn_k, self.sparse, direction, self.least_k, self.most_sd
         return ForestPrior(axes, self.m, self.alpha, self.beta, weights, *options)
 
     @cached_property
     def fingerprint(self) -> bytes:
         """Eight bytes that agree for two terms exactly when each can read the other's trees."""
         fields = [self.schema.to_json(), self.m, self.outputs, self.learn_k, self.sparse]
+        fields += [self.floor] * self.is_scale
         return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).digest()[:8]
 
     @cached_property
@@ -98,6 +110,8 @@ class Spec:
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
         if not self.wide:  # A score's description is part of the fingerprint of older fits.
             del fields["wide"], fields["least_k"]
+        if not self.is_scale:
+            del fields["most_sd"], fields["floor"]
         return fields | {"schema": self.schema.to_json()}
 
     @classmethod
@@ -118,6 +132,8 @@ class Spec:
             monotone=field(fields, "monotone", list, None, of=(int,)),
             wide=bool(field(fields, "wide", bool, None)),
             least_k=field(fields, "least_k", float, None) or 0.0,
+            most_sd=field(fields, "most_sd", float, None) or 0.0,
+            floor=field(fields, "floor", float, None) or 0.0,
         )
         spec._check()
         return spec
@@ -130,6 +146,8 @@ class Spec:
         require(sizes, "a size is out of range")
         require(0 < self.alpha < 1 and 0 <= self.beta < np.inf, "its tree prior is out of range")
         require(0 <= self.least_k <= BASE_K, "the bound on k is out of range")
+        is_noise = 0 <= self.most_sd < np.inf and 0 <= self.floor < 1e150
+        require(is_noise and self.learn_k >= self.is_scale, "its prior for noise is out of range")
         fits = weights.size == len(columns) and ((weights >= 0) & (weights <= 1)).all()
         require(fits, "the split probabilities do not match the columns")
         labelled = self.output_labels is None or len(self.output_labels) == self.outputs

@@ -154,11 +154,13 @@ def declare(
     *,
     score: Score | None = None,
     timing: Timing | None = None,
+    noise: tuple[float, float] = (0.0, 0.0),
     **fields: Any,
 ) -> Declaration:
     """Check a term's arguments, and fix its prior. The model is left as it is.
 
-    `score` and `timing` are those of `Schema.learn`, and `fields` are further ones of `Term`.
+    `score` and `timing` are those of `Schema.learn`, `noise` is the `most_sd` and the `floor` of
+    `Spec`, and `fields` are further ones of `Term`.
     """
     model, (table, X, predictors, row_dim) = pm.modelcontext(None), data
     options, count = completed(given, table.n_rows), outputs or 1
@@ -199,8 +201,10 @@ def declare(
         wide=given.is_wide,
         # Thousands of trees that are free to grow wider spend that on outliers, and mix badly too.
         least_k=BASE_K if given.is_wide and given.k is None else 0.0,
+        most_sd=noise[0],
+        floor=noise[1],
     )
-    learned = ["_k"] * spec.learn_k + ["_concentration", "_split_prob"] * spec.sparse
+    learned = [_k_suffix(spec)] * spec.learn_k + ["_concentration", "_split_prob"] * spec.sparse
     check_names_are_free(name, ["", "_forest", "_spec", *learned], model.named_vars)
     fields["m_follows_rows"] = spec.wide and given.m is None
     term = Term(spec, *leaves, predictors, schema.digest(table), **fields)
@@ -228,11 +232,17 @@ def _settings(term: Term, k: float | None) -> list[str]:
     spec = term.spec
     words = [f"m={spec.m}"] * (not term.m_follows_rows)  # `restore` may change that one.
     words += [f"alpha={spec.alpha:g}", f"beta={spec.beta:g}"]
-    if k is None:
+    if spec.is_scale:
+        words += [f"spread<{spec.most_sd:g}", f"floor={spec.floor:.3g}"]
+    elif k is None:
         words.append("scale=" + "/".join(dict.fromkeys(f"{x:.3g}" for x in term.scale)))
-    if spec.learn_k or k is not None:
+    if not spec.is_scale and (spec.learn_k or k is not None):
         words.append("k=learn" if spec.learn_k else f"k={k:g}")
     return words + [x for x in ("wide", "sparse", "soft", "monotone") if getattr(spec, x)]
+
+
+def _k_suffix(spec: Spec) -> str:
+    return "_spread" if spec.is_scale else "_k"
 
 
 def _register_hyperparameters(
@@ -243,7 +253,7 @@ def _register_hyperparameters(
     if output and output[0] not in model.dim_lengths:
         model.add_coord(output[0], range(spec.n_outputs))
     if spec.learn_k:
-        pm.Deterministic(f"{name}_k", hyper[..., 0], dims=output)
+        pm.Deterministic(name + _k_suffix(spec), hyper[..., 0], dims=output)
     if spec.sparse:
         first, feature = int(spec.learn_k), f"{spec.name}_feature"
         model.add_coord(feature, spec.schema.names)

@@ -140,7 +140,7 @@ class TermOp(_TreeOp):
 
 
 class SumOfTrees(TermOp):
-    """The sum of a forest's trees at the rows of X."""
+    """The sum of a forest's trees at the rows of X, or the scale of noise that it stands for."""
 
     def make_node(self, key: Any, X: Any, spec: Any) -> Any:
         # `spec` is an input so that it stays in any pruned copy of the model, and in its traces,
@@ -158,8 +158,9 @@ class SumOfTrees(TermOp):
         return fit[0] if outputs is None else fit[:outputs]  # A hazard's fit may have more causes.
 
     def from_state(self, state: Any) -> Any:
-        """Return the sum of the trees as the value variable holds it."""
-        fit, outputs = state[self.term.fit_start :], self.term.spec.outputs
+        """Return it from the sum of the trees that the value variable holds."""
+        spec = self.term.spec
+        fit, outputs = spec.linked(state[self.term.fit_start :], pt), spec.outputs
         return fit if outputs is None else fit.reshape((outputs, -1))
 
 

@@ -103,7 +103,7 @@ def restore(idata: Trace, model: pm.Model | None = None) -> None:
         if fit.spec.fingerprint != term.spec.fingerprint:
             term.spec = replace(term.spec, **{x: getattr(fit.spec, x) for x in _FROM_THE_FIT})
             term.declared_rows = b""
-            term.store.specs[fit.spec.fingerprint] = fit.spec
+            term.store.specs |= {x.fingerprint: x for x in (term.spec, fit.spec)}
         term.predictors.codes.expect_levels(fit.spec.schema.given, positions)
         term.store.texts.update((forest_id(text), text) for text in fit.texts.flat)
 
@@ -112,6 +112,8 @@ def _differences(term: Term, fitted: Spec) -> list[str]:
     """Say in which settings a term differs from a fit whose trees it is to take."""
     declared = term.spec
     settings = {"`m`": "m", "`k='learn'`": "learn_k", "`sparse`": "sparse", "`soft`": "soft"}
+    if fitted.is_scale != declared.is_scale:  # That is the one difference worth naming.
+        return []
     if term.m_follows_rows and fitted.wide:
         del settings["`m`"]
     differences = [
@@ -129,6 +131,9 @@ def check_declaration(term: Term, fitted: Spec, restoring: bool = False) -> None
     declared, names = term.spec, term.predictors.codes.names
     names = names + declared.schema.names[len(names) :]  # With the score.
     differences = _differences(term, fitted) if restoring else []
+    if fitted.is_scale != declared.is_scale:
+        kinds = ["NoiseForest" if x.is_scale else "BART" for x in (fitted, declared)]
+        differences.append(f"kind ({' against '.join(kinds)})")
     # With `sparse`, the model's coords fix the order of the split probabilities.
     in_order = declared.sparse and term.predictors.codes.named and fitted.schema.named
     reordered = in_order and names != fitted.schema.names

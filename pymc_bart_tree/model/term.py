@@ -36,6 +36,7 @@ class Term:
     events: int | None = None  # If the rows are person-periods, this tells how much they say.
     cohort: Any = None  # For a hazard, the subjects whose times its likelihood holds.
     m_follows_rows: bool = False  # If so, `restore` replaces it by that of the fit.
+    lacks_prior: bool = False  # If so, `center` only stands in for one.
     outcome_columns: set[int] = field(default_factory=set)  # Those of which the user was warned.
     store: Store = field(default_factory=Store)
     _last_table: tuple[Array, bytes, Tabled] | None = None
@@ -67,8 +68,13 @@ class Term:
         """The hyperparameters of id 0, (output, hyper_size)."""
         return np.tile(self.prior.record(self.prior.initial_hyper()), (self.spec.n_outputs, 1))
 
-    def check_sparse(self) -> None:
-        """Checked on use, since the X of a model that only predicts may be one row."""
+    def check_prior(self) -> None:
+        """Checked on use, since a model that only predicts may have one row, and no response."""
+        if self.lacks_prior:
+            raise ValueError(
+                f"'{self.spec.name}' has no prior, so it can only predict. Give it `Y` or "
+                "`sigma_hat`."
+            )
         if self.spec.sparse and not self.prior.n_splittable:
             argument = "`wide`" if self.spec.wide else "`sparse`"
             raise ValueError(f"{argument} needs a column that can split, and all of X is constant.")
@@ -85,7 +91,7 @@ class Term:
     def _draw(self, key: float) -> tuple[Draw, Spec]:
         """A draw, with the spec under which it was made."""
         if key <= -1:
-            self.check_sparse()
+            self.check_prior()
             rng = np.random.default_rng(int(np.float64(key).view(np.uint64)))
             center = rng.normal(self.center, self.center_sd) if self.center_sd else self.center
             pairs = zip(center, self.scale, strict=True)
@@ -118,9 +124,9 @@ class Term:
         self._last_table = None
 
     def fit(self, key: float, X: Array) -> Array:
-        """A draw's sums of trees, (output, row)."""
+        """A draw's values, (output, row)."""
         if not key:
-            return np.repeat(self.center[:, None], len(X), axis=1)
+            return self.spec.linked(np.repeat(self.center[:, None], len(X), axis=1))
         draw, spec = self._draw(key)
         last = self._last_table  # PyMC asks for one draw after another at the same rows.
         if not (
@@ -130,4 +136,4 @@ class Term:
             to_codes = spec.schema.bin if spec.schema.timed else spec.bin_new
             rows = tabulate(to_codes(self.predictors.read(X)), spec.schema.axes)
             last = self._last_table = X.copy(), spec.fingerprint, rows
-        return evaluate(draw.forests, last[2], np.empty((spec.n_outputs, len(X))))
+        return spec.linked(evaluate(draw.forests, last[2], np.empty((spec.n_outputs, len(X)))))

@@ -14,6 +14,7 @@ from pymc_bart_tree.forest.hyperpriors import (
     K_DEGREES,
     ForestPrior,
     Hyper,
+    KPrior,
     log_gamma_draws,
     log_sum,
 )
@@ -44,8 +45,8 @@ def update_hyperparameters(chain: Chain, sweeps: int = 1) -> None:
     if prior.learn_k:
         moments = chain.moments()
         squares = moments.squares / prior.base_variance
-        if prior.least_k:
-            k = draw_truncated_k(moments.leaves, squares, chain.hyper.k, prior.least_k, chain.rng)
+        if prior.k_prior.least:
+            k = draw_truncated_k(moments.leaves, squares, chain.hyper.k, prior.k_prior, chain.rng)
         else:
             k = draw_k(moments.leaves, squares, chain.rng)
         chain.hyper = chain.hyper._replace(k=k)
@@ -64,13 +65,13 @@ def draw_k(leaves: int, sum_of_squares: float, rng: np.random.Generator) -> floa
 
 
 def draw_truncated_k(
-    leaves: int, sum_of_squares: float, k: float, least: float, rng: np.random.Generator
+    leaves: int, sum_of_squares: float, k: float, prior: KPrior, rng: np.random.Generator
 ) -> float:
-    """Move k by a slice step, where its prior starts at `least`, perhaps far in that one's tail."""
-    degrees, rate = K_DEGREES + leaves, (K_DEGREES + sum_of_squares) / BASE_K**2
+    """Move k by a slice step, where its prior has a bound, perhaps far in the tail."""
+    degrees, rate = prior.degrees + leaves, (prior.squares + sum_of_squares) / BASE_K**2
 
     def log_density(k: float) -> float:
-        return (degrees - 1) * math.log(k) - rate * k * k / 2 if k >= least else -math.inf
+        return (degrees - 1) * math.log(k) - rate * k * k / 2 if k >= prior.least else -math.inf
 
     return slice_step(log_density, k, 2 / math.sqrt(rate), rng)
 

@@ -231,7 +231,7 @@ class TreeStep(StepMethod):
             term.predictors.check_sources(self._model)
             table = term.predictors.read(X)
             digest = term.spec.schema.digest(table)
-            term.check_sparse()
+            term.check_prior()
             if digest != term.declared_rows:
                 term_sampler.check_training_rows(term, table)
             tables.append((table, digest))

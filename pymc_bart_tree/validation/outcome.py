@@ -57,7 +57,8 @@ class Outcome:
         self._values = np.asarray(current_value(self._data, self.name))
         self._free_value = self._data.type()
         [self._terms] = self._over_values([log_likelihood(observed, self._free_value)])
-        if any(isinstance(x.type, RandomType) for x in graph_inputs([self._terms])):
+        generators = [x for x in graph_inputs([self._terms]) if isinstance(x.type, RandomType)]
+        if self._terms in Variation([self._terms], generators).values:
             raise ValueError(f"The log likelihood of '{self.name}' is random, so it has no score.")
         point = jittered(model, model.initial_point(0), np.random.default_rng(0))
         self._point = {x: np.asarray(point[x.name], x.dtype) for x in model.value_vars}

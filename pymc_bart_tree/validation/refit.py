@@ -119,7 +119,7 @@ class Refitter:
             initial_point=self._point,
             compile_kwargs=compile_kwargs,
         )
-        return starts, pm.CompoundStep(step) if isinstance(step, list) else step
+        return starts, pm.step_methods.CompoundStep(step) if isinstance(step, list) else step
 
     def fit(self, held: Array, seed: int, stopper: Stopper) -> Scores:
         """Sample without the observations that are marked, and predict them."""

@@ -16,13 +16,15 @@ from pymc_bart_tree.validation.refit import Scores
 
 def held_out_trace(model: Any, name: str, folds: Array, scores: Sequence[Scores]) -> Any:
     """Return a trace of the observations, each with the draws of the fit that did not see it."""
-    parts, predictive = [own.draws for own in scores if own.draws is not None], None
-    if len(parts) == len(scores):
-        draws = np.empty((*parts[0].shape[:2], *folds.shape, *parts[0].shape[3:]), parts[0].dtype)
-        for fold, own in enumerate(parts):
-            draws[:, :, folds == fold] = own
-        predictive = {name: draws}
-    return pm.to_inference_data(posterior_predictive=predictive, model=model)
+    parts = [own.draws for own in scores if own.draws is not None]
+    if len(parts) < len(scores):  # PyMC makes no trace of the data alone.
+        trace = pm.to_inference_data(posterior_predictive={"_": np.zeros((1, 1))}, model=model)
+        del trace["posterior_predictive"]
+        return trace
+    draws = np.empty((*parts[0].shape[:2], *folds.shape, *parts[0].shape[3:]), parts[0].dtype)
+    for fold, own in enumerate(parts):
+        draws[:, :, folds == fold] = own
+    return pm.to_inference_data(posterior_predictive={name: draws}, model=model)
 
 
 def elpd_data(

@@ -30,7 +30,7 @@ OPTIONS = {
     "outputs": {"shape": (2, N)},
     "soft outputs": {"shape": (2, N), "soft": True},
 }
-KINDS = [*OPTIONS, "causal", "model", "causal model", "table model", "hazard", "causes"]
+KINDS = [*OPTIONS, "causal", "model", "causal model", "table model", "hazard", "causes", "noise"]
 
 
 class Term(NamedTuple):
@@ -63,6 +63,8 @@ def fitted(kind):
         elif "causal" in kind:
             small = {"baseline_options": {"m": 4}, "effect_options": {"m": 3, "alpha": 0.95}}
             f = pbt.BCF("f", X, "drug", Y, propensity=0.5, **small)
+        elif kind == "noise":
+            pm.Normal("y", Y.mean(), pbt.NoiseForest("f", X, Y, m=6), observed=Y)
         else:
             f = pbt.BART("f", X, Y, m=6, **OPTIONS.get(kind, {}))
         if "model" in kind:

@@ -59,7 +59,13 @@ def most_rows(fit: Fit) -> int:
 
 
 def prepare_forest(fit: Fit, codes: Array, recoded: Recoded, points: int) -> Evaluate:
-    """Return the function that evaluates a term at every pair of a point and a row.
+    """Return the function that evaluates a term at every pair of a point and a row."""
+    sums = _prepare_sums(fit, codes, recoded, points)
+    return lambda draws: fit.spec.linked(sums(draws))
+
+
+def _prepare_sums(fit: Fit, codes: Array, recoded: Recoded, points: int) -> Evaluate:
+    """Return the same for the sum of its trees.
 
     A tree is walked once for all the points, unless they give each row codes of its own.
     """
@@ -87,9 +93,9 @@ def prepare_forest(fit: Fit, codes: Array, recoded: Recoded, points: int) -> Eva
 class ForestAlone(Response):
     """A BART term. Its features are the columns of its fit."""
 
-    is_forest = True
-
-    def __init__(self, fit: Fit, X: Any) -> None:
+    def __init__(self, fit: Fit, X: Any, as_sum: bool = False) -> None:
+        """With `as_sum`, a scale of noise is the sum of trees behind it."""
+        self.is_forest = as_sum or not fit.spec.is_scale
         self.fit, self.schema, self.draws_at_once = fit, fit.spec.schema, fit.draws_at_once
         self.labels, self.names, self.words = fit.labels, self.schema.names, fit.spec.name
         self.table = read_table(X, self.schema.given.names)
@@ -111,7 +117,8 @@ class ForestAlone(Response):
 
     def prepare(self, rows: Array, changes: Changes) -> Evaluate:
         recoded = recode(self.schema, changes)
-        return prepare_forest(self.fit, self.codes.take(rows, 1), recoded, count_points(changes))
+        prepare = _prepare_sums if self.is_forest else prepare_forest
+        return prepare(self.fit, self.codes.take(rows, 1), recoded, count_points(changes))
 
     def trees(self, title: str, width: int = 0) -> Iterator[tuple[slice, slice, Any]]:
         """Yield pieces as the forests and the rows themselves, for walks other than prediction.

@@ -17,6 +17,7 @@ _FARTHEST_FIT = 5  # In prior standard deviations.
 _FARTHEST_LEVEL = 3.5  # Likewise. At the default k, all of Y lies within 2.
 _LEAST_GAIN = 5.0  # In log likelihood. By chance it is half a chi-square, this large once in 600.
 _MOST_NOISE = 4.0  # In the prior's reach, which is half the range of Y.
+_NEAR_FLOOR = 1.2  # In floors. The part that varies is then under a third of the variance.
 _FIX = (
     "Check that `Y`, `link`, `center` and `scale` suit what is observed. They are fixed at "
     "declaration, so after pm.set_data with a response on another scale, declare the term anew."
@@ -30,7 +31,19 @@ def scale_conflicts(probes: Sequence[Probe], sds: Sequence[float], point: Point)
         for check in (held_back, mean_of_ratios, _far_from_prior, _pulled_away, _lost_in_noise):
             if probe.name not in found and (message := advice(check, probe, sd, point)):
                 found[probe.name] = message
-    return " ".join([*found.values(), _FIX]) if found else ""
+    floors = [message for probe in probes if (message := _at_its_floor(probe, point))]
+    return " ".join([*found.values(), *[_FIX] * bool(found), *floors])
+
+
+def _at_its_floor(probe: Probe, point: Point) -> str | None:
+    spec = probe.forest.term.spec
+    if not spec.floor or np.median(spec.linked(probe.forest.fit(point))) > _NEAR_FLOOR * spec.floor:
+        return None
+    return (
+        f"'{probe.name}' is at its floor of {spec.floor:.3g} in most rows, so the prior sets the "
+        "noise, and not the data. That is as meant where rows repeat or are fitted exactly. But if "
+        "the model's mean explains far more than a forest on the same X, pass a lower `sigma_hat`."
+    )
 
 
 def _far_from_prior(probe: Probe, sd: float, point: Point) -> str | None:
