@@ -18,7 +18,7 @@ import xarray as xr
 
 Array = np.typing.NDArray[Any]
 RESULTS = Path(__file__).parent / "results"
-_PEERS = ("bartz", "catboost", "causallib", "jax", "pymc_bart", "sksurv", "stochtree")
+_PEERS = ("bartz", "catboost", "causallib", "jax", "ngboost", "pymc_bart", "sksurv", "stochtree")
 
 
 class Run:
@@ -43,7 +43,8 @@ class Run:
         logging.getLogger("pymc").setLevel(logging.CRITICAL)
         warnings.simplefilter("ignore")
         versions = {d.name.replace("_", "-"): d.version for d in metadata.distributions()}
-        names = ("pymc", "numba", "bartz", "stochtree", "pymc-bart", "catboost", "scikit-learn")
+        names = ("pymc", "numba", "bartz", "stochtree", "pymc-bart", "catboost", "ngboost")
+        names += ("scikit-learn",)
         print(", ".join(f"{name} {versions[name]}" for name in names if name in versions))
 
     def path_of(self, name: str) -> Path:

@@ -5,7 +5,7 @@ The fits have been through a file. Where a result has a known value, it is check
 
 import traceback
 import warnings
-from functools import cache
+from functools import cache, partial
 from types import SimpleNamespace
 
 import arviz as az
@@ -104,6 +104,22 @@ def with_noise(fit):
         sigma = pbt.NoisePrior("sigma", model["x"], Y)
         pm.Potential("y", pm.logp(pm.Normal.dist(model["f"], sigma), Y))
         assert (sample(2, tune=2).posterior["sigma"] > 0).all()
+
+
+def with_varying_noise(fit):
+    options = {k: v for k, v in OPTIONS[fit.kind].items() if k not in ("shape", "wide")}
+    with build(fit.kind, X, None) as model:
+        sigma = pbt.NoiseForest("sigma", model["x"], Y, m=3, sparse=True, **options)
+        pm.Potential("y", pm.logp(pm.Normal.dist(model["f"], sigma), Y))
+        idata = sample(2, tune=10)
+    assert_allclose(pbt.predict(idata, X, "sigma"), idata.posterior["sigma"])
+    if fit.kind == "monotone":
+        assert (pbt.ice(idata, X, "dose", var_name="sigma")["dose"].diff("dose_grid") >= 0).all()
+
+
+def cross_validated(fit):
+    result = pbt.kfold(fit.model, 2, draws=2, tune=2, compute_convergence_checks=False, quiet=True)
+    assert np.isfinite(result.elpd) and result.elpd_i.shape == fit.idata.observed_data["y"].shape
 
 
 def extrapolated(fit):
@@ -227,12 +243,15 @@ CELLS = {
     "TreeStep": stepped,
     "sample_chains": in_jobs,
     "NoisePrior": with_noise,
+    "NoiseForest": with_varying_noise,
+    "kfold": cross_validated,
     "ExtrapolationWarning": extrapolated,
     "partial_dependence ice": dependence,
     "shap_values": shapley,
     "tree_table tree_text": trees,
     "summary plot_trace": summarised,
     "BARTRegressor": estimator(pbt.BARTRegressor, [Y, np.c_[Y, Y]]),
+    "BARTRegressor varying": estimator(partial(pbt.BARTRegressor, noise="varying"), [Y, Y]),
     "BARTClassifier cv_grid": estimator(pbt.BARTClassifier, [Y > 1, np.digitize(Y, [1, 2])]),
     "Hazard survival_curves plot_survival_curves": plotted(pbt.plot_survival_curves, survival),
     "plot_overlap": plotted(pbt.plot_overlap, effects),

@@ -63,6 +63,11 @@ def declare_bcf():
             raise
 
 
+def declare_noise():
+    with pm.Model():
+        pbt.NoiseForest("s", X, Y)
+
+
 CALLS = {
     "sample_chains": lambda: pbt.sample_chains(30, model=build("plain"), **CHAINS),
     "regressor": lambda: pbt.BARTRegressor(**QUICK).fit(X, Y),
@@ -71,6 +76,11 @@ CALLS = {
         X, Y
     ),
     "propensity": declare_bcf,
+    "the prior of the noise": declare_noise,
+    "varying noise": lambda: pbt.BARTRegressor(noise="varying", **QUICK).fit(X, Y),
+    "kfold": lambda: pbt.kfold(
+        build("plain"), 2, draws=10, compute_convergence_checks=False, **CHAINS
+    ),
     "predict": lambda: pbt.predict(fitted(), X),
     "average": lambda: pbt.average(fitted(), X, by="drug", weights="dose"),
     "partial_dependence": lambda: pbt.partial_dependence(fitted(), X, ["dose", "age"], func=np.exp),

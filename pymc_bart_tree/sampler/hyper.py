@@ -73,7 +73,8 @@ def draw_truncated_k(
     def log_density(k: float) -> float:
         return (degrees - 1) * math.log(k) - rate * k * k / 2 if k >= prior.least else -math.inf
 
-    return slice_step(log_density, k, 2 / math.sqrt(rate), rng)
+    # The rate is zero only at the start, while every proposal of leaves has been rejected.
+    return slice_step(log_density, k, 2 / math.sqrt(rate), rng) if rate else k
 
 
 @compiled

@@ -51,7 +51,7 @@ def _boosted(chain: Chain, leaves: Array) -> tuple[Array, Array, int]:
         rates = np.geomspace(_FIRST_RATE, 1, chosen.size)
         model = LeafModel(likelihood.precision, chain.prior.base_variance, 0.0)
         boost(state.trees, chosen, rates, state.table, state.rows, model)
-    return chain.leaves(), fit - chain.sum_of(chosen), np.count_nonzero(is_held)
+    return chain.leaves(), fit - chain.sum_of(chosen), int(is_held.sum())
 
 
 def rescale(chain: Chain) -> None:

@@ -57,9 +57,6 @@ class Outcome:
         self._values = np.asarray(current_value(self._data, self.name))
         self._free_value = self._data.type()
         [self._terms] = self._over_values([log_likelihood(observed, self._free_value)])
-        generators = [x for x in graph_inputs([self._terms]) if isinstance(x.type, RandomType)]
-        if self._terms in Variation([self._terms], generators).values:
-            raise ValueError(f"The log likelihood of '{self.name}' is random, so it has no score.")
         point = jittered(model, model.initial_point(0), np.random.default_rng(0))
         self._point = {x: np.asarray(point[x.name], x.dtype) for x in model.value_vars}
         self._at_data = self._terms_at(self._values)
@@ -71,6 +68,9 @@ class Outcome:
                 "time series or a marginal Gaussian process, cannot be held out in part. Make the "
                 "dependence a latent variable, given which the observations are independent."
             )
+        generators = [x for x in graph_inputs([self._terms]) if isinstance(x.type, RandomType)]
+        if self._terms in Variation([self._terms], generators).values:
+            raise ValueError(f"The log likelihood of '{self.name}' is random, so it has no score.")
         self._check_nothing_else_reads_it()
         self._check_potentials()
 

@@ -68,7 +68,8 @@ class Refitter:
         observed = model[name]
         terms = log_likelihood(observed, model.rvs_to_values[observed])
         self._is_seen = pytensor.shared(np.ones(shape, bool), shape=shape)
-        model.potentials.append(pt.where(self._is_seen, terms, 0).copy(name))
+        model.potentials.append(pt.where(self._is_seen, terms, 0))
+        model.potentials[-1].name = name
         model.observed_RVs.remove(observed)
         if observed in model.basic_RVs:
             raise unknown_pymc("it keeps a model's observed variables in a new way")

@@ -40,7 +40,7 @@ def elpd_data(
     not_converged = [fold for fold, own in enumerate(scores) if own.problems]
     with np.errstate(invalid="ignore"):
         se, p = np.sqrt(pointwise.size * pointwise.var()), (fitted - pointwise).sum()
-    figures = {
+    figures: dict[str, Any] = {
         "elpd": float(pointwise.sum()),
         "se": float(se),
         "p": float(p),
@@ -63,6 +63,7 @@ def elpd_data(
         return az.ELPDData(list(entries.values()), list(entries))
     from arviz_stats import utils
 
-    kind = getattr(utils, "ELPDDataLOOKFold", partial(utils.ELPDData, kind="loo_kfold"))
+    if (kind := getattr(utils, "ELPDDataLOOKFold", None)) is None:
+        kind, figures = utils.ELPDData, figures | {"kind": "loo_kfold"}
     vars(result := kind(**figures)).update(more)
     return result

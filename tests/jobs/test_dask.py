@@ -39,6 +39,14 @@ def own_model(n_jobs):
     return idata.posterior["f"].values
 
 
+def folds(n_jobs):
+    with pm.Model() as model, pytest.warns(UserWarning, match="3 of 3 folds"):
+        pm.Normal("y", pbt.BART("f", X, Y, m=10), 3, observed=Y)
+        options = {"draws": 5, "tune": 5, "random_seed": 0} | optimised()
+        result = pbt.kfold(model, 3, n_jobs=n_jobs, **options)
+    return result.elpd_i.values, result.held_out.posterior_predictive["y"].values[0, 0]
+
+
 class JobClient(Client):
     """The recipe of docs/clusters.md."""
 
@@ -60,7 +68,7 @@ class LosesItsWorker(pbt.BARTRegressor):
 @pytest.mark.once
 def test_a_cluster_matches_a_local_run_and_survives_a_lost_worker(tmp_path, monkeypatch):
     monkeypatch.setenv("LOST_WORKER_MARKER", str(tmp_path / "lost"))
-    scores, draws, own = search(1), chains(1), own_model(1)
+    scores, draws, own, held_out = search(1), chains(1), own_model(1), folds(1)
     assert not np.array_equal(draws[0], draws[1])
     cluster = LocalCluster(
         n_workers=2,
@@ -73,6 +81,7 @@ def test_a_cluster_matches_a_local_run_and_survives_a_lost_worker(tmp_path, monk
         np.testing.assert_array_equal(search(2), scores)
         np.testing.assert_array_equal(chains(2), draws)
         np.testing.assert_allclose(own_model(2), own)
+        np.testing.assert_allclose(folds(2), held_out)
         fragile = GridSearchCV(
             LosesItsWorker(chains=1, **SETTINGS), {"k": [1, 3]}, cv=2, n_jobs=2, refit=False
         )

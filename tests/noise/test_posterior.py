@@ -11,7 +11,7 @@ from pymc_bart_tree.forest.prior import score_all
 from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.sampler.hyper import update_hyperparameters
+from pymc_bart_tree.sampler.hyper import draw_truncated_k, update_hyperparameters
 from pymc_bart_tree.sampler.layout import lay_out
 from pymc_bart_tree.sampler.linear import in_order
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
@@ -69,6 +69,10 @@ def test_prior_draws_and_a_run_without_data_have_the_stated_prior():
         runs = pm.sample_prior_predictive(1500, random_seed=0).prior, sample(1500).posterior
     for draws in runs:
         assert_near_zero(discrepancies(draws, lambda y, scale: 0 * scale))
+
+
+def test_the_spread_waits_while_all_the_leaves_are_at_their_start():
+    assert draw_truncated_k(40, 0.0, 5.0, KPrior(-1.0, 0.0, 2.0), np.random.default_rng(0)) == 5
 
 
 @pytest.mark.parametrize(

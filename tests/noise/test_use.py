@@ -55,6 +55,7 @@ def test_every_road_gives_the_same_scale():
             assert_allclose(predictive(idata, "s")["s"], expected)
 
 
+@pytest.mark.filterwarnings("ignore:The noise around")
 def test_the_log_likelihood_of_a_restored_fit_has_its_own_floor():
     idata, f, s = fitted().copy(), *(fitted().posterior[name].values for name in "fs")
     with build(sigma_hat=30.0):
