@@ -15,9 +15,9 @@ from pymc_bart_tree.model.noise_forest import NoiseForest
 from pymc_bart_tree.model.ops import term_nodes
 from pymc_bart_tree.sampler.slice import slice_step
 
-# The degrees of freedom are 2, so that the noise has a variance, plus the gamma variable of Juarez
-# and Steel (2010).
-_LEAST_DF, _DF_SHAPE, _DF_RATE = 2.0, 2.0, 0.1
+# The degrees of freedom are 3 plus the gamma variable of Juarez and Steel (2010). With fewer, the
+# forest would follow the median of skewed noise, and `predict` is to give the mean.
+_LEAST_DF, _DF_SHAPE, _DF_RATE = 3.0, 2.0, 0.1
 _OF_THE_COLUMNS = ("categorical", "cuts", "soft")  # What the two forests share.
 _TOLERANCE = 1e-9  # Of a quantile's probability.
 

@@ -24,8 +24,8 @@ _NU, _Q = 3, 0.9
 class BARTRegressor(RegressorMixin, BaseBART):
     """BART regression as a scikit-learn estimator.
 
-    The model is y ~ Normal(BART(X), sigma), with the priors of Chipman, George and McCulloch
-    (2010). It takes raw frames, and needs the `sklearn` extra.
+    By default the model is y ~ Normal(BART(X), sigma), with the priors of Chipman, George and
+    McCulloch (2010). It takes raw frames, and needs the `sklearn` extra.
 
     Parameters
     ----------
@@ -42,6 +42,10 @@ class BARTRegressor(RegressorMixin, BaseBART):
         The degrees of freedom of the prior on sigma.
     q : float, default 0.9
         The prior probability that sigma is below its least-squares estimate.
+    noise : {"constant", "varying"}, default "constant"
+        "varying" makes the noise Student's t, with learned degrees of freedom and a `NoiseForest`
+        for its scale. It also makes `k="learn"` and `sparse=True` the defaults, and has no use for
+        `nu` and `q`. Of the other arguments, only `categorical`, `cuts` and `soft` reach the scale.
     sparse : bool, optional
         Learn which columns to split on, under a Dirichlet prior. By default False.
     soft : bool, default False
@@ -74,7 +78,8 @@ class BARTRegressor(RegressorMixin, BaseBART):
     ----------
     idata_ : DataTree or InferenceData
         The trace, for this library's analysis functions. It holds `sigma` and the trees of the
-        term "mu", but no draws by row.
+        term "mu", but no draws by row. If the noise varies, it holds the trees of the term "sigma"
+        too, and the degrees of freedom as `df`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
@@ -151,7 +156,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
         Warns
         -----
         ConvergenceWarning
-            If the chains disagree on the fitted function.
+            If the chains disagree on the fitted function, or on a scale that varies.
 
         Examples
         --------
@@ -180,7 +185,8 @@ class BARTRegressor(RegressorMixin, BaseBART):
             raise ValueError(
                 "`nu` and `q` set the prior of one sigma, so noise='varying' has no use for them."
             )
-        term["sparse"] = True if self.sparse is None else self.sparse
+        defaults = {} if self.wide else {"k": "learn", "sparse": True}
+        term |= {name: value for name, value in defaults.items() if term[name] is None}
         return partial(declare_varying, table, y, weight, term)
 
     def predict(self, X: TableLike) -> Array:

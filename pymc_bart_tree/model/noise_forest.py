@@ -23,7 +23,7 @@ from pymc_bart_tree.sampler.layout import lay_out
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 
 _OF_THE_TREES = ("m", "alpha", "beta", "split_prior", "cuts", "sparse", "soft", "monotone")
-_OWN: dict[str, Any] = {"m": 40, "scale": 0.6, "floor": 0.25}
+_OWN: dict[str, Any] = {"m": 40, "scale": 0.6, "floor": 0.3}
 _LEVEL_SD = 1.0
 _PILOT_DRAWS, _PILOT_SWEEPS = 60, 5  # The first half is discarded.
 
@@ -53,7 +53,7 @@ def NoiseForest(
         `categorical` and `dims` are as in `BART`. `sigma_hat` is a rough estimate of the scale, by
         default the residual sd of a short run of the default forest. The level's prior is normal
         around its log, with an sd of 1. `floor` is the least scale as a share of `sigma_hat`, by
-        default 0.25. The spread's prior is uniform from 0 to `scale`, by default 0.6.
+        default 0.3. The spread's prior is uniform from 0 to `scale`, by default 0.6.
 
     Returns
     -------

@@ -1,6 +1,6 @@
 """A joint draw of k and the spread of the leaves.
 
-Thousands of leaves pin k, so its Gibbs draw crawls. Scaling them all along with k does no better,
+Hundreds of leaves pin k, so its Gibbs draw crawls. Scaling them all along with k does no better,
 because the data pin their sum. But most of each leaf is prior noise that other trees cancel, and
 that part can be scaled.
 
@@ -20,7 +20,7 @@ import math
 
 import numpy as np
 
-from pymc_bart_tree.forest.hyperpriors import BASE_K, MANY_TREES
+from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.hard.boosting import boost
@@ -37,7 +37,7 @@ _SWEEPS_BETWEEN = 8  # The move costs about as much as a sweep.
 def is_due(chain: Chain) -> bool:
     """Say whether the move is to follow the sweep that was last made."""
     prior = chain.prior
-    is_wanted = prior.learn_k and prior.m >= MANY_TREES and not prior.axes.soft
+    is_wanted = prior.learn_k and not prior.axes.soft
     return bool(prior.most_sd) or (is_wanted and chain.sweeps_made % _SWEEPS_BETWEEN == 0)
 
 

@@ -18,6 +18,7 @@ _FARTHEST_LEVEL = 3.5  # Likewise. At the default k, all of Y lies within 2.
 _LEAST_GAIN = 5.0  # In log likelihood. By chance it is half a chi-square, this large once in 600.
 _MOST_NOISE = 4.0  # In the prior's reach, which is half the range of Y.
 _NEAR_FLOOR = 1.2  # In floors. The part that varies is then under a third of the variance.
+_SHARE_AT_FLOOR = 0.25
 _FIX = (
     "Check that `Y`, `link`, `center` and `scale` suit what is observed. They are fixed at "
     "declaration, so after pm.set_data with a response on another scale, declare the term anew."
@@ -37,12 +38,13 @@ def scale_conflicts(probes: Sequence[Probe], sds: Sequence[float], point: Point)
 
 def _at_its_floor(probe: Probe, point: Point) -> str | None:
     spec = probe.forest.term.spec
-    if not spec.floor or np.median(spec.linked(probe.forest.fit(point))) > _NEAR_FLOOR * spec.floor:
+    share = spec.floor and np.mean(spec.linked(probe.forest.fit(point)) < _NEAR_FLOOR * spec.floor)
+    if share < _SHARE_AT_FLOOR:
         return None
     return (
-        f"'{probe.name}' is at its floor of {spec.floor:.3g} in most rows, so the prior sets the "
-        "noise, and not the data. That is as meant where rows repeat or are fitted exactly. But if "
-        "the model's mean explains far more than a forest on the same X, pass a lower `sigma_hat`."
+        f"'{probe.name}' is at its floor of {spec.floor:.3g} in {share:.0%} of the rows, so there "
+        "the prior sets the noise, and not the data. That is as meant where rows repeat or are "
+        "fitted exactly. If they are truly that quiet, declare a NoiseForest with a lower `floor`."
     )
 
 
