@@ -151,7 +151,7 @@ WITH_CHOSEN_SWEEPS = {
         "3,000 rows", "f", {"tuning.schedule._ROWS_WITHOUT_MARGIN": math.inf}),
     "cheap sweeps": Switch("logit", "f", {"tuning.schedule._REST_OF_A_DRAW": 0}),
     "giving up": Switch("houses", "f", {"tuning.schedule._ROWS_TO_GIVE_UP": math.inf}),
-    "k with the leaves": Switch("wide", "f_k", {"sampler.rescale.MANY_TREES": math.inf}),
+    "k with the leaves": Switch("wide", "f_k", {"sampler.rescale._SWEEPS_BETWEEN": math.inf}),
     "order of the rows": Switch("3,000 rows", "f", {"sampler.layout.order_rows": _as_given}),
 }
 # fmt: on

@@ -2,17 +2,21 @@
 
 from typing import Any, NamedTuple
 
+import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy import special, stats
 
 import pymc_bart_tree as pbt
 from benchmarks.data import FURTHER, REAL, dummies, friedman, real, split
 from benchmarks.harness import Array, Run, rmse, timed
+from benchmarks.libraries import QUIET
 
 # The prior of the noise was chosen on these, which are therefore left out.
 CHOSEN_ON = ["concrete", "Hitters", "Auto", "CPS1985", "Diamond", "RiceFarms", "NMES1988", "cpus"]
 TABLES = [name for name in REAL | FURTHER if name.split("/")[1] not in CHOSEN_ON]
+OF_1000_ROWS = ["ISLR/Wage", "mosaicData/SaratogaHouses", "modeldata/concrete"]
 THIRDS = ["low", "middle", "high"]
 
 
@@ -101,6 +105,36 @@ def on_constant_noise(name: int, method: str, seed: int, size: int) -> dict[str,
     return predicts(method, X[:name], y[:name], X[name:], y[name:], seed, size)
 
 
+def default_run(name: str, noise: str, seed: int, size: int) -> dict[str, Any]:
+    """Two chains of `pm.sample` on `size` rows. Noise varies fivefold in Friedman's function."""
+    if name == "Friedman":
+        X, f, y = friedman(size, seed=seed)
+        y = f + (y - f) * 5 ** (X[:, 5] - 0.5)
+    else:
+        frame, y = real(name)
+        rows = np.random.default_rng(seed).permutation(y.size)[:size]
+        X, y = frame.iloc[rows], y[rows]
+
+    def fit() -> Any:
+        with pm.Model():
+            mu = pbt.BART("mu", X, y, **{"k": "learn", "sparse": True} if noise == "t" else {})
+            sigma = (pbt.NoisePrior if noise == "constant" else pbt.NoiseForest)("sigma", X, y)
+            if noise == "t":
+                pm.StudentT("y", pm.Gamma("df", 2, 0.1) + 3, mu=mu, sigma=sigma, observed=y)
+            else:
+                pm.Normal("y", mu, sigma, observed=y)
+            return pm.sample(size, tune=size, chains=2, random_seed=seed, **QUIET)
+
+    idata, seconds = timed(fit)
+    found = {"seconds": seconds}
+    for term in ["mu"] if noise == "constant" else ["mu", "sigma"]:
+        report = pbt.convergence_report(idata, var_name=term)
+        found[f"{term}_converged"] = report.attrs["converged"]
+        found[f"{term}_rhat"] = float(report["r_hat"].median())
+    learned = [x for x in ("mu_k", "mu_split_prob", "sigma_spread", "df") if x in idata.posterior]
+    return found | {x: float(az.rhat(idata, var_names=[x])[x].max()) for x in learned}
+
+
 def against_constant(cases: pd.DataFrame) -> pd.DataFrame:
     """Average the splits. Give the log score as a difference, and errors and time as ratios."""
     means = cases.drop(columns=["seed", "size"]).groupby(["name", "method"]).mean()
@@ -129,6 +163,11 @@ if __name__ == "__main__":
         for rows in run.pick([100, 1000], [30]):
             for method in ("constant", "varying"):
                 run.case(on_constant_noise, name=rows, method=method, seed=seed, size=size)
-    for cases in run.tables().values():
-        means = against_constant(cases)
-        print(means.round(3).to_string(), overall(means).round(3).to_string(), sep="\n\n")
+    for name in run.pick(["Friedman", *OF_1000_ROWS], ["Friedman"]):
+        for noise in ("constant", "normal", "t"):
+            run.case(default_run, name=name, noise=noise, seed=0, size=size)
+    for case, found in run.tables().items():
+        if case != "default_run":
+            found = against_constant(found)
+            print(overall(found).round(3).to_string())
+        print(found.round(3).to_string())

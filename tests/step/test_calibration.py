@@ -129,7 +129,7 @@ def test_ranks_are_uniform(declare, route, sweeps, default_backend, monkeypatch)
         slide, "windows", lambda axes, _: np.where(axes.unordered | axes.soft, 1, 8)
     )
     if getattr(declare, "keywords", {}).get("wide"):  # Four trees then get the move of thousands.
-        for name, value in {"MANY_TREES": 1, "_SWEEPS_BETWEEN": 4, "_WIDTH": 0.5}.items():
+        for name, value in {"_SWEEPS_BETWEEN": 4, "_WIDTH": 0.5}.items():
             monkeypatch.setattr(rescale, name, value)
         # Deep trees hold the split probabilities, and slow mixing would push their ranks outward.
         monkeypatch.setattr("pymc_bart_tree.sampler.hyper._SWEEPS_PER_SPARSE_UPDATE", 1)
