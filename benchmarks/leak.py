@@ -12,8 +12,7 @@ from benchmarks.harness import Array, Run
 from benchmarks.libraries import QUIET
 
 # The fewer the rows, the more that each one moves the prior.
-TABLES = ["Stat2Data/Perch", "MASS/Cars93", "carData/Prestige", "DAAG/possum", "MASS/mcycle"]
-TABLES += ["datasets/airquality"]
+TABLES = ["Stat2Data/Perch", "MASS/Cars93", "datasets/airquality", "MASS/mcycle"]
 NOISE = {"constant": pbt.NoisePrior, "varying": pbt.NoiseForest}
 
 

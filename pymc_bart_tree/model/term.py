@@ -102,7 +102,7 @@ class Term:
                 f"'{self.spec.name}_forest' is an id, and {key:.4g} is that of no kept draw. "
                 "Tuning draws keep no trees. Nor can trees be shifted or averaged as numbers can, "
                 "so they cannot be moment-matched: call az.loo without `moment_match`, and where "
-                "its Pareto k is high, score held-out data."
+                "its Pareto k is high, use pymc_bart_tree.kfold."
             )
         if key not in self.store.texts:
             raise LookupError(

@@ -17,6 +17,7 @@ from pymc_bart_tree.plots.common import (
     expect,
     mean_over_rows,
     over_draws,
+    variable_of,
 )
 
 
@@ -279,12 +280,13 @@ def plot_shap_values(
     """
     expect(result, xr.Dataset, ["row", "feature"], "shap_values")
     interval = Interval.read(prob, ci_kind)
+    of = f" of {words}" if (words := variable_of(result)) else ""
     if row is None:
         sizes = mean_over_rows(abs(result["shap"]))
-        return _ranking(sizes, "mean |Shapley value|", interval, top, ax)[0]
+        return _ranking(sizes, f"mean |Shapley value|{of}", interval, top, ax)[0]
     values = result["shap"].sel(row=row)
     size = abs(values).mean([dim for dim in values.dims if dim != "feature"]).values
     largest = values.isel(feature=np.argsort(-size)[:top])
-    ax = _ranking(largest, f"Shapley value for row {row}", interval, None, ax)[0]
+    ax = _ranking(largest, f"Shapley value{of} for row {row}", interval, None, ax)[0]
     ax.axvline(0, color="black", linewidth=0.5)
     return ax

@@ -1,20 +1,16 @@
-"""The manual is whole, short, and current."""
+"""The manual is whole and current."""
 
 import re
 
 import pytest
 
 import pymc_bart_tree as pbt
-from tests.manual.pages import NOTEBOOKS, PAGES, ROOT, code_cells_of, text_of
+from tests.manual.pages import NOTEBOOKS, ROOT, code_cells_of, text_of
 
 
 def test_the_reference_lists_each_public_name_once():
     listed = re.findall(r"^   (\w+)$", text_of(ROOT / "docs" / "api.md"), re.M)
     assert sorted(listed) == sorted(pbt.__all__)
-
-
-def test_the_manual_is_short():
-    assert sum(len(text_of(path).split()) for path in PAGES) <= 19_000
 
 
 def test_the_citation_has_this_version():

@@ -72,7 +72,7 @@ def test_averages_are_of_the_scale_and_shapley_values_of_its_trees():
     parts = pbt.shap_values(idata, NEW, X, var_name="s")
     sums = parts["shap"].sum("feature") + parts["baseline"]
     assert_allclose(np.hypot(floor, np.exp(sums)), pbt.predict(idata, NEW, "s"), rtol=1e-6)
-    assert "log scale" in parts.attrs["describes"]
+    assert "log scale" in pbt.plot_shap_values(parts).get_xlabel()
     leaves = pbt.tree_table(idata, var_name="s")["value"].dropna()
     assert len(leaves) >= 4 and pbt.summary(idata).index.tolist() == ["s_spread", "f", "s"]
     assert "spread_r_hat" in pbt.convergence_report(idata, var_name="s")
