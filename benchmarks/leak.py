@@ -29,7 +29,10 @@ def declare(X: Any, y: Array, seen: Array, noise: str) -> pm.Model:
 
 
 def gain(name: str, noise: str, k: int, draws: int) -> dict[str, Any]:
-    """The log score of `kfold` less that of refits whose priors saw only their own outcomes."""
+    """The log score of `kfold` less that of refits whose priors saw only their own outcomes.
+
+    `at_ends` is the part of it at the least and the greatest outcome.
+    """
     X, y = real(name)
     options = QUIET | {"draws": draws, "tune": draws // 4, "chains": 1}
     result = pbt.kfold(declare(X, y, np.ones(y.size, bool), noise), k, random_seed=0, **options)
@@ -38,7 +41,9 @@ def gain(name: str, noise: str, k: int, draws: int) -> dict[str, Any]:
         fit = pm.sample(model=declare(X, y, ~held, noise), random_seed=fold, **options).posterior
         terms = stats.norm.logpdf(y, fit["mu"].values[0], fit["sigma"].values.reshape(draws, -1))
         blind[held] = special.logsumexp(terms[:, held], axis=0, b=1 / draws)
-    return {"rows": y.size, "gain": result.elpd - blind.sum(), "se_of_elpd": result.se}
+    gains = result.elpd_i.values - blind
+    at_ends = gains[[y.argmin(), y.argmax()]].sum()
+    return {"rows": y.size, "gain": gains.sum(), "at_ends": at_ends, "se_of_elpd": result.se}
 
 
 if __name__ == "__main__":

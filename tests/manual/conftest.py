@@ -1,4 +1,4 @@
-from functools import partialmethod
+from functools import partialmethod, wraps
 
 import matplotlib.pyplot as plt
 import pymc as pm
@@ -18,6 +18,7 @@ def short_runs(monkeypatch, tmp_path):
             few["tree"] = options["tree"] | {"sweeps": 2}
         return sample(**options | few | {"chains": min(options.get("chains", 2), 2)})
 
+    @wraps(kfold)
     def two_folds(model, k=10, **options):
         return kfold(model, 2, **options, draws=25, tune=10, compute_convergence_checks=False)
 

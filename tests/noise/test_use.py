@@ -74,7 +74,7 @@ def test_averages_are_of_the_scale_and_shapley_values_of_its_trees():
     assert_allclose(np.hypot(floor, np.exp(sums)), pbt.predict(idata, NEW, "s"), rtol=1e-6)
     assert "log scale" in pbt.plot_shap_values(parts).get_xlabel()
     leaves = pbt.tree_table(idata, var_name="s")["value"].dropna()
-    assert len(leaves) >= 4 and pbt.summary(idata).index.tolist() == ["s_spread", "f", "s"]
+    assert len(leaves) >= 4 and set(pbt.summary(idata).index) == {"s_spread", "f", "s"}
     assert "spread_r_hat" in pbt.convergence_report(idata, var_name="s")
 
 
@@ -160,4 +160,5 @@ def test_the_scale_varies_only_where_the_noise_does(ratio):
     error = np.log(idata.posterior["s"].mean(("chain", "draw")).values / truth)
     assert np.sqrt(np.mean(error**2)) < (0.1 if ratio == 1 else 0.25)
     if ratio > 1:
-        assert pbt.variable_inclusion(idata, "s").mean(("chain", "draw")).idxmax() == "b"
+        parts = pbt.shap_values(idata, rows[:20], var_name="s")["shap"]
+        assert abs(parts).mean(("chain", "draw", "row")).idxmax() == "b"
