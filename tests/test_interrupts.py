@@ -183,7 +183,7 @@ def test_with_nothing_to_keep_it_raises(options):
 
 
 def test_a_finished_run_is_kept_if_its_checks_are_interrupted(monkeypatch):
-    monkeypatch.setattr(chains, "_check", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(chains, "forest_verdicts", lambda *_: signal.raise_signal(signal.SIGINT))
     with pytest.warns(UserWarning, match="draws are kept, but unchecked"):
         assert CALLS["sample_chains"]().posterior["f"].shape == (3, 30, 60)
 

@@ -93,24 +93,33 @@ def declare_varying(X: Any, y: Array, weight: Array | None, term: dict[str, Any]
     return [_DegreesStep([excess], y, weight)]
 
 
-def mixture_quantile(means: Array, scales: Array, df: Array | None, probability: float) -> Array:
-    """Return each row's quantile of an equal mixture over (draw, row), of normals or of t's.
+def normal_quantile(means: Array, sds: Array, probability: float) -> Array:
+    """Return each row's quantile of an equal mixture of normals over (draw, row), by bisection."""
+    own = means + sds * ndtri(probability)
+    low, high = own.min(axis=0), own.max(axis=0)
+    for _ in range(25):
+        middle = (low + high) / 2
+        below = ndtr((middle - means) / sds).mean(axis=0) < probability
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return (low + high) / 2
 
-    This is Newton's method, which bisects instead wherever it would leave the known bounds.
+
+def t_quantile(means: Array, scales: Array, df: Array, probability: float) -> Array:
+    """Return the same for Student's t, whose distribution function is too slow for that.
+
+    This is Newton's method, which bisects only where it would leave the known bounds.
     """
-    own = means + scales * (ndtri(probability) if df is None else stdtrit(df, probability))
+    own = means + scales * stdtrit(df, probability)
     low, high, found = own.min(axis=0), own.max(axis=0), np.median(own, axis=0)
-    scales, rows = np.broadcast_to(scales, means.shape), np.arange(found.size)
+    rows = np.arange(found.size)
     for _ in range(100):
         z = (found[rows] - means[:, rows]) / scales[:, rows]
-        log_density = -(z**2 + np.log(2 * np.pi)) / 2 if df is None else _t_log_density(z**2, df)
-        excess = (ndtr(z) if df is None else stdtr(df, z)).mean(axis=0) - probability
-        low[rows[excess < 0]], high[rows[excess > 0]] = (
-            found[rows[excess < 0]],
-            found[rows[excess > 0]],
-        )
+        excess = stdtr(df, z).mean(axis=0) - probability
+        density = (np.exp(_t_log_density(z**2, df)) / scales[:, rows]).mean(axis=0)
+        below, above = rows[excess < 0], rows[excess > 0]
+        low[below], high[above] = found[below], found[above]
         with np.errstate(all="ignore"):
-            moved = found[rows] - excess / (np.exp(log_density) / scales[:, rows]).mean(axis=0)
+            moved = found[rows] - excess / density
         is_within = (low[rows] <= moved) & (moved <= high[rows])
         found[rows] = np.where(is_within, moved, (low[rows] + high[rows]) / 2)
         if not (rows := rows[np.abs(excess) > _TOLERANCE]).size:

@@ -13,7 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 from pymc_bart_tree._types import ColumnKeys, Directions, TableLike, Weights
 from pymc_bart_tree.common import Array, one_at_a_time, real_number
 from pymc_bart_tree.estimators.base import BaseBART, Declare
-from pymc_bart_tree.estimators.noise import declare_constant, declare_varying, mixture_quantile
+from pymc_bart_tree.estimators.noise import (
+    declare_constant,
+    declare_varying,
+    normal_quantile,
+    t_quantile,
+)
 from pymc_bart_tree.features import Table
 from pymc_bart_tree.features.columns import DEFAULT_CUTS
 from pymc_bart_tree.forest import term_names
@@ -295,11 +300,16 @@ class BARTRegressor(RegressorMixin, BaseBART):
         if not noise:
             return self._summarise(X, lambda draws: np.quantile(draws[:, 0], ends, axis=0).T)
         check_is_fitted(self, "idata_")
-        varies = "sigma" in term_names(self.idata_)  # `self.noise` may have been set since.
-        of_draws = self.idata_.posterior["df" if varies else "sigma"].values.reshape(-1, 1)
+        posterior = self.idata_.posterior
+        if "sigma" in term_names(self.idata_):  # `self.noise` may have been set since the fit.
+            df = posterior["df"].values.reshape(-1, 1)
+            terms, quantile = ["mu", "sigma"], partial(t_quantile, df=df)
+        else:
+            sds = posterior["sigma"].values.reshape(-1, 1)
+            terms, quantile = ["mu"], partial(normal_quantile, sds=sds)
 
-        def interval(means: Array, *scales: Array) -> Array:
-            sds, df = (scales[0][:, 0], of_draws) if varies else (of_draws, None)
-            return np.column_stack([mixture_quantile(means[:, 0], sds, df, end) for end in ends])
+        def interval(*draws: Array) -> Array:
+            by_row = [own[:, 0] for own in draws]
+            return np.column_stack([quantile(*by_row, probability=end) for end in ends])
 
-        return self._summarise(X, interval, ["mu", "sigma"] if varies else ["mu"])
+        return self._summarise(X, interval, terms)

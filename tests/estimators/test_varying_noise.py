@@ -33,13 +33,11 @@ def test_its_intervals_are_the_quantiles_of_its_model():
     assert_array_equal(copy.predict_interval(X, 0.8), interval)
 
 
-@pytest.mark.parametrize("df", [None, np.full((2, 1), 2.5)])
-def test_a_quantile_is_found_between_far_modes(df):
+def test_a_quantile_is_found_between_far_modes():
     means, scales = np.array([[0.0, 0], [1e3, 0]]), np.array([[1e-3, 1e-4], [1, 1e4]])
-    family = stats.norm() if df is None else stats.t(2.5)
     for share in (1e-6, 0.3, 0.5, 0.6, 0.999):
-        found = noise.mixture_quantile(means, scales, df, share)
-        assert_allclose(family.cdf((found - means) / scales).mean(axis=0), share, atol=1e-8)
+        found = noise.t_quantile(means, scales, np.full((2, 1), 3.5), share)
+        assert_allclose(stats.t.cdf(found, 3.5, means, scales).mean(axis=0), share, atol=1e-8)
 
 
 def test_the_step_for_the_degrees_of_freedom_keeps_the_models_conditional():

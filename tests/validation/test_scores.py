@@ -42,7 +42,7 @@ def given_the_rest(covariance, y, held, noise):
     return gain @ y[~held], variance, stats.multivariate_normal(cov=seen).pdf(y[~held])
 
 
-@pytest.mark.parametrize("groups", [None, GROUP], ids=["rows", "groups"])
+@pytest.mark.parametrize("groups", [pytest.param(None, marks=FULL), GROUP], ids=["rows", "groups"])
 def test_a_mixed_model_matches_its_closed_form(groups):
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("b") * Z + pm.Normal("u", shape=4)[GROUP], 0.6, observed=Y)
@@ -65,6 +65,7 @@ def one_tree():
     return pbt.BART("f", m=1, **GRID_TERM, **PRIOR)
 
 
+@FULL
 def test_a_tree_with_unknown_noise_matches_enumeration():
     """The draw of sigma between the sweeps must count only the rows that are seen."""
     y = np.array([1.0, 2.5, 0.0, -1.5, 3.0, 0.5])
@@ -87,7 +88,9 @@ def test_a_tree_with_unknown_noise_matches_enumeration():
     assert_densities(result, *moments)
 
 
-@pytest.mark.parametrize(("link", "route"), [("probit", "probit"), ("logit", "general")])
+@pytest.mark.parametrize(
+    ("link", "route"), [("probit", "probit"), pytest.param("logit", "general", marks=FULL)]
+)
 def test_a_binary_outcome_matches_enumeration(link, route, monkeypatch):
     y, routes, step = np.array([1, 1, 0, 0, 1, 0]), set(), pbt.TreeStep.step
     monkeypatch.setattr(
