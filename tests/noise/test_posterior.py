@@ -63,7 +63,7 @@ def test_the_check_fails_under_another_prior_for_the_spread(monkeypatch):
     assert np.abs(normal()).max() > Z_LIMIT
 
 
-@FULL
+@pytest.mark.full
 def test_prior_draws_and_a_run_without_data_have_the_stated_prior():
     with pm.Model():
         pbt.NoiseForest("s", SIDE, **PRIOR)

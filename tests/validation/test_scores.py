@@ -65,7 +65,7 @@ def one_tree():
     return pbt.BART("f", m=1, **GRID_TERM, **PRIOR)
 
 
-@FULL
+@pytest.mark.full
 def test_a_tree_with_unknown_noise_matches_enumeration():
     """The draw of sigma between the sweeps must count only the rows that are seen."""
     y = np.array([1.0, 2.5, 0.0, -1.5, 3.0, 0.5])
