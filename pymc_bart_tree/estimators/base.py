@@ -22,7 +22,7 @@ from pymc_bart_tree.common import Array, once_each, one_at_a_time, slices, warn,
 from pymc_bart_tree.features import Table, axis_labels, chosen_columns, read_table
 from pymc_bart_tree.features.columns import DEFAULT_CUTS
 from pymc_bart_tree.features.schema import describe_columns
-from pymc_bart_tree.forest import open_fit, term_names
+from pymc_bart_tree.forest import Fit, open_fit, term_names
 from pymc_bart_tree.jobs.chains import run_chains
 from pymc_bart_tree.model.arguments import directions
 from pymc_bart_tree.model.declare import Options
@@ -161,8 +161,12 @@ class BaseBART(BaseEstimator):
 
     def _scoring_data(self, X: Any, y: Any, sample_weight: Any) -> Cases:
         check_is_fitted(self, "idata_")
-        table = self._table(X, open_fit(self.idata_, "mu").spec.schema.names)
+        table = self._table(X, self._fits()[0].spec.schema.names)
         return _rows_that_count(table, y, sample_weight)
+
+    def _fits(self) -> list[Fit]:
+        """Return the forest of the mean, and then that of the scale if there is one."""
+        return [open_fit(self.idata_, name) for name in sorted(term_names(self.idata_))]
 
     def _term_arguments(self) -> dict[str, Any]:
         names = (*Options._fields, "categorical")
@@ -181,12 +185,10 @@ class BaseBART(BaseEstimator):
                 warn(message, ConvergenceWarning)
 
     @one_at_a_time()
-    def _summarise(
-        self, X: Any, summary: Callable[..., Array], terms: Sequence[str] = ("mu",)
-    ) -> Array:
-        """Apply a function of each term's draws, (draw, output, row), that gives a line a row."""
+    def _summarise(self, X: Any, summary: Callable[..., Array], forests: int = 1) -> Array:
+        """Apply a function of the forests' draws, (draw, output, row), that gives a line a row."""
         check_is_fitted(self, "idata_")
-        fits = [open_fit(self.idata_, name) for name in terms]
+        fits = self._fits()[:forests]
         table = self._table(X, fits[0].spec.schema.names)
         with once_each():
             responses = [ForestAlone(fit, table) for fit in fits]

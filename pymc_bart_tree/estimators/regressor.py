@@ -303,13 +303,13 @@ class BARTRegressor(RegressorMixin, BaseBART):
         posterior = self.idata_.posterior
         if "sigma" in term_names(self.idata_):  # `self.noise` may have been set since the fit.
             df = posterior["df"].values.reshape(-1, 1)
-            terms, quantile = ["mu", "sigma"], partial(t_quantile, df=df)
+            forests, quantile = 2, partial(t_quantile, df=df)
         else:
             sds = posterior["sigma"].values.reshape(-1, 1)
-            terms, quantile = ["mu"], partial(normal_quantile, sds=sds)
+            forests, quantile = 1, partial(normal_quantile, sds=sds)
 
         def interval(*draws: Array) -> Array:
             by_row = [own[:, 0] for own in draws]
             return np.column_stack([quantile(*by_row, probability=end) for end in ends])
 
-        return self._summarise(X, interval, terms)
+        return self._summarise(X, interval, forests)
