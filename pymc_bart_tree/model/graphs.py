@@ -85,6 +85,11 @@ def rewritten(graphs: Sequence[Any], **options: Any) -> list[Any]:
     return list(rewrite_graph(clone_replace(list(graphs)), **options))
 
 
+def observed_variables(model: Any) -> list[Any]:
+    """Return each once. PyMC 5's posterior prediction lists them in the model a second time."""
+    return list(dict.fromkeys(model.observed_RVs))
+
+
 def has_dims(variable: Any) -> bool:
     """Whether it is a variable of `pymc.dims`."""
     return isinstance(variable, Variable) and hasattr(variable.type, "dims")

@@ -52,7 +52,7 @@ def test_the_users_model_is_left_as_it_was(capsys):
 
     def state():
         with model:
-            drawn = predictive(idata)["y"].values.tolist()
+            drawn = predictive(idata, "y")["y"].values.tolist()
         variables = [*model.named_vars], [*model.observed_RVs], [*model.potentials]
         return variables, dict(store.texts), model.point_logps(), drawn
 
@@ -60,6 +60,16 @@ def test_the_users_model_is_left_as_it_was(capsys):
     pbt.kfold(model, 2, **SHORT | {"progressbar": True})
     assert state() == before and not refit._LATEST
     assert "2/2" in capsys.readouterr().err
+
+
+def test_a_model_that_has_predicted_is_still_read():
+    """PyMC 5 then lists its observed variables twice."""
+    with build("plain") as model:
+        idata = sample(2, tune=2)
+        mean = pbt.predict(idata, X, "mu", model=model)
+        predictive(idata)
+    assert_array_equal(pbt.predict(idata, X, "mu", model=model), mean)
+    assert np.isfinite(pbt.kfold(model, 2, **SHORT | {"draws": 2, "tune": 2}).elpd)
 
 
 @pytest.mark.slow

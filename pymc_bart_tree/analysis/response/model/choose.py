@@ -11,6 +11,7 @@ from pymc_bart_tree.common import some
 from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.model.arguments import plain_labels
 from pymc_bart_tree.model.distribution import Distribution
+from pymc_bart_tree.model.graphs import observed_variables
 from pymc_bart_tree.model.ops import all_term_nodes
 
 # The arguments that PyMC turns into others, from those.
@@ -116,7 +117,7 @@ def _arguments(node: Any) -> dict[str, Any]:
 
 def _likelihood_parameters(model: Any) -> list[Target]:
     found = []
-    for observed in model.observed_RVs:
+    for observed in observed_variables(model):
         dims = model.named_vars_to_dims.get(observed.name)
         for node in Distribution(model, observed).nodes:
             whose = "of" if node is observed.owner else "within"
@@ -128,9 +129,9 @@ def _likelihood_parameters(model: Any) -> list[Target]:
 
 def _likelihood_mean(model: Any, sums: set[Any]) -> list[Target]:
     """Return the `mu` or the `p` of the only observed variable, if it reads all the forests."""
-    if len(model.observed_RVs) != 1 or model.potentials:
+    if len(observed_variables(model)) != 1 or model.potentials:
         return []
-    (observed,), own = model.observed_RVs, {x.words: x for x in _likelihood_parameters(model)}
+    observed, own = model.observed_RVs[0], {x.words: x for x in _likelihood_parameters(model)}
     found = own.get(f"mu of {observed.name}") or own.get(f"p of {observed.name}")
     if found is None or found.name in model.named_vars or model.name_for(found.name) in model:
         return []
