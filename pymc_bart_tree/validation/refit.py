@@ -24,7 +24,7 @@ from pymc_bart_tree.hooks.records import Record
 from pymc_bart_tree.jobs.chains import forest_verdicts, join_chains
 from pymc_bart_tree.jobs.job import Result, sample_chain
 from pymc_bart_tree.jobs.stopping import Callback, Stopper
-from pymc_bart_tree.model.graphs import INTERPRETED, observed_variables
+from pymc_bart_tree.model.graphs import INTERPRETED
 from pymc_bart_tree.model.ops import fitted_term_nodes
 from pymc_bart_tree.model.store import Store
 from pymc_bart_tree.tuning.mixing import LEAST_DRAWS_TO_JUDGE
@@ -70,7 +70,8 @@ class Refitter:
         self._is_seen = pytensor.shared(np.ones(shape, bool), shape=shape)
         model.potentials.append(pt.where(self._is_seen, terms, 0))
         model.potentials[-1].name = name
-        model.observed_RVs[:] = [x for x in observed_variables(model) if x is not observed]
+        for _ in range(model.observed_RVs.count(observed)):  # PyMC 5 may list it twice.
+            model.observed_RVs.remove(observed)
         if observed in model.basic_RVs:
             raise unknown_pymc("it keeps a model's observed variables in a new way")
 
