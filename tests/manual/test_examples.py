@@ -2,13 +2,16 @@
 
 import pytest
 
+from tests.helpers import FULL
 from tests.manual.pages import NOTEBOOKS, PAGES, ROOT, code_of
 
 EXAMPLES = [path for path in [*PAGES, *NOTEBOOKS, *ROOT.glob("notebooks/*.py")] if code_of(path)]
 
 
 def tier(path):
-    """What a newcomer runs first is run on both versions of PyMC."""
+    """What a newcomer runs first is run on both versions of PyMC. The longest take turns."""
+    if path.stem in ("2-random-effects", "7-multivariate", "8-soft-trees"):
+        return FULL
     is_first = path.stem in ("README", "tutorial", "quickstart")
     return pytest.mark.slow if is_first else pytest.mark.once
 
