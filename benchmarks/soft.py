@@ -70,7 +70,7 @@ if __name__ == "__main__":
             table = (
                 table.groupby(["n", "term"]).agg(["mean", "max"]).drop(columns=["seed", "draws"])
             )
-        elif name == "table_fit":
+        elif name == "table_fit" and table["term"].nunique() > 1:
             errors = table.pivot_table(index="name", columns="term", values="rmse")
             table = errors.drop(columns="hard").div(errors["hard"], axis=0)
             for title, names in {"REAL": REAL, "FURTHER": FURTHER, "all": errors.index}.items():
