@@ -164,9 +164,9 @@ class BaseBART(BaseEstimator):
         table = self._table(X, self._fits()[0].spec.schema.names)
         return _rows_that_count(table, y, sample_weight)
 
-    def _fits(self) -> list[Fit]:
-        """Return the forest of the mean, and then that of the scale if there is one."""
-        return [open_fit(self.idata_, name) for name in sorted(term_names(self.idata_))]
+    def _fits(self, forests: int = 1) -> list[Fit]:
+        """Return the forest of the mean, and if two are asked for, that of the scale."""
+        return [open_fit(self.idata_, x) for x in sorted(term_names(self.idata_))[:forests]]
 
     def _term_arguments(self) -> dict[str, Any]:
         names = (*Options._fields, "categorical")
@@ -188,7 +188,7 @@ class BaseBART(BaseEstimator):
     def _summarise(self, X: Any, summary: Callable[..., Array], forests: int = 1) -> Array:
         """Apply a function of the forests' draws, (draw, output, row), that gives a line a row."""
         check_is_fitted(self, "idata_")
-        fits = self._fits()[:forests]
+        fits = self._fits(forests)
         table = self._table(X, fits[0].spec.schema.names)
         with once_each():
             responses = [ForestAlone(fit, table) for fit in fits]
