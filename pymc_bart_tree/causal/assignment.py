@@ -120,6 +120,6 @@ def estimate_propensity(
     count, draws = _BURN_IN + _DRAWS, []
     run = plain_draws(chain, treated, center, _SCALE, True, count, _SWEEPS)
     for _ in with_progress(run, count, "Propensity"):
-        hyper = spec.prior.record(chain.hyper)[None]
+        hyper = chain.record()[None]
         draws.append(encode(Draw(chain.freeze(center, _SCALE), hyper), spec, rows))
     return MeanProbability(spec, draws[_BURN_IN:])

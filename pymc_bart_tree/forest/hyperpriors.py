@@ -10,6 +10,8 @@ import numpy as np
 from pymc_bart_tree._limits import MAX_LEAVES
 from pymc_bart_tree.common import Array
 from pymc_bart_tree.features.axes import Axes
+from pymc_bart_tree.forest.curve_trees import CurveTrees
+from pymc_bart_tree.forest.curves import CurvePrior, curve_prior, draw_curves, draw_sds
 from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.gates import LOSS_AT_A_GATE, MEAN_WIDTH
 from pymc_bart_tree.forest.monotone import Monotone, thinning
@@ -68,6 +70,26 @@ class ForestPrior:
     direction: Array | None = None  # int8 (axis,): see `Monotone`.
     least_k: float = 0.0  # Where the prior of a learned k is truncated. At most BASE_K.
     most_sd: float = 0.0  # If positive, k is learned so that the sum's sd is uniform up to this.
+    additive: bool = False  # Whether a level and a curve for each column are added to the trees.
+
+    @cached_property
+    def curves(self) -> CurvePrior | None:
+        """The prior of the additive part. A curve would break a monotone column's order."""
+        if not self.additive:
+            return None
+        mean_squares = self.split_prior.copy()
+        if self.direction is not None:
+            mean_squares[self.axes.column[self.direction != 0]] = 0
+        return curve_prior(self.axes, mean_squares)
+
+    @cached_property
+    def curve_trees(self) -> CurveTrees | None:
+        """The form in which a finished forest holds the additive part."""
+        return self.curves and CurveTrees(self.curves, self.axes)
+
+    def without_curves(self, forests: Forests) -> Forests:
+        """Return the m trees of each finished forest."""
+        return self.curve_trees.split(forests)[0] if self.curve_trees else forests
 
     @property
     def k_prior(self) -> KPrior:
@@ -132,11 +154,15 @@ class ForestPrior:
         """sigma_mu^2 of equation (8)."""
         return (BASE_K / hyper.k) ** 2 * self.base_variance
 
-    def record(self, hyper: Hyper) -> Array:
+    def record(self, hyper: Hyper, curve_sds: Array | None = None) -> Array:
         """The sampled hyperparameters, as `Spec.hyper_size` counts them."""
+        by_column = np.zeros(self.split_prior.size * self.additive)
+        if self.curves:
+            sds = self.curves.sd_scale if curve_sds is None else curve_sds
+            by_column[self.axes.column[self.curves.axis[1:]]] = sds[1:]
         sparse = [hyper.concentration, *np.exp(hyper.log_column)] if self.sparse else []
         spread = BASE_K / hyper.k if self.most_sd else hyper.k
-        return np.array([spread] * self.learn_k + sparse, np.float32)
+        return np.array([spread] * self.learn_k + sparse + list(by_column), np.float32)
 
     def draw_hyper(self, rng: np.random.Generator) -> Hyper:
         """Draw whichever hyperparameters have a prior."""
@@ -165,4 +191,9 @@ class ForestPrior:
         """Draw a forest and its record of hyperparameters."""
         hyper = self.draw_hyper(rng)
         trees = self.draw_trees(self.tree_prior(hyper), self.leaf_variance(hyper) ** 0.5, rng)
-        return flatten(trees, self.axes, center, scale, rng), self.record(hyper)
+        forest = flatten(trees, self.axes, center, scale, rng)
+        if not (self.curves and self.curve_trees):
+            return forest, self.record(hyper)
+        sds = draw_sds(self.curves, rng)
+        curves = draw_curves(self.curves, sds, rng)
+        return self.curve_trees.join(forest, curves[None]), self.record(hyper, sds)

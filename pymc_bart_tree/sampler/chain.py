@@ -14,6 +14,7 @@ from pymc_bart_tree.forest.hyperpriors import ForestPrior
 from pymc_bart_tree.forest.prior import score_single_leaves
 from pymc_bart_tree.forest.tree import Tree, new_trees, with_room
 from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.sampler.curves.part import Curves
 from pymc_bart_tree.sampler.edits import copy_trees, exchange_leaves, leaf_moments
 from pymc_bart_tree.sampler.kinds import HARD, SOFT
 from pymc_bart_tree.sampler.layout import Layout
@@ -64,6 +65,7 @@ class Chain:
         self.widths[:] = MEAN_WIDTH
         score_single_leaves(self.state.trees, self.state.prior)
         self.likelihood = WorkingLikelihood(self.state.rows, layout)
+        self.curves = prior.curves and Curves(prior.curves, layout, self.likelihood, rng)
         can_slide = bool((by_cell.window > 1).any())
         self.proposals = TreeProposals(moves, table.n_rows, prior.axes.twin, can_slide)
         self.proposals.favour(np.exp(self.state.prior.log_axis))
@@ -155,13 +157,28 @@ class Chain:
         self.kind.sum_trees(state.trees, chosen, state.table, state.rows)
         return state.rows.fit[self.layout.places]
 
-    def fit(self) -> Array:
-        """Return the whole fit at the training rows."""
+    def sum_of_trees(self) -> Array:
+        """Return the sum of all the trees at the training rows."""
         if self._sum is None:
             self._sum = self.sum_of(self.all_trees)
-        return self._sum + self.center
+        return self._sum
+
+    def beside_trees(self) -> Array | float:
+        """Return the rest of the fit there: the center, and any curves."""
+        return self.center + (self.curves.at_rows(self.curves.values) if self.curves else 0.0)
+
+    def fit(self) -> Array:
+        """Return the whole fit at the training rows."""
+        return self.sum_of_trees() + self.beside_trees()
+
+    def record(self) -> Array:
+        """Return the hyperparameters, in the form that is stored."""
+        return self.prior.record(self.hyper, self.curves.sds if self.curves else None)
 
     def freeze(self, center: float, scale: float) -> Forests:
         """Return the forest as it stands, in the form that is stored."""
         center += scale * self.center
-        return flatten(self.state.trees, self.prior.axes, center, scale, self.rng)
+        forest = flatten(self.state.trees, self.prior.axes, center, scale, self.rng)
+        if self.curves and self.prior.curve_trees:
+            return self.prior.curve_trees.join(forest, self.curves.values[None])
+        return forest

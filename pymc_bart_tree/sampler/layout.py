@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_bart_tree.forest.curves import cells_of
 from pymc_bart_tree.forest.evaluation import Tabled, evaluate
 from pymc_bart_tree.forest.flat import Forests
 from pymc_bart_tree.forest.gates import position_table
@@ -29,6 +30,7 @@ class Layout(NamedTuple):
     by_cell: SortedRows
     order: Array  # int64: one of the user's rows at each place.
     places: Array  # int64: the place of each of the user's rows.
+    cells: Array  # uint16 (curve, place): which of the curves' values is read there.
 
     @property
     def is_merged(self) -> bool:
@@ -60,14 +62,16 @@ def lay_out(codes: Array, prior: ForestPrior, merge: bool = False) -> Layout:
 
     A probit needs a latent variable for each row, so its rows must not be merged.
     """
-    axes = prior.axes
+    axes, cells = prior.axes, np.zeros((0, 0), np.uint16)
     if merge and (distinct := _distinct_rows(codes)):
         first, kinds = distinct
         layout = lay_out(codes.take(first, axis=1), prior)
         return layout._replace(order=first[layout.order], places=layout.places[kinds])
     if axes.soft:
         order = np.arange(codes.shape[1])
-        return Layout(position_table(codes, axes), sort_rows(codes, axes), order, order)
+        return Layout(position_table(codes, axes), sort_rows(codes, axes), order, order, cells)
     order = order_rows(codes, axes, np.exp(prior.log_axis(prior.initial_hyper())))
     codes = codes.take(order, axis=1)
-    return Layout(row_sets(codes, axes, GROUP), sort_rows(codes, axes), order, np.argsort(order))
+    cells = cells_of(prior.curves, codes, axes) if prior.curves else cells
+    table, places = row_sets(codes, axes, GROUP), np.argsort(order)
+    return Layout(table, sort_rows(codes, axes), order, places, cells)

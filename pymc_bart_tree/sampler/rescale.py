@@ -58,7 +58,7 @@ def rescale(chain: Chain) -> None:
     """Draw t, and move k, the leaves and the working residual."""
     prior, variance, leaves = chain.prior.k_prior, chain.prior.base_variance, chain.leaves()
     if chain.prior.most_sd:
-        boosted, away, held, width = 0 * leaves, chain.fit() - chain.center, 0, _WIDTH_AROUND_ZERO
+        boosted, away, held, width = 0 * leaves, chain.sum_of_trees(), 0, _WIDTH_AROUND_ZERO
     else:
         (boosted, away, held), width = _boosted(chain, leaves), _WIDTH
     rest, (slope, curvature) = leaves - boosted, chain.likelihood.along(away)

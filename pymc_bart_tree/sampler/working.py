@@ -19,6 +19,11 @@ class WorkingLikelihood:
         self._n_rows, self.precision = layout.order.size, 0.0
         self.probit: Probit | None = None
 
+    @property
+    def by_place(self) -> tuple[Array, Array, float]:
+        """The weighted residual and the weights, in the sweeps' order, and their `precision`."""
+        return self._rows.residual, self._rows.weight, float(self.precision)
+
     def set_gaussian(self, gradient: Array, weight: Array) -> None:
         """Take as log likelihood `gradient @ d - weight @ d**2 / 2`."""
         rows, n = self._rows, self._n_rows

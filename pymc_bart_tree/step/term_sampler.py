@@ -148,7 +148,7 @@ class TermSampler:
                 )
             point = forest.with_fit(info.point, self._fits[index])
         self._sweeps = max(info.sweeps for info in self.infos.values())
-        hyper = np.array([chain.prior.record(chain.hyper) for chain in self.chains])
+        hyper = np.array([chain.record() for chain in self.chains])
         text = self._stored(hyper, tune)
         if not tune:
             deliver(self.term.store.address, text)  # A worker that writes a ZarrTrace reads it.

@@ -1,0 +1,1 @@
+"""Updates of the additive part, under a chain's working likelihood."""

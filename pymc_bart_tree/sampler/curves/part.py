@@ -1,0 +1,61 @@
+"""The additive part of one chain."""
+
+import numpy as np
+
+from pymc_bart_tree.forest.curves import CurvePrior, as_stored
+from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.sampler.curves.single import WorkingRows, update_each
+from pymc_bart_tree.sampler.curves.together import Block, add_up, blocks_of
+from pymc_bart_tree.sampler.layout import Layout
+from pymc_bart_tree.sampler.working import WorkingLikelihood
+
+
+class Curves:
+    """Holds the level, the curves and their sds, and moves them under the working likelihood.
+
+    An update replaces `values` and `sds`, so to undo it, put the old arrays back.
+    """
+
+    def __init__(
+        self,
+        prior: CurvePrior,
+        layout: Layout,
+        likelihood: WorkingLikelihood,
+        rng: np.random.Generator,
+    ) -> None:
+        self.prior, self._layout, self._likelihood, self._rng = prior, layout, likelihood, rng
+        self.values, self.sds = np.zeros(prior.correlation.size), prior.sd_scale
+        self.all, self.blocks = np.arange(prior.axis.size), blocks_of(prior)
+
+    @property
+    def _rows(self) -> WorkingRows:
+        return WorkingRows(self._layout.cells, *self._likelihood.by_place)
+
+    def at_rows(self, values: Array, chosen: Array | None = None) -> Array:
+        """Return the sum at the training rows of all the curves or of some, at these values."""
+        sums = np.zeros(self._layout.order.size)
+        add_up(self._layout.cells, self.all if chosen is None else chosen, values, sums)
+        return sums[self._layout.places]
+
+    def update_each(self, chosen: Array, step: float = 1.0) -> None:
+        """Update these curves in turn, each with its sd."""
+        self.values, self.sds = self.values.copy(), self.sds.copy()
+        update_each(self.prior, chosen, self.values, self.sds, self._rows, step, self._rng)
+
+    def update_together(self, block: Block, step: float = 1.0) -> None:
+        """Update a block's curves at once."""
+        noise, old = self._rng.standard_normal(block.size), self.values
+        self.values = as_stored(old + block.change(self._rows, old, self.sds, step, noise))
+        self._likelihood.move(self.at_rows(self.values - old, block.curves))
+
+    def imitate(self) -> Array:
+        """Return values that fit the working residual, and take them out of it.
+
+        They depend on the sds, and not on the present values.
+        """
+        values = np.zeros(self.values.size)
+        for block in self.blocks:
+            change = block.change(self._rows, values, self.sds, 1.0, 0.0)
+            self._likelihood.move(self.at_rows(change, block.curves))
+            values += change
+        return values
