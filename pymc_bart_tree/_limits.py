@@ -8,3 +8,4 @@ MAX_OUTPUTS = 1000
 MAX_LEAVES = 512  # Part of the prior: a tree is conditioned on having no more.
 MAX_NODES = 2 * MAX_LEAVES - 1
 MAX_CUTS = 4096
+MAX_CURVE_CELLS = 25_000  # Every draw stores a value for each. A place among them is a uint16.

@@ -195,7 +195,7 @@ def fit_at_some_rows(idata: Any, fit: Fit, X: Any, only_judged: bool = False) ->
 
 
 def _learned_r_hats(fit: Fit) -> dict[str, xr.DataArray]:
-    """Return the R-hat of k and of the split probabilities, which can mix slower than the fit."""
+    """Return the R-hat of the hyperparameters, which can mix slower than the fit."""
     import arviz as az
 
     spec, learned = fit.spec, {}
@@ -203,10 +203,12 @@ def _learned_r_hats(fit: Fit) -> dict[str, xr.DataArray]:
         return {}
     hyper = np.concatenate([draw.hyper for draw in fit.batches()])
     if spec.learn_k:
-        learned["spread_r_hat" if spec.is_scale else "k_r_hat"] = fit.labels.label(hyper[:, 0], {})
-    if spec.sparse:
-        names = spec.schema.names
-        learned["split_prob_r_hat"] = fit.labels.label(hyper[:, -len(names) :], {"feature": names})
+        learned["spread_r_hat" if spec.learns_spread else "k_r_hat"] = fit.labels.label(
+            hyper[:, 0], {}
+        )
+    for key, place in zip(("split_prob_r_hat", "curve_sd_r_hat"), spec.hyper_places, strict=True):
+        if hyper[:, place].size:
+            learned[key] = fit.labels.label(hyper[:, place], {"feature": spec.schema.names})
     with np.errstate(all="ignore"):
         return dict(az.rhat(xr.Dataset(learned)).data_vars)
 

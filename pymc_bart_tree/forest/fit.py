@@ -121,7 +121,8 @@ class Fit:
     @property
     def draws_at_once(self) -> int:
         """How many draws can be read together in bounded memory."""
-        return min(-(-_TREES_AT_ONCE // (self.spec.m * self.spec.n_outputs)), _MOST_DRAWS_AT_ONCE)
+        trees = (self.spec.m + self.spec.curve_cells // 2) * self.spec.n_outputs  # Of two leaves.
+        return min(-(-_TREES_AT_ONCE // trees), _MOST_DRAWS_AT_ONCE)
 
     def read(self, draws: slice) -> Draw:
         """Return the forests and hyperparameters of a run of draws."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_bart_tree._limits import MAX_OUTPUTS, MAX_TREES
+from pymc_bart_tree._limits import MAX_CURVE_CELLS, MAX_OUTPUTS, MAX_TREES
 from pymc_bart_tree.common import Array, ExtrapolationWarning, warn
 from pymc_bart_tree.features.fields import field, require
 from pymc_bart_tree.features.raw import UNORDERED
@@ -36,11 +36,17 @@ class Spec:
     least_k: float = 0.0
     most_sd: float = 0.0  # If positive, the term is a scale of noise: see `linked`.
     floor: float = 0.0
+    additive: bool = False
 
     @property
     def is_scale(self) -> bool:
         """Whether the term is a scale of noise, and so not the sum of its trees itself."""
         return self.most_sd > 0
+
+    @property
+    def learns_spread(self) -> bool:
+        """Whether what is learned is the trees' sd, under a uniform prior, in the place of k."""
+        return self.is_scale or (self.additive and self.least_k > 0)
 
     def linked(self, sums: Any, math: Any = np) -> Any:
         """Return the term's values, given the sums of its trees as arrays or as tensors."""
@@ -58,22 +64,37 @@ class Spec:
 
     @property
     def hyper_size(self) -> int:
-        """Sampled hyperparameters a forest: k, then concentration and split probabilities."""
-        return self.learn_k + self.sparse * (1 + len(self.schema.columns))
+        """Sampled hyperparameters a forest: k; concentration and split probabilities; curves' sds."""
+        return self.learn_k + self.sparse + (self.sparse + self.additive) * len(self.schema.columns)
+
+    @property
+    def hyper_places(self) -> tuple[slice, slice]:
+        """Where among those the split probabilities are, and the curves' sds."""
+        first = self.learn_k + self.sparse
+        middle = first + self.sparse * len(self.schema.columns)
+        return slice(first, middle), slice(middle, self.hyper_size)
 
     @cached_property
     def prior(self) -> ForestPrior:
         """The prior of each output's forest."""
         axes, weights = self.schema.axes, np.array(self.split_prior, float)
         direction = self.schema.axis_directions(self.monotone) if self.monotone else None
-        options = self.learn_k, self.sparse, direction, self.least_k, self.most_sd
+        most_sd = self.most_sd or (BASE_K / self.least_k if self.learns_spread else 0.0)
+        options = self.learn_k, self.sparse, direction, self.least_k, most_sd, self.additive
         return ForestPrior(axes, self.m, self.alpha, self.beta, weights, *options)
+
+    @property
+    def curve_cells(self) -> int:
+        """The number of values in a forest's additive part."""
+        return self.prior.curves.correlation.size if self.prior.curves else 0
 
     @cached_property
     def fingerprint(self) -> bytes:
         """Eight bytes that agree for two terms exactly when each can read the other's trees."""
         fields = [self.schema.to_json(), self.m, self.outputs, self.learn_k, self.sparse]
         fields += [self.floor] * self.is_scale
+        if curves := self.prior.curves:
+            fields += [curves.axis.tolist(), self.learns_spread]
         return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).digest()[:8]
 
     @cached_property
@@ -108,7 +129,11 @@ class Spec:
     def to_json(self) -> dict[str, Any]:
         """Return plain values."""
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        if not self.wide:  # A score's description is part of the fingerprint of older fits.
+        if not self.additive:
+            del fields["additive"]
+        if not (
+            self.wide or self.additive
+        ):  # A score's description is part of the fingerprint of older fits.
             del fields["wide"], fields["least_k"]
         if not self.is_scale:
             del fields["most_sd"], fields["floor"]
@@ -134,6 +159,7 @@ class Spec:
             least_k=field(fields, "least_k", float, None) or 0.0,
             most_sd=field(fields, "most_sd", float, None) or 0.0,
             floor=field(fields, "floor", float, None) or 0.0,
+            additive=bool(field(fields, "additive", bool, None)),
         )
         spec._check()
         return spec
@@ -150,6 +176,9 @@ class Spec:
         require(is_noise and self.learn_k >= self.is_scale, "its prior for noise is out of range")
         fits = weights.size == len(columns) and ((weights >= 0) & (weights <= 1)).all()
         require(fits, "the split probabilities do not match the columns")
+        if self.additive:
+            suits = not (self.soft or self.is_scale) and self.learn_k >= self.learns_spread
+            require(suits, "it has curves that do not suit its trees")
         labelled = self.output_labels is None or len(self.output_labels) == self.outputs
         require(labelled, "the labels do not match the outputs")
         if self.monotone is not None:
@@ -157,3 +186,4 @@ class Spec:
             pairs = zip(self.monotone, allowed, strict=False)
             suit = len(self.monotone) == len(allowed) and all(x in own for x, own in pairs)
             require(suit, "the directions do not match the columns")
+        require(self.curve_cells <= MAX_CURVE_CELLS, "its curves have too many cells")

@@ -30,7 +30,7 @@ Text = str | bytes
 
 
 class Draw(NamedTuple):
-    """One forest for each output, with the hyperparameters that were sampled."""
+    """One forest for each output, with any curves, and the hyperparameters that were sampled."""
 
     forests: Forests
     hyper: Array  # float32 (output, spec.hyper_size)
@@ -76,9 +76,10 @@ def _subset_bytes(rule_axes: Array, spec: Spec) -> Array:
 
 def encode(draw: Draw, spec: Spec, rows: bytes) -> str:
     """Write a draw. `rows` is `Schema.digest` of the training rows."""
-    forests = draw.forests
+    curve_trees = spec.prior.curve_trees
+    forests, curves = curve_trees.split(draw.forests) if curve_trees else (draw.forests, [])
     leaf = forests.axis == LEAF
-    values = forests.value[leaf].astype("<f4").view("u1").reshape(-1, 4)
+    values = np.append(forests.value[leaf], curves).astype("<f4").view("u1").reshape(-1, 4)
     before = [
         np.array([leaf.size], "<u4"),
         forests.center.astype("<f8"),
@@ -251,11 +252,16 @@ def decode_all(texts: Iterable[Text], spec: Spec) -> Draw:
         raise _damaged("a rule names a column that does not exist")
 
     value, cut = np.zeros(axis.size, np.float32), np.zeros(axis.size, np.uint16)
-    value[is_leaf] = reader.take_leaves((sizes + trees) // 2)
+    counts = np.column_stack(
+        [(sizes + trees) // 2, np.full(sizes.size, outputs * spec.curve_cells)]
+    )
+    values = reader.take_leaves(counts.sum(axis=1))
+    of_curves = np.repeat(np.tile([False, True], sizes.size), counts.ravel())
+    value[is_leaf] = values[~of_curves]
     cut[rules] = reader.take(_cut_type(spec), (sizes - trees) // 2)
     if (cut[rules] >= axes.cells[rule_axes] - 1).any():
         raise _damaged("a rule names a cut that does not exist")
-    if not (np.isfinite(value).all() and np.isfinite(hyper).all()):
+    if not (np.isfinite(values).all() and np.isfinite(hyper).all()):
         raise _damaged("a value is not finite")
     if not ((np.abs(center) < _LARGEST) & (scale > 0) & (scale < _LARGEST)).all():
         raise _damaged("its center or scale is out of range")
@@ -276,4 +282,7 @@ def decode_all(texts: Iterable[Text], spec: Spec) -> Draw:
         subsets[1:].view(np.uint8)[stored] = reader.take("u1", counts)
     reader.finish()
     start = np.ascontiguousarray(ends[:: spec.m])
-    return Draw(Forests(axis, cut, value, subset, subsets, start, center, scale, width), hyper)
+    forests = Forests(axis, cut, value, subset, subsets, start, center, scale, width)
+    if curve_trees := spec.prior.curve_trees:
+        forests = curve_trees.join(forests, values[of_curves].reshape(center.size, -1))
+    return Draw(forests, hyper)

@@ -40,6 +40,7 @@ def BART(
     sparse: bool | None = None,
     soft: bool = False,
     wide: bool = False,
+    additive: bool = False,
     monotone: Directions | None = None,
     shape: int | Sequence[int | Variable] | Variable | None = None,
     dims: str | Sequence[str | None] | None = None,
@@ -159,6 +160,6 @@ def BART(
     outputs = count_outputs(pm.modelcontext(None), shape, dims, data.table.n_rows)
     check_separate_trees(theirs, outputs)
     prior = Options(
-        m, alpha, beta, k, center, scale, split_prior, cuts, sparse, soft, wide, monotone
+        m, alpha, beta, k, center, scale, split_prior, cuts, sparse, soft, wide, monotone, additive
     )
     return declare(name, data, prior, unordered, dims, outputs, Y, link, exposure).add_to_model()

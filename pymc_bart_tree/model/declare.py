@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_bart_tree._limits import MAX_CUTS, MAX_TREES
+from pymc_bart_tree._limits import MAX_CURVE_CELLS, MAX_CUTS, MAX_TREES
 from pymc_bart_tree.common import real_number, some, warn, whole_number
 from pymc_bart_tree.features import Codes, Table, axis_labels, warn_about_order
 from pymc_bart_tree.features.columns import DEFAULT_CUTS
@@ -28,6 +28,7 @@ from pymc_bart_tree.model.term import Term
 
 _PAPER = {"m": 200, "beta": 2.0, "k": BASE_K, "sparse": False}
 _WIDE = {"beta": 1.0, "k": "learn", "sparse": True}
+_ADDITIVE = {"k": "learn", "sparse": False}
 _TREES_A_ROOT_OF_ROWS = 25
 
 
@@ -46,11 +47,17 @@ class Options(NamedTuple):
     soft: Any = False
     wide: Any = False
     monotone: Any = None
+    additive: Any = False
 
     @property
     def is_wide(self) -> bool:
         """Whether they ask for the wide prior."""
         return self.wide in (True,)
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether they ask for a curve for each column."""
+        return self.additive in (True,)
 
     @property
     def fixed_k(self) -> float:
@@ -79,14 +86,20 @@ def wide_trees(rows: int) -> int:
 
 def completed(given: Options, rows: int) -> Options:
     """Fill in `m`, `beta`, `k` and `sparse`, and check the options that do not refer to X or Y."""
-    options = given.filled(**(_WIDE | {"m": wide_trees(rows)} if given.is_wide else _PAPER))
-    for name in ("wide", "soft", "sparse"):
+    options = given.filled(**_ADDITIVE) if given.is_additive else given
+    options = options.filled(**(_WIDE | {"m": wide_trees(rows)} if given.is_wide else _PAPER))
+    for name in ("wide", "soft", "sparse", "additive"):
         if not isinstance(flag := getattr(options, name), bool | np.bool_):
             raise ValueError(f"`{name}` must be True or False; got {flag!r}.")
     if options.wide and options.soft:
         raise ValueError(
             "`wide` needs hard trees: thousands of soft ones would be far too slow. Drop `wide` "
             "for a smooth fit, or `soft` for a large table."
+        )
+    if options.additive and options.soft:
+        raise ValueError(
+            "`additive` needs hard trees: its curves are steps, and would undo the smoothness of "
+            "soft ones. Drop `additive` for a smooth fit, or `soft` for a large table."
         )
     if isinstance(options.k, str) and options.k != "learn":
         raise ValueError(f"`k` must be a positive number or 'learn'; got {options.k!r}.")
@@ -200,11 +213,19 @@ def declare(
         monotone=arguments.directions(given.monotone, schema.columns, schema.soft),
         wide=given.is_wide,
         # Thousands of trees that are free to grow wider spend that on outliers, and mix badly too.
-        least_k=BASE_K if given.is_wide and given.k is None else 0.0,
+        least_k=BASE_K if (given.is_wide or given.is_additive) and given.k is None else 0.0,
         most_sd=noise[0],
         floor=noise[1],
+        additive=given.is_additive,
     )
+    if spec.curve_cells > MAX_CURVE_CELLS:
+        raise ValueError(
+            f"With `additive`, the curves of '{name}' would have {spec.curve_cells:,} cells, and "
+            f"the limit is {MAX_CURVE_CELLS:,}. A column has a cell for each level, or one more "
+            "than its cuts. Lower `cuts`, use fewer columns, or drop `additive`."
+        )
     learned = [_k_suffix(spec)] * spec.learn_k + ["_concentration", "_split_prob"] * spec.sparse
+    learned += ["_curve_sd"] * spec.additive
     check_names_are_free(name, ["", "_forest", "_spec", *learned], model.named_vars)
     fields["m_follows_rows"] = spec.wide and given.m is None
     term = Term(spec, *leaves, predictors, schema.digest(table), **fields)
@@ -238,11 +259,13 @@ def _settings(term: Term, k: float | None) -> list[str]:
         words.append("scale=" + "/".join(dict.fromkeys(f"{x:.3g}" for x in term.scale)))
     if not spec.is_scale and (spec.learn_k or k is not None):
         words.append("k=learn" if spec.learn_k else f"k={k:g}")
-    return words + [x for x in ("wide", "sparse", "soft", "monotone") if getattr(spec, x)]
+    return words + [
+        x for x in ("wide", "additive", "sparse", "soft", "monotone") if getattr(spec, x)
+    ]
 
 
 def _k_suffix(spec: Spec) -> str:
-    return "_spread" if spec.is_scale else "_k"
+    return "_spread" if spec.learns_spread else "_k"
 
 
 def _register_hyperparameters(
@@ -254,8 +277,11 @@ def _register_hyperparameters(
         model.add_coord(output[0], range(spec.n_outputs))
     if spec.learn_k:
         pm.Deterministic(name + _k_suffix(spec), hyper[..., 0], dims=output)
-    if spec.sparse:
-        first, feature = int(spec.learn_k), f"{spec.name}_feature"
+    feature, (by_split, by_curve) = f"{spec.name}_feature", spec.hyper_places
+    if spec.sparse or spec.additive:
         model.add_coord(feature, spec.schema.names)
-        pm.Deterministic(f"{name}_concentration", hyper[..., first], dims=output)
-        pm.Deterministic(f"{name}_split_prob", hyper[..., first + 1 :], dims=(*output, feature))
+    if spec.sparse:
+        pm.Deterministic(f"{name}_concentration", hyper[..., by_split.start - 1], dims=output)
+        pm.Deterministic(f"{name}_split_prob", hyper[..., by_split], dims=(*output, feature))
+    if spec.additive:
+        pm.Deterministic(f"{name}_curve_sd", hyper[..., by_curve], dims=(*output, feature))

@@ -1,5 +1,7 @@
 """The state of one forest's Markov chain, on the scale where its prior has mean 0 and sd 1."""
 
+import copy
+import math
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,7 +12,7 @@ import numpy as np
 from pymc_bart_tree._limits import MAX_NODES
 from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.gates import MEAN_WIDTH
-from pymc_bart_tree.forest.hyperpriors import ForestPrior
+from pymc_bart_tree.forest.hyperpriors import BASE_K, ForestPrior
 from pymc_bart_tree.forest.prior import score_single_leaves
 from pymc_bart_tree.forest.tree import Tree, new_trees, with_room
 from pymc_bart_tree.kernels.jit import Array
@@ -95,25 +97,32 @@ class Chain:
         return self._spare
 
     def back_up(self, chosen: Array) -> None:
-        """Keep a copy of some trees, from which to undo a proposal."""
+        """Keep a copy of some trees and of any curves, from which to undo a proposal."""
         self._backup = with_room(self._backup, self.state.trees.nodes.shape[1])
         copy_trees(self.state.trees, self._backup, chosen)
-        self._sum_of_backup = self._sum
+        self._sum_of_backup, self._old_curves = self._sum, copy.copy(self.curves)
 
     def undo(self, chosen: Array) -> None:
         """Put back the trees that were backed up. No others may have changed since."""
         copy_trees(self._backup, self.state.trees, chosen)
         self._sum = self._sum_of_backup
+        self._take_curves(self._old_curves)
+
+    def _take_curves(self, other: Curves | None) -> None:
+        if self.curves and other:
+            self.curves.values, self.curves.sds = other.values, other.sds
 
     @contextmanager
     def lent_to(self, other: "Chain") -> Iterator[None]:
-        """Let a chain over other rows move these trees."""
+        """Let a chain over other rows move these trees and curves."""
         other.state = other.state._replace(trees=self.state.trees, prior=self.state.prior)
         other.hyper = self.hyper
+        other._take_curves(self.curves)
         try:
             yield
         finally:
             self.state = self.state._replace(trees=other.state.trees)
+            self._take_curves(other.curves)
 
     def trees_within(self, axes: Array) -> Array:
         """Return the trees whose rules are all on the axes that are marked."""
@@ -130,6 +139,11 @@ class Chain:
     def leaf_variance(self) -> float:
         """The prior variance of each leaf."""
         return self.prior.leaf_variance(self.hyper)
+
+    @property
+    def prior_sd(self) -> float:
+        """The prior sd of the fit at a point, given the hyperparameters and the center."""
+        return math.hypot(BASE_K / self.hyper.k, *(self.curves.sds if self.curves else ()))
 
     @property
     def widths(self) -> Array:

@@ -16,6 +16,7 @@ from pymc_bart_tree.sampler.state import LeafModel
 _NU, _Q = 3, 0.9  # The default prior on sigma of Chipman, George and McCulloch (2010).
 _ROW_VISITS_AT_ONCE = 2**27  # Compiled code cannot see Ctrl-C, so it returns after this much work.
 _ROOM_FOR_SWEEPS = 6  # It also returns before any tree could outgrow its room, which is this much.
+_HEAD_START = 5  # Updates of the curves before the first sweep, so that they take the main effects.
 
 
 def _visit(chain: Chain, reversible: bool) -> tuple[Proposal, LeafModel]:
@@ -61,14 +62,25 @@ def update_in_steps(
         return chain.kind.in_steps(chain.state, run, chain.rng)
 
 
+def _update_curves(chain: Chain) -> None:
+    if curves := chain.curves:
+        for block in curves.blocks_due(chain.sweeps_made):
+            curves.update_together(block)
+        curves.update_each(curves.all)
+
+
 def sweep(chain: Chain, sweeps: int) -> None:
-    """Update all the trees `sweeps` times, and the hyperparameters between the sweeps."""
+    """Update all the trees `sweeps` times, and the hyperparameters and curves in between."""
+    if not chain.sweeps_made and chain.likelihood.probit is None:  # Its latents are not yet drawn.
+        for _ in range(_HEAD_START):
+            _update_curves(chain)
     while sweeps:
         run = min(sweeps, sweeps_until_due(chain))
         update_trees(chain, chain.all_trees, run)
         update_hyperparameters(chain, run)
         if rescale.is_due(chain):
             rescale.rescale(chain)
+        _update_curves(chain)
         sweeps -= run
 
 

@@ -31,7 +31,7 @@ _SWEEPS_PER_SPARSE_UPDATE = 4
 
 def sweeps_until_due(chain: Chain) -> int:
     """Return how many sweeps can be made before a hyperparameter is to be updated."""
-    if chain.prior.learn_k:
+    if chain.prior.learn_k or chain.curves:
         return 1
     if chain.prior.sparse:
         return _SWEEPS_PER_SPARSE_UPDATE - chain.sweeps_made % _SWEEPS_PER_SPARSE_UPDATE

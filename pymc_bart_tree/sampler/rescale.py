@@ -7,12 +7,12 @@ that part can be scaled.
 Target. The forest's conditional under the chain's working likelihood.
 
 Move. Boosting gives leaves b that fit the data. They depend on the rules, and on neither k nor the
-leaves that move. For a number t, the leaves mu go to b + exp(t) (mu - b), and k to exp(-t) k. These
+leaves that move. In place of k they read an auxiliary copy of it, whose log has normal noise. For a number t, the leaves mu go to b + exp(t) (mu - b), and k to exp(-t) k. These
 maps are a group, so t is drawn from the target at the moved state times the Jacobian (Liu and
 Sabatti 2000), by a slice step, which is reversible. The leaves of a tree with a directed rule would
 lose their order, and stay as they are.
 
-A forest whose sd may be near zero has few trees, and is then hardly seen by the data. For it b is
+A forest for a scale of noise has few trees, and the data often hardly see them. For it b is
 zero, and all the leaves move.
 """
 
@@ -29,19 +29,24 @@ from pymc_bart_tree.sampler.slice import slice_step
 from pymc_bart_tree.sampler.state import LeafModel
 
 # t can go far if b is both small and close. So the first trees share the large effects among them.
-_FIRST_RATE = 0.1
+_FIRST_RATE = 0.2
+_SD_OF_THE_COPY = 0.5  # Far more than t mostly is, and little enough for b.
 _WIDTH, _WIDTH_AROUND_ZERO = 0.05, 1.0
 _SWEEPS_BETWEEN = 8  # The move costs about as much as a sweep.
+
+
+def _is_around_zero(chain: Chain) -> bool:
+    return bool(chain.prior.most_sd) and not chain.prior.additive
 
 
 def is_due(chain: Chain) -> bool:
     """Say whether the move is to follow the sweep that was last made."""
     prior = chain.prior
     is_wanted = prior.learn_k and not prior.axes.soft
-    return bool(prior.most_sd) or (is_wanted and chain.sweeps_made % _SWEEPS_BETWEEN == 0)
+    return _is_around_zero(chain) or (is_wanted and chain.sweeps_made % _SWEEPS_BETWEEN == 0)
 
 
-def _boosted(chain: Chain, leaves: Array) -> tuple[Array, Array, int]:
+def _boosted(chain: Chain, leaves: Array, variance: float) -> tuple[Array, Array, int]:
     """Return b, the fit of the leaves less that of b, and the number of leaves that are held."""
     state, likelihood = chain.state, chain.likelihood
     chosen, is_held = np.flatnonzero(free_trees(chain)), ~free_leaves(chain)
@@ -49,7 +54,7 @@ def _boosted(chain: Chain, leaves: Array) -> tuple[Array, Array, int]:
     chain.set_leaves(leaves * is_held)
     with likelihood.moved_by(-fit):
         rates = np.geomspace(_FIRST_RATE, 1, chosen.size)
-        model = LeafModel(likelihood.precision, chain.prior.base_variance, 0.0)
+        model = LeafModel(likelihood.precision, variance, 0.0)
         boost(state.trees, chosen, rates, state.table, state.rows, model)
     return chain.leaves(), fit - chain.sum_of(chosen), int(is_held.sum())
 
@@ -57,10 +62,13 @@ def _boosted(chain: Chain, leaves: Array) -> tuple[Array, Array, int]:
 def rescale(chain: Chain) -> None:
     """Draw t, and move k, the leaves and the working residual."""
     prior, variance, leaves = chain.prior.k_prior, chain.prior.base_variance, chain.leaves()
-    if chain.prior.most_sd:
+    if _is_around_zero(chain):
+        noise, precision = 0.0, 0.0
         boosted, away, held, width = 0 * leaves, chain.sum_of_trees(), 0, _WIDTH_AROUND_ZERO
     else:
-        (boosted, away, held), width = _boosted(chain, leaves), _WIDTH
+        noise, precision = chain.rng.normal(0, _SD_OF_THE_COPY), _SD_OF_THE_COPY**-2
+        boosted, away, held = _boosted(chain, leaves, chain.leaf_variance * math.exp(2 * noise))
+        width = _WIDTH
     rest, (slope, curvature) = leaves - boosted, chain.likelihood.along(away)
     squares = np.array([prior.squares * variance + boosted @ boosted, 2 * boosted @ rest])
     squares *= (chain.hyper.k / BASE_K) ** 2 / variance
@@ -70,7 +78,7 @@ def rescale(chain: Chain) -> None:
         if chain.hyper.k * shrink < prior.least:
             return -math.inf
         log_prior = -(prior.degrees + held) * t - (squares[0] * shrink + squares[1]) * shrink / 2
-        return log_prior + step * (slope - step * curvature / 2)
+        return log_prior - precision * (t - noise) ** 2 / 2 + step * (slope - step * curvature / 2)
 
     t = slice_step(log_density, 0.0, width, chain.rng)
     chain.set_leaves(leaves + math.expm1(t) * rest)

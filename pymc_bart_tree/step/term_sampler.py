@@ -12,7 +12,6 @@ from pymc_bart_tree.common import Array, some, warn
 from pymc_bart_tree.features import UNSEEN, Table
 from pymc_bart_tree.forest import Draw, Text, encode, forest_id
 from pymc_bart_tree.forest.flat import concatenate
-from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.forest.stored import as_dense_text
 from pymc_bart_tree.model.store import deliver
 from pymc_bart_tree.model.term import HEADER, Term
@@ -110,6 +109,8 @@ class TermSampler:
             chain.likelihood.set_probit(one, one)
         if not in_parts(self._X.n_rows):
             update_trees(chain, chain.all_trees, 0)
+        if chain.curves:
+            chain.curves.update_each(chain.curves.all)
         chain.fit(), chain.moments(), chain.freeze(0.0, 1.0)
 
     def start(
@@ -167,7 +168,7 @@ class TermSampler:
             pairs = zip(self.forests, self.chains, strict=True)
             forests = concatenate([chain.freeze(f.center, f.scale) for f, chain in pairs])
             text = encode(Draw(forests, hyper), spec, self.rows_digest)
-        return as_dense_text(text) if text and spec.wide else text
+        return as_dense_text(text) if text and (spec.wide or spec.additive) else text
 
     def see_with(self, unseen: Unseen, terms: Sequence["TermSampler"]) -> None:
         """Take note of what the likelihood cannot see of this term and some of these."""
@@ -219,6 +220,6 @@ class TermSampler:
 
     @property
     def prior_sds(self) -> list[float]:
-        """Each forest's prior standard deviation, at its present k."""
+        """Each forest's prior standard deviation, at its present hyperparameters."""
         pairs = zip(self.forests, self.chains, strict=True)
-        return [math.hypot(f.scale * BASE_K / x.hyper.k, self.term.center_sd) for f, x in pairs]
+        return [math.hypot(f.scale * x.prior_sd, self.term.center_sd) for f, x in pairs]

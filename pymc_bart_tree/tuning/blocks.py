@@ -1,9 +1,10 @@
-"""How many trees go into one proposal of the general route.
+"""How many trees go into one proposal of the general route, and how far a curve moves.
 
 `benchmarks.mechanisms` measures what each of these choices gains.
 """
 
 import math
+from collections import defaultdict
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _MOST_REPEATS, _DRAWS_A_REPEAT = 12, 25
 _TEMPERATURES = (0.1, 0.0)
 _TEMPERED_ACCEPTANCE = 0.1  # Their work is to jump far, which matters more than how often.
 _SWEEPS_A_TEMPERED_BLOCK = 4  # On average. Most likelihoods have no use for them.
+_ACCEPTANCE_OF_CURVES = 0.4
 
 
 class BlockSize:
@@ -42,15 +44,32 @@ class BlockSize:
         self.trees = min(max(trees, 1), self._most)
 
 
+class CurveStep:
+    """The step of a curve or of a block of curves. At 1, a proposal is independent of the last."""
+
+    def __init__(self) -> None:
+        self.step, self._seen = 1.0, 0
+
+    def observe(self, chance: float) -> None:
+        """Raise it after a proposal that was likely to be accepted, and lower it otherwise."""
+        self._seen += 1
+        step = math.exp(adapt(math.log(self.step), chance - _ACCEPTANCE_OF_CURVES, self._seen))
+        self.step = min(step, 1.0)
+
+
 class BlockTuning:
-    """The sizes of the blocks, of the steps within them, and of the tempered blocks."""
+    """The sizes of the blocks, of the steps within them, and of the tempered blocks.
+
+    `curves` has the step of each curve, and of each block of them.
+    """
 
     def __init__(self, prior: ForestPrior) -> None:
         # Hyperparameters are drawn between sweeps, so with them a block is at most one.
-        repeats = 1 if prior.learn_k or prior.sparse else _MOST_REPEATS
+        repeats = 1 if prior.learn_k or prior.sparse or prior.additive else _MOST_REPEATS
         self._m, self.block = prior.m, BlockSize(repeats * prior.m)
         self.step = BlockSize(prior.m, _COST_OF_A_STEP)
         self._tempered = [(t, BlockSize(prior.m, aim=_TEMPERED_ACCEPTANCE)) for t in _TEMPERATURES]
+        self.curves = defaultdict[object, CurveStep](CurveStep)
 
     def observe(self, chance: float, chance_of_steps: float, draw: int) -> None:
         """Adapt to a block's chance of acceptance, and to the mean chance of its steps."""

@@ -66,7 +66,8 @@ class SweepSchedule:
         self._sample_size = (observations or rows) if events is None else events
         self.rest = 0  # The draws for which the trees may rest, after this tuning draw.
         self._may_give_up = self._sample_size >= _ROWS_TO_GIVE_UP and prior.m < MANY_TREES
-        self._least = _LEAST_IF_WIDE if prior.sparse and prior.m >= MANY_TREES else 1
+        is_wide = (prior.sparse or prior.additive) and prior.m >= MANY_TREES
+        self._least = _LEAST_IF_WIDE if is_wide else 1
         self._needed: float = _FIRST_SWEEPS if events is None else _FIRST_SWEEPS_OF_A_HAZARD
         self._for_fit = 0.0
         self._draws, self._made, self._series = 0, list[int](), list[list[Array]]()
@@ -78,7 +79,7 @@ class SweepSchedule:
         if self._made and (not tune or self._draws == _FIRST_CHOICE):
             self._learn()
         prior = self._prior
-        in_python = calls + prior.learn_k + prior.sparse
+        in_python = calls + prior.learn_k + prior.sparse + prior.additive
         work = prior.m * (self._rows + _WORK_OF_A_TREE) + in_python * _WORK_OF_A_CALL
         # Where the rest of a draw costs r sweeps, this many give the most ESS for the work.
         r = _REST_OF_A_DRAW * min(prior.m, _USUAL_TREES) * (self._rows + _WORK_OF_A_TREE) / work

@@ -43,7 +43,7 @@ class _LeavesGivenRules:
         self._leaves, self._free = chain.leaves(), free_leaves(chain)
         sums = leaf_sums(chain, q.combinations)
         observed = q.observed - sums[:, ~self._free] @ self._leaves[~self._free]
-        observed -= chain.center * q.combinations.sum(axis=1)
+        observed -= (chain.beside_trees() * q.combinations).sum(axis=1)
         # The observations as functions of standardised leaves. Their singular values stay accurate
         # for precisions at which a covariance matrix would have lost its identity term.
         design = self._sd * sums[:, self._free]

@@ -8,11 +8,11 @@ Target. The joint posterior, given the trees' rules.
 
 Proposal. The point moves a distance t along a fixed direction of value variables and forests'
 levels. That adds h(t) times a fixed pattern to the offset beside one forest, whose leaves then
-move by -h(t) times leaves that imitate the pattern. h is read from the model, so it may be curved,
+move by -h(t) times leaves that imitate the pattern. Any curves count as leaves. h is read from the model, so it may be curved,
 as it is for a bounded intercept. t is drawn by slice sampling. Where the likelihood seems flat
 along the path, the slice is of the priors, and the whole density accepts or rejects its result.
 
-Ratio. h is a function of t and of what stays put, and the imitation is a function of the rules.
+Ratio. h is a function of t and of what stays put, and the imitation is a function of the rules and sds.
 The move is therefore a shear, whose Jacobian is 1, and the density of t is the joint density along
 the path. That holds however poor the imitation is, and whatever h is.
 """
@@ -25,7 +25,7 @@ import numpy as np
 
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.sampler.linear import in_order, project_onto_leaves
+from pymc_bart_tree.sampler.shift import Shift
 from pymc_bart_tree.sampler.slice import reflecting_step, screened_step, slice_step
 from pymc_bart_tree.updates.point import Forest, JointState, Point
 
@@ -101,37 +101,24 @@ def update(state: JointState, target: Callable[[Point], float], settings: Settin
     return Info(t, path)
 
 
-class _LeafShift:
-    """A direction for a forest's leaves, with the change in their log prior along it."""
+class _Imitation(NamedTuple):
+    """A shift of a forest, of which one unit on the chain's scale adds about a pattern."""
 
-    def __init__(
-        self, forest: Forest, chain: Chain, pattern: Array | None, weights: Mapping[Forest, Array]
-    ) -> None:
-        """Find the direction in which one unit adds about `pattern`, or exactly 1 if none."""
-        self._chain, self._leaves = chain, chain.leaves()
-        self.fit: Array | float = 1.0
-        self.imitated = 0.0  # The precision of the data along the pattern, less what is left of it.
-        direction = np.full(self._leaves.size, 1 / chain.prior.m)
-        if pattern is not None:
-            # All the trees share the level, which backfitting would leave to the first.
-            weight = weights[forest]
-            level = pattern @ weight / weight.sum() if weight.any() else 0.0
-            leaves, fit = project_onto_leaves(chain, pattern - level, weight)
-            self.fit, direction = level + fit, level * direction + leaves
-            self.imitated = float(weight @ (pattern**2 - (pattern - self.fit) ** 2))
-            self.imitated /= forest.scale**2
-        self._direction = direction / forest.scale
-        self._slope = -float(self._direction @ self._leaves) / chain.leaf_variance
-        self._curvature = float(self._direction @ self._direction) / chain.leaf_variance
+    shift: Shift
+    fit: Array | float = 1.0  # What it does add.
+    imitated: float = 0.0  # The precision of the data along the pattern, less what is left of it.
 
-    def log_prior(self, amount: float) -> float:
-        if not in_order(self._chain, self._leaves + amount * self._direction):
-            return -np.inf
-        return amount * (self._slope - self._curvature * amount / 2)
 
-    def apply(self, amount: float) -> Array:
-        self._chain.set_leaves(self._leaves + amount * self._direction)
-        return self._chain.fit()
+def _imitate(
+    forest: Forest, chain: Chain, pattern: Array | None, weights: Mapping[Forest, Array]
+) -> _Imitation:
+    """Find the shift that adds about `pattern`, or exactly 1 if there is none."""
+    if pattern is None:
+        return _Imitation(Shift.of_level(chain))
+    weight = weights[forest]
+    shift, fit = Shift.toward(chain, pattern, weight)
+    imitated = float(weight @ (pattern**2 - (pattern - fit) ** 2)) / forest.scale**2
+    return _Imitation(shift, fit, imitated)
 
 
 class Path:
@@ -149,7 +136,8 @@ class Path:
                 self._slope = move.offset.slope(move.direction, point)
             else:
                 self._first_amount = move.offset.amount(point)
-        self._shifts = {f: _LeafShift(f, chains[f], p, weights) for f, p in patterns.items()}
+        self._shifts = {f: _imitate(f, chains[f], p, weights) for f, p in patterns.items()}
+        self._chains = chains
 
     def freed(self, t: float) -> float:
         """Return a step's squared length, in the sds that the data allow of what was imitated."""
@@ -169,7 +157,7 @@ class Path:
     def log_density(self, logp: Callable[[Point], float], t: float) -> float:
         """Return the log density at a distance t. The model's own lacks the leaves' prior."""
         point, amounts = self.at(t)
-        leaves = sum(self._shifts[forest].log_prior(x) for forest, x in amounts.items())
+        leaves = sum(self._shifts[f].shift.log_prior(x / f.scale) for f, x in amounts.items())
         return leaves + float(logp(point)) if np.isfinite(leaves) else -np.inf
 
     def go(self, t: float) -> Point:
@@ -178,6 +166,7 @@ class Path:
             return self._start
         point, amounts = self.at(t)
         for forest, amount in amounts.items():
-            fit = self._shifts[forest].apply(amount)  # The leaves are rounded to float32.
+            self._shifts[forest].shift.apply(amount / forest.scale)
+            fit = self._chains[forest].fit()  # The leaves are rounded to float32.
             point = forest.with_fit(point, forest.center + forest.scale * fit)
         return point

@@ -8,7 +8,8 @@ Target. The joint posterior.
 
 Proposal. Some of those trees are updated, with rules on those columns alone, and each effect takes
 up the change in its group. The effects' prior is then the trees' likelihood, with one row for each
-group. The update is reversible under a Gaussian surrogate q of it.
+group. The update is reversible under a Gaussian surrogate q of it. The curve of such a column
+can move in the place of the trees.
 
 Effects that sum to zero cannot take up a common change. So they are given an auxiliary normal mean,
 which takes that change and hands it to the leaves of the other trees.
@@ -27,6 +28,7 @@ import numpy as np
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.gibbs import update_trees
+from pymc_bart_tree.sampler.shift import Shift
 from pymc_bart_tree.updates.point import Forest, JointState, Point
 from pymc_bart_tree.updates.surrogate import Surrogate, chance_of
 
@@ -80,27 +82,30 @@ class Settings(NamedTuple):
     by_group: Chain  # It has a row for each group in `seen`, and proposes only their own columns.
     seen: Array
     trees: int  # The most to update.
+    curve: int | None = None  # That of one of the groups' own columns, to update instead.
 
 
 class Info(NamedTuple):
     chance: float
 
 
-def _raise_other_trees(chain: Chain, block: Array, level: float) -> float:
-    """Add a level to the trees outside a block. Return the change in their leaves' log prior."""
-    is_other = np.ones(chain.prior.m)
-    is_other[block] = 0
-    leaves, step = chain.leaves(), chain.by_leaf(is_other) * level / is_other.sum()
-    chain.set_leaves(leaves + step)
-    return -float((leaves + step / 2) @ step) / chain.leaf_variance
+def _propose(by_group: Chain, block: Array, curve: int | None) -> Array:
+    """Update some trees or a curve, and return how far their sum fell in each group."""
+    if by_group.curves and curve is not None:
+        before, chosen = by_group.curves.values, np.array([curve])
+        by_group.curves.update_each(chosen)
+        return by_group.curves.at_rows(before - by_group.curves.values, chosen)
+    before = by_group.sum_of(block)
+    update_trees(by_group, block, _SWEEPS, reversible=True)
+    return before - by_group.sum_of(block)
 
 
 def update(state: JointState, target: Callable[[Point], float], settings: Settings) -> Info:
     """Propose new trees and effects, and accept or reject them."""
-    (forest, effects, q, by_group, seen, most), rng = settings, state.rng
+    (forest, effects, q, by_group, seen, most, curve), rng = settings, state.rng
     chain, current = state.chains[forest], target(state.point)
     block = rng.permutation(chain.trees_within(by_group.proposals.weights > 0))
-    block = block[: min(most, chain.prior.m - effects.is_zero_sum)]
+    block = block[: min(most, chain.prior.m - effects.is_zero_sum) * (curve is None)]
     precision = float(q.weight.sum())
     mean = rng.standard_normal() / math.sqrt(precision) if effects.is_zero_sum and precision else 0
     offsets, change = effects.offsets(state.point) + mean, np.zeros(effects.groups)
@@ -108,16 +113,13 @@ def update(state: JointState, target: Callable[[Point], float], settings: Settin
     touched = chain.all_trees if effects.is_zero_sum else block
     chain.back_up(touched)
     with chain.lent_to(by_group):
-        change[seen] = by_group.sum_of(block)
         by_group.likelihood.set_gaussian(-q.gradient_at(offsets)[seen], q.weight[seen])
-        update_trees(by_group, block, _SWEEPS, reversible=True)
-        change[seen] -= by_group.sum_of(block)
+        change[seen] = _propose(by_group, block, curve)
     log_ratio = -q.change(offsets, offsets + change)
     if effects.is_zero_sum:
-        level = float(change.mean())
-        log_ratio += (
-            _raise_other_trees(chain, block, level) - precision * (mean + level / 2) * level
-        )
+        level, shift = float(change.mean()), Shift.of_level(chain, block)
+        log_ratio += shift.log_prior(level) - precision * (mean + level / 2) * level
+        shift.apply(level)
 
     point = forest.with_fit(state.point, forest.center + forest.scale * chain.fit())
     point = effects.move(point, change)

@@ -74,7 +74,7 @@ def chance_of(log_ratio: float) -> float:
     return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0))
 
 
-def _decide(
+def decide(
     state: State, target: LogLikelihood, fit: Array, change_in_q: float
 ) -> tuple[float, bool, bool]:
     """Return a proposed fit's chance, whether it was accepted, and whether it is possible."""
@@ -99,7 +99,7 @@ def update(state: State, target: LogLikelihood, settings: Settings) -> Info:
             chain, block, repeats, steps, remainder, state.fit
         )
     fit = chain.fit() if others is None else others + chain.sum_of(block)
-    chance, accepted, possible = _decide(state, target, fit, q.change(state.fit, fit) + change)
+    chance, accepted, possible = decide(state, target, fit, q.change(state.fit, fit) + change)
     if not accepted:
         chain.undo(block)
     return Info(chance, accepted, chance_of_steps, fit if possible and not accepted else None)
@@ -111,6 +111,6 @@ def update_scale(state: State, target: LogLikelihood, q: Surrogate) -> None:
     chain.likelihood.set_gaussian(q.gradient_at(state.fit), q.weight)
     rescale(chain)
     fit = chain.fit()
-    if not _decide(state, target, fit, q.change(state.fit, fit))[1]:
+    if not decide(state, target, fit, q.change(state.fit, fit))[1]:
         chain.hyper = hyper
         chain.set_leaves(leaves)

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from pymc_bart_tree.forest.curves import CurvePrior, as_stored
+from pymc_bart_tree.forest.curves import CurvePrior, as_stored, times_precision
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.curves.single import WorkingRows, update_each
 from pymc_bart_tree.sampler.curves.together import Block, add_up, blocks_of
 from pymc_bart_tree.sampler.layout import Layout
 from pymc_bart_tree.sampler.working import WorkingLikelihood
+
+_SWEEPS_BETWEEN_BLOCKS = 8  # A block can cost as much as a sweep of thousands of trees.
 
 
 class Curves:
@@ -42,11 +44,29 @@ class Curves:
         self.values, self.sds = self.values.copy(), self.sds.copy()
         update_each(self.prior, chosen, self.values, self.sds, self._rows, step, self._rng)
 
+    def blocks_due(self, sweeps_made: int) -> list[Block]:
+        """Return the blocks to update after that many sweeps."""
+        return [] if sweeps_made % _SWEEPS_BETWEEN_BLOCKS else self.blocks
+
     def update_together(self, block: Block, step: float = 1.0) -> None:
         """Update a block's curves at once."""
         noise, old = self._rng.standard_normal(block.size), self.values
-        self.values = as_stored(old + block.change(self._rows, old, self.sds, step, noise))
+        self.shift(block.change(self._rows, old, self.sds, step, noise))
         self._likelihood.move(self.at_rows(self.values - old, block.curves))
+
+    def along(self, direction: Array) -> tuple[float, float]:
+        """Return the slope and the curvature of the log prior along a change in the values."""
+        pull = times_precision(self.prior, self.sds, direction)
+        return -float(pull @ self.values), float(pull @ direction)
+
+    def shift(self, change: Array) -> None:
+        """Add to the values."""
+        self.values = as_stored(self.values + change)
+
+    @property
+    def level(self) -> Array:
+        """The change in the values that adds 1 at every row."""
+        return np.eye(1, self.values.size)[0]
 
     def imitate(self) -> Array:
         """Return values that fit the working residual, and take them out of it.

@@ -129,7 +129,9 @@ class GroupMove:
         """Take up a new chain."""
         self._by_group = Chain(chain.prior, lay_out(self._codes, chain.prior), moves, chain.rng)
         self._moments = FitMoments(self.effects.groups, centred=self.effects.is_zero_sum)
-        self._size = BlockSize(chain.prior.m)
+        self._size, curves = BlockSize(chain.prior.m), chain.prior.curves
+        axes = curves.axis[1:] if curves else []
+        self._own_curves = [curve for curve, x in enumerate(axes, 1) if self.own_axes[x]]
 
     def update(self, state: JointState, logp: Callable[[Point], float], tune: bool) -> None:
         """Make the move."""
@@ -154,3 +156,5 @@ class GroupMove:
         info = group_trees.update(state, logp, settings)
         if tune:
             self._size.observe(info.chance, moments.draws)
+        for curve in self._own_curves:
+            group_trees.update(state, logp, settings._replace(curve=curve))
