@@ -20,6 +20,7 @@ _LEARNED = {
     "k_r_hat": "k",
     "spread_r_hat": "the spread",
     "split_prob_r_hat": "the split probabilities",
+    "curve_sd_r_hat": "the curves' sds",
 }
 _LEARNED_RHAT = 1.05
 
@@ -33,7 +34,7 @@ def convergence_report(
     The verdict is the one that `pm.sample` and `summary` give, and rests on the same 100 rows. It
     is good if their median R-hat is at most 1.01, 95% of them are at most 1.05, and their median
     bulk ESS is at least 100 for each chain, or 400 in all. Each output must pass. It adds a caution
-    if a learned k or split probability has an R-hat above 1.05.
+    if a learned hyperparameter has an R-hat above 1.05.
 
     A softmax sees only the contrasts between its forests, and two forests that are added over one X
     only their sum. The figures and the verdict are then of that quantity, and a caution follows if

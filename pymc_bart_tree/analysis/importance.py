@@ -17,7 +17,7 @@ from pymc_bart_tree.analysis.response import ForestAlone
 from pymc_bart_tree.analysis.response.forest import padded
 from pymc_bart_tree.common import Array, one_at_a_time, slices, some, warn
 from pymc_bart_tree.features import Schema
-from pymc_bart_tree.forest import Forests, open_fit
+from pymc_bart_tree.forest import Fit, Forests, open_fit
 from pymc_bart_tree.forest.tree import LEAF
 from pymc_bart_tree.tuning.mixing import LEAST_DRAWS_TO_JUDGE, r_hats
 
@@ -43,6 +43,18 @@ def count_rules(forests: Forests, schema: Schema, weights: Array | None = None) 
 def as_shares(counts: Array) -> Array:
     """Return each column's share of the rules. A forest with no rule gives zeros."""
     return counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1)
+
+
+def _open_to_count(idata: Trace, var_name: str | None) -> Fit:
+    """Open a fit, and say so if it has curves, which no count includes."""
+    fit = open_fit(idata, var_name)
+    if fit.spec.additive:
+        warn(
+            f"'{fit.spec.name}' has a curve for each column, and counts of rules leave the curves "
+            "out. A feature with a large main effect can then have few rules. Rank features by "
+            "shap_values or partial_dependence, which read the whole fit."
+        )
+    return fit
 
 
 def _warn_if_chains_disagree(name: str, uses: xr.DataArray) -> None:
@@ -107,6 +119,7 @@ def variable_inclusion(
     UserWarning
         If, with 100 draws a chain or more, a feature that is used at least as much as the average
         has an R-hat above 1.1. The rules can mix more slowly than the fit, as in a wide forest.
+        Also if the term is `additive`, since the count leaves its curves out.
 
     See Also
     --------
@@ -126,18 +139,18 @@ def variable_inclusion(
     >>> round(float(share.sum()), 3)
     1.0
     """
-    fit = open_fit(idata, var_name)
-    schema = fit.spec.schema
+    fit = _open_to_count(idata, var_name)
+    schema, trees_of = fit.spec.schema, fit.spec.prior.without_curves
     if weight_by is None and weights is not None:
         raise ValueError("`weights` are those of the rows in `weight_by`, so pass that too.")
     if weight_by is None:
-        counts = np.concatenate([count_rules(x.forests, schema) for x in fit.batches()])
+        counts = np.concatenate([count_rules(trees_of(x.forests), schema) for x in fit.batches()])
     else:
         response = ForestAlone(fit, weights_apart(weight_by, weights))
         by_row = read_groups(response.table, weights=weights).by_row(response.table.n_rows)
         counts = np.zeros((*fit.labels.shape, len(schema.columns)))
-        for draws, chunk, (forests, table) in response.trees("Inclusion"):
-            kernels = soft_walks if schema.soft else walks
+        for draws, chunk, (whole, table) in response.trees("Inclusion"):
+            forests, kernels = trees_of(whole), soft_walks if schema.soft else walks
             reached = kernels.rows_in_nodes(forests, table, padded(by_row, chunk))
             counts[draws] += count_rules(forests, schema, reached).reshape(counts[draws].shape)
     shares = fit.labels.label(as_shares(counts), {"feature": schema.names}, "inclusion")
@@ -174,6 +187,7 @@ def interactions(
     -----
     UserWarning
         If the chains disagree on a leading feature's total count, as in `variable_inclusion`.
+        Also if the term is `additive`, since the count leaves its curves out.
 
     See Also
     --------
@@ -191,7 +205,7 @@ def interactions(
     >>> pbt.interactions(idata).dims
     ('chain', 'draw', 'feature', 'other')
     """
-    fit = open_fit(idata, var_name)
+    fit = _open_to_count(idata, var_name)
     schema = fit.spec.schema
     features = range(len(schema.columns)) if features is None else features
     chosen = list(
@@ -208,7 +222,8 @@ def interactions(
     rank_of_axis = rank[schema.axes.column]
     counts = np.zeros((forests, len(chosen), len(chosen)), np.int32)
     places = slices(forests, fit.draws_at_once * fit.spec.n_outputs)
-    for place, (trees, _) in zip(places, fit.batches(), strict=True):
+    for place, draw in zip(places, fit.batches(), strict=True):
+        trees = fit.spec.prior.without_curves(draw.forests)
         parent, (above, forest) = parents(trees.axis), _rules(trees)
         own = rank_of_axis[trees.axis[above]]
         while above.size:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pymc_bart_tree._types import Seed, TableLike, Trace
 from pymc_bart_tree.analysis.importance import as_shares, count_rules, variable_inclusion
 from pymc_bart_tree.analysis.response import with_progress
-from pymc_bart_tree.common import Array, one_at_a_time, quietly
+from pymc_bart_tree.common import Array, one_at_a_time, quietly, warn
 from pymc_bart_tree.features import axis_labels, read_table
 from pymc_bart_tree.forest import decode
 from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic, statistics
@@ -31,9 +31,9 @@ def _null_inclusion(
     """Return mean inclusion in the plain regression or probit model, under the term's own prior."""
     spec, first = fit.spec, decode(fit.texts.flat[0], fit.spec).forests
     chain = Chain(spec.prior, layout, DEFAULT_MOVES, rng)
-    center, scale = first.center[0], first.scale[0]
+    center, scale, trees_of = first.center[0], first.scale[0], spec.prior.without_curves
     shares = [
-        as_shares(count_rules(draw.freeze(center, scale), spec.schema))[0]
+        as_shares(count_rules(trees_of(draw.freeze(center, scale)), spec.schema))[0]
         for draw in plain_draws(chain, y, center, scale, probit, _BURN_IN + _DRAWS, _SWEEPS)
     ]
     return np.mean(shares[_BURN_IN:], axis=0)
@@ -120,6 +120,11 @@ def variable_selection(
         If the term is not a plain Gaussian or probit one and there is no `null`, or there are too
         few permutations for `level`.
 
+    Warns
+    -----
+    UserWarning
+        If the term is `additive`, since the counts leave its curves out.
+
     See Also
     --------
     plot_variable_selection : Draw the result.
@@ -146,7 +151,13 @@ def variable_selection(
             f"`level`={level} needs at least {math.ceil(level / (1 - level) - 1e-9)} "
             f"`permutations` or `null` traces; got {count}."
         )
-    fit, inclusion = open_fit(idata, var_name), variable_inclusion(idata, var_name)
+    fit = open_fit(idata, var_name)
+    if fit.spec.additive:
+        warn(
+            f"'{fit.spec.name}' is additive, so this tests only the trees beside its curves. It "
+            "does not select a feature for its main effect. For that, fit without `additive`."
+        )
+    inclusion = variable_inclusion(idata, var_name)
     observed = inclusion.mean(fit.samples.dims)
     if null is None:
         values = _fit_permutations(idata, fit, X, Y, count, random_seed)

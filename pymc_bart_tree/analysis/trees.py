@@ -12,7 +12,7 @@ from pymc_bart_tree._types import Trace
 from pymc_bart_tree.analysis.kernels.walks import parents
 from pymc_bart_tree.common import Array, one_at_a_time
 from pymc_bart_tree.features import NUMBER, UNORDERED, Schema
-from pymc_bart_tree.forest import Forests, decode, open_fit
+from pymc_bart_tree.forest import Forests, Spec, decode, open_fit
 from pymc_bart_tree.forest.tree import LEAF
 
 _NODE_COLUMNS = ("tree", "node", "parent", "depth")
@@ -52,6 +52,13 @@ def _describe_rule(forests: Forests, node: int, schema: Schema) -> dict[str, Any
     return fields | {"rule": rule}
 
 
+def _names_of_curves(spec: Spec) -> list[str]:
+    """Return the name of each tree that stands for the level or a curve."""
+    if not (curves := spec.prior.curves):
+        return []
+    return ["(level)", *(spec.schema.names[at] for at in spec.schema.axes.column[curves.axis[1:]])]
+
+
 @one_at_a_time()
 def tree_table(
     idata: Trace, chain: int = 0, draw: int = 0, var_name: str | None = None
@@ -74,7 +81,8 @@ def tree_table(
     -------
     DataFrame
         A line for each node, with the columns [output,] tree, node, parent, depth, feature, cut,
-        levels, missing, rule and value. Soft trees add width, gate_start and gate_end.
+        levels, missing, rule and value. Soft trees add width, gate_start and gate_end, and an
+        additive term adds curve.
 
     Raises
     ------
@@ -90,6 +98,9 @@ def tree_table(
     In a soft tree, rows between `gate_start` and `gate_end` go both ways, and it is the leaves'
     weighted mean that adds up. A gate that reaches beyond the training range is shown up to
     there. For ordered categories its ends count levels from 0.
+
+    In an additive term, the level and each curve follow the `m` trees, as a tree with a leaf for
+    each of its values. `curve` names its column there, and is missing elsewhere.
 
     Examples
     --------
@@ -110,29 +121,32 @@ def tree_table(
             raise ValueError(f"`{dim}` must be a position from 0 to {size - 1}.")
     forests = decode(fit.texts[tuple(place[str(dim)] for dim in fit.samples.dims)], spec).forests
     records: list[dict[str, Any]] = []
-    tree = root = -1
+    tree, root, curves = -1, -1, _names_of_curves(spec)
     for node, parent in enumerate(parents(forests.axis).tolist()):
         if parent < 0:
             tree, root = tree + 1, node
-        output = tree // spec.m
+        output, own = divmod(tree, spec.m + len(curves))
         record = {
             "output": spec.output_labels[output] if spec.output_labels else output,
-            "tree": tree % spec.m,
+            "tree": own,
             "node": node - root,
             "parent": -1 if parent < 0 else parent - root,
             "depth": 0 if parent < 0 else records[parent]["depth"] + 1,
         }
+        if own >= spec.m:
+            record["curve"] = curves[own - spec.m]
         if spec.soft:
             record["width"] = float(forests.width[node])
         if forests.axis[node] == LEAF:
-            record["value"] = (
-                forests.center[output] / spec.m + forests.scale[output] * forests.value[node]
-            )
+            share = forests.center[output] / spec.m * (own < spec.m)
+            record["value"] = share + forests.scale[output] * forests.value[node]
         else:
             record |= _describe_rule(forests, node, spec.schema)
         records.append(record)
     columns = ["output"] * bool(spec.outputs) + [*_NODE_COLUMNS, *_RULE_COLUMNS, "value"]
-    return pd.DataFrame(records, columns=[*columns, *_SOFT_COLUMNS * spec.soft])
+    return pd.DataFrame(
+        records, columns=[*columns, *_SOFT_COLUMNS * spec.soft, *["curve"] * spec.additive]
+    )
 
 
 @one_at_a_time()
@@ -194,6 +208,7 @@ def tree_text(
             lines.append(
                 f"tree {row['tree']}"
                 + (f" of {row['output']}" if "output" in row else "")
+                + (f", curve {row['curve']}" if isinstance(row.get("curve"), str) else "")
                 + (f", width {row['width']:.3g}" if "width" in row else "")
             )
         side = "" if row["parent"] < 0 else "yes: " if row["node"] == row["parent"] + 1 else "no:  "

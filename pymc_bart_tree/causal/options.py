@@ -23,13 +23,15 @@ _COMMON_SCALE = 4  # The sd of the effect that all rows share, over the effect's
 
 
 def read(given: Any, argument: str, **defaults: Any) -> Options:
-    """Read one forest's options. A wide forest has its own trees and its own k."""
+    """Read one forest's options. A wide forest, and one beside curves, have priors of their own."""
     if not isinstance(given, Mapping | None):
         raise TypeError(f"`{argument}` must be a mapping, such as {{'soft': True}}.")
     problem = f"Give `link`, `categorical` and `dims` to BCF itself. `{argument}` cannot hold"
     given = defaults | {key: value for key, value in (given or {}).items() if value is not None}
     options = read_options(given, ValueError, problem)
-    return options.filled(sparse=True, k=None if options.is_wide else "learn")
+    if options.is_wide or options.is_additive:
+        return options
+    return options.filled(sparse=True, k="learn")
 
 
 def by_name(options: Options, given: list[str], treatment: str | None, added: list[str]) -> Options:
@@ -79,7 +81,8 @@ def baseline_prior(options: Options, y: Array | None, link: str | None, treated:
     if y is None or link not in (None, *LINKS) or np.isnan(y[0, ~treated]).all():
         return options
     with suppress(ValueError):  # Under a log link those rows may have only zeros.
-        return options.filled(center=center_and_reach(y[0, ~treated], link or guess_link(y))[0])
+        rule = center_and_reach(y[0, ~treated], link or guess_link(y), options.is_additive)
+        return options.filled(center=rule[0])
     return options
 
 
@@ -90,7 +93,8 @@ def effect_prior(
     options = options.filled(m=None if options.is_wide else 50)
     if options.scale is not None:
         return options, 0.0
-    scale = _EFFECT_SCALE * float(leaf_prior(y, link, BASE_K, 0.0, baseline.scale, 1)[1][0])
+    scales = leaf_prior(y, link, BASE_K, 0.0, baseline.scale, 1, additive=baseline.is_additive)[1]
+    scale = _EFFECT_SCALE * float(scales[0])
     return options._replace(scale=scale * BASE_K / options.fixed_k), _COMMON_SCALE * scale
 
 

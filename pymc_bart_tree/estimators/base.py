@@ -99,9 +99,10 @@ def _rows_that_count(table: Table, y: Any, sample_weight: Any) -> Cases:
 class BaseBART(BaseEstimator):
     """Input checks, sampling, and prediction in bounded memory."""
 
-    cuts: int = DEFAULT_CUTS  # These four are for estimators that were saved without them.
+    cuts: int = DEFAULT_CUTS  # These five are for estimators that were saved without them.
     soft: bool = False
     wide: bool = False
+    additive: bool = False
     monotone: Any = None
     categorical: Any
     draws: int

@@ -128,6 +128,7 @@ class BARTClassifier(ClassifierMixin, BaseBART):
         sparse: bool | None = None,
         soft: bool = False,
         wide: bool = False,
+        additive: bool = False,
         monotone: Directions | None = None,
         split_prior: Weights | None = None,
         categorical: ColumnKeys | None = None,
@@ -143,7 +144,7 @@ class BARTClassifier(ClassifierMixin, BaseBART):
         self.sparse, self.split_prior, self.categorical = sparse, split_prior, categorical
         self.draws, self.tune, self.chains, self.sweeps = draws, tune, chains, sweeps
         self.cuts, self.soft, self.n_jobs, self.random_state = cuts, soft, n_jobs, random_state
-        self.monotone, self.wide = monotone, wide
+        self.monotone, self.wide, self.additive = monotone, wide, additive
 
     def fit(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Sample the posterior.

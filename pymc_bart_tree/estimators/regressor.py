@@ -119,6 +119,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
         sparse: bool | None = None,
         soft: bool = False,
         wide: bool = False,
+        additive: bool = False,
         monotone: Directions | None = None,
         split_prior: Weights | None = None,
         categorical: ColumnKeys | None = None,
@@ -134,7 +135,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
         self.sparse, self.split_prior, self.categorical = sparse, split_prior, categorical
         self.draws, self.tune, self.chains, self.sweeps = draws, tune, chains, sweeps
         self.cuts, self.soft, self.n_jobs, self.random_state = cuts, soft, n_jobs, random_state
-        self.monotone, self.wide, self.noise = monotone, wide, noise
+        self.monotone, self.wide, self.additive, self.noise = monotone, wide, additive, noise
 
     def fit(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Sample the posterior.
@@ -190,7 +191,7 @@ class BARTRegressor(RegressorMixin, BaseBART):
             raise ValueError(
                 "`nu` and `q` set the prior of one sigma, so noise='varying' has no use for them."
             )
-        defaults = {} if self.wide else {"k": "learn", "sparse": True}
+        defaults = {} if self.wide or self.additive else {"k": "learn", "sparse": True}
         term |= {name: value for name, value in defaults.items() if term[name] is None}
         return partial(declare_varying, table, y, weight, term)
 

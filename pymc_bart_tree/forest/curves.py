@@ -5,15 +5,17 @@ own sd, and along an ordered column they are a stationary autoregression. So a c
 matrix is tridiagonal. All the values lie in one vector, whose first "curve" is the level.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.tree import ROUNDER
-from pymc_bart_tree.kernels.jit import Array
+from pymc_bart_tree.kernels.jit import Array, compiled
 
-SD_DEGREES = 3.0  # A curve's sd is half-t. One column of hundreds may have all of the effect.
+_SD_DEGREES = 3.0  # A curve's sd is half-t. One column of hundreds may have all of the effect.
 
 
 class CurvePrior(NamedTuple):
@@ -27,11 +29,10 @@ class CurvePrior(NamedTuple):
     below: Array  # float64 (value,): that matrix's entry for this value and the one before.
 
 
-def curve_prior(axes: Axes, mean_squares: Array) -> CurvePrior:
-    """Tabulate the prior, given the mean square of each column's sd. With 0 it has no curve."""
+def curve_prior(axes: Axes, has_curve: Array) -> CurvePrior:
+    """Tabulate the prior for the columns that are marked. On average their variances sum to 1."""
     columns, first = np.unique(axes.column, return_index=True)
-    columns, first = (x[mean_squares[columns] > 0] for x in (columns, first))
-    links = [np.zeros(1)]
+    first, links = first[has_curve[columns]], [np.zeros(1)]
     for axis in first:
         cells, is_unordered = axes.cells[axis], axes.unordered[axis]
         along = np.full(cells - 1, 0.0 if is_unordered else np.exp(-1 / (cells - 1)))
@@ -42,7 +43,7 @@ def curve_prior(axes: Axes, mean_squares: Array) -> CurvePrior:
     return CurvePrior(
         start=np.cumsum([0] + [x.size for x in links]),
         axis=np.r_[-1, first],
-        sd_scale=np.r_[1, np.sqrt(mean_squares[columns] * (SD_DEGREES - 2) / SD_DEGREES)],
+        sd_scale=np.r_[1, np.sqrt(np.full(first.size, 1 - 2 / _SD_DEGREES) / first.size)],
         correlation=correlation,
         diagonal=precision + np.append(precision[1:] - 1, 0),
         below=-correlation * precision,
@@ -72,14 +73,31 @@ def as_stored(values: Array) -> Array:
     return ((values + ROUNDER) - ROUNDER).astype(np.float32).astype(float)
 
 
-def draw_sds(prior: CurvePrior, rng: np.random.Generator) -> Array:
-    """Draw each curve's sd."""
-    return prior.sd_scale * np.r_[1, np.abs(rng.standard_t(SD_DEGREES, prior.axis.size - 1))]
+@register_jitable
+def log_prior_of_log_sd(sd: float, scale: float) -> float:
+    """Return the log density of the log of a curve's sd, up to a constant."""
+    return math.log(sd) - math.log1p((sd / scale) ** 2 / _SD_DEGREES) * (_SD_DEGREES + 1) / 2
 
 
-def draw_curves(prior: CurvePrior, sds: Array, rng: np.random.Generator) -> Array:
-    """Draw the level and the curves, given their sds."""
-    values = rng.standard_normal(prior.correlation.size) * np.sqrt(1 - prior.correlation**2)
-    for place in np.flatnonzero(prior.correlation):
-        values[place] += prior.correlation[place] * values[place - 1]
-    return as_stored(values * np.repeat(sds, np.diff(prior.start)))
+def correlations(prior: CurvePrior, curve: int) -> Array:
+    """Return a curve's correlation matrix."""
+    links = prior.correlation[prior.start[curve] : prior.start[curve + 1]]
+    position = np.log(np.maximum(links, 1e-100)).cumsum()
+    return np.exp(-np.abs(position - position[:, None]))
+
+
+@compiled
+def draw_curve(prior: CurvePrior, curve: int, rng: np.random.Generator) -> Array:
+    """Draw a curve's values at an sd of 1."""
+    links, last = prior.correlation[prior.start[curve] : prior.start[curve + 1]], 0.0
+    values = np.empty(links.size)
+    for at in range(links.size):
+        last = values[at] = links[at] * last + math.sqrt(1 - links[at] ** 2) * rng.standard_normal()
+    return values
+
+
+def draw_curves(prior: CurvePrior, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draw the level and the curves, and return them with their sds."""
+    sds = prior.sd_scale * np.r_[1, np.abs(rng.standard_t(_SD_DEGREES, prior.axis.size - 1))]
+    curves = [sd * draw_curve(prior, curve, rng) for curve, sd in enumerate(sds)]
+    return as_stored(np.concatenate(curves)), sds

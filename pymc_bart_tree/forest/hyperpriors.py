@@ -11,7 +11,7 @@ from pymc_bart_tree._limits import MAX_LEAVES
 from pymc_bart_tree.common import Array
 from pymc_bart_tree.features.axes import Axes
 from pymc_bart_tree.forest.curve_trees import CurveTrees
-from pymc_bart_tree.forest.curves import CurvePrior, curve_prior, draw_curves, draw_sds
+from pymc_bart_tree.forest.curves import CurvePrior, curve_prior, draw_curves
 from pymc_bart_tree.forest.flat import Forests, flatten
 from pymc_bart_tree.forest.gates import LOSS_AT_A_GATE, MEAN_WIDTH
 from pymc_bart_tree.forest.monotone import Monotone, thinning
@@ -72,15 +72,20 @@ class ForestPrior:
     most_sd: float = 0.0  # If positive, k is learned so that the sum's sd is uniform up to this.
     additive: bool = False  # Whether a level and a curve for each column are added to the trees.
 
+    @property
+    def is_for_noise(self) -> bool:
+        """Whether it is the small forest behind a scale of noise."""
+        return bool(self.most_sd) and not self.additive
+
     @cached_property
     def curves(self) -> CurvePrior | None:
         """The prior of the additive part. A curve would break a monotone column's order."""
         if not self.additive:
             return None
-        mean_squares = self.split_prior.copy()
+        has_curve = self.split_prior > 0
         if self.direction is not None:
-            mean_squares[self.axes.column[self.direction != 0]] = 0
-        return curve_prior(self.axes, mean_squares)
+            has_curve[self.axes.column[self.direction != 0]] = False
+        return curve_prior(self.axes, has_curve)
 
     @cached_property
     def curve_trees(self) -> CurveTrees | None:
@@ -105,7 +110,7 @@ class ForestPrior:
 
     def initial_hyper(self) -> Hyper:
         """Central values, from which a chain starts."""
-        k = 2 * BASE_K / self.most_sd if self.most_sd else BASE_K
+        k = 2 * BASE_K / self.most_sd if self.is_for_noise else BASE_K
         with np.errstate(divide="ignore"):
             return Hyper(k, float(self.n_splittable), np.log(self.split_prior))
 
@@ -194,6 +199,5 @@ class ForestPrior:
         forest = flatten(trees, self.axes, center, scale, rng)
         if not (self.curves and self.curve_trees):
             return forest, self.record(hyper)
-        sds = draw_sds(self.curves, rng)
-        curves = draw_curves(self.curves, sds, rng)
+        curves, sds = draw_curves(self.curves, rng)
         return self.curve_trees.join(forest, curves[None]), self.record(hyper, sds)

@@ -64,7 +64,7 @@ class Spec:
 
     @property
     def hyper_size(self) -> int:
-        """Sampled hyperparameters a forest: k; concentration and split probabilities; curves' sds."""
+        """Hyperparameters a forest: k; the concentration and split probabilities; curves' sds."""
         return self.learn_k + self.sparse + (self.sparse + self.additive) * len(self.schema.columns)
 
     @property
@@ -129,11 +129,9 @@ class Spec:
     def to_json(self) -> dict[str, Any]:
         """Return plain values."""
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        if not self.additive:
+        if not self.additive:  # A score's description is part of the fingerprint of older fits.
             del fields["additive"]
-        if not (
-            self.wide or self.additive
-        ):  # A score's description is part of the fingerprint of older fits.
+        if not (self.wide or self.additive):
             del fields["wide"], fields["least_k"]
         if not self.is_scale:
             del fields["most_sd"], fields["floor"]

@@ -76,8 +76,9 @@ def _subset_bytes(rule_axes: Array, spec: Spec) -> Array:
 
 def encode(draw: Draw, spec: Spec, rows: bytes) -> str:
     """Write a draw. `rows` is `Schema.digest` of the training rows."""
-    curve_trees = spec.prior.curve_trees
-    forests, curves = curve_trees.split(draw.forests) if curve_trees else (draw.forests, [])
+    forests, curves = draw.forests, np.zeros(0, np.float32)
+    if curve_trees := spec.prior.curve_trees:
+        forests, curves = curve_trees.split(forests)
     leaf = forests.axis == LEAF
     values = np.append(forests.value[leaf], curves).astype("<f4").view("u1").reshape(-1, 4)
     before = [

@@ -12,6 +12,9 @@ LINKS = ("identity", "probit", "logit", "log")
 _PROBIT_REACH = 3.0
 _LOGISTIC_SD = np.pi / np.sqrt(3)
 _REACH_OF_RARE_COUNTS = 2.0  # Counts of 0 and 1 cannot show how far the rates spread.
+# Beside curves, the trees' sd may go from 0 to `scale`. If a few outliers set that, the posterior
+# has a second mode, in which the trees widen to fit them, and chains find it late.
+_MOST_REACH_IN_SDS = 6.0
 
 
 class Calibration(NamedTuple):
@@ -31,6 +34,7 @@ def leaf_prior(
     scale: Any,
     outputs: int,
     exposure: Array | None = None,
+    additive: bool = False,
 ) -> tuple[Array, Array, list[Calibration | None]]:
     """Each output's prior mean and sd, and their source, unless the user gave both."""
     if link is not None and link not in LINKS:
@@ -45,7 +49,8 @@ def leaf_prior(
             sources = [Calibration(a / np.where(b, b, np.nan), "log", True, True) for a, b in pairs]
         else:
             found = _calibrations(y, link, outputs)
-            rules, sources = np.array([center_and_reach(x.y, x.link) for x in found]), [*found]
+            rules = np.array([center_and_reach(x.y, x.link, additive) for x in found])
+            sources = [*found]
         if scale is None and not rules[:, 1].all():
             raise ValueError(
                 "`Y` is constant, so it cannot calibrate the prior. Pass `scale`, or in a model "
@@ -92,13 +97,17 @@ def _are_class_codes(y: Array) -> bool:
     return len(y) > 2 and numbered and all(np.array_equal(y[0], x, equal_nan=True) for x in y)
 
 
-def center_and_reach(y: Array | None, link: str) -> tuple[float, float]:
+def center_and_reach(y: Array | None, link: str, additive: bool = False) -> tuple[float, float]:
     """The prior mean of the sum of trees, and k of its standard deviations."""
     if y is None:
         return 0.0, _PROBIT_REACH * (_LOGISTIC_SD if link == "logit" else 1)
     y = y[~np.isnan(y)]
     if link == "identity":
-        return y.max() / 2 + y.min() / 2, y.max() / 2 - y.min() / 2
+        middle, reach = y.max() / 2 + y.min() / 2, y.max() / 2 - y.min() / 2
+        if not (additive and reach):
+            return middle, reach
+        y = (y - middle) / reach  # Its squares cannot overflow.
+        return middle + reach * y.mean(), reach * min(_MOST_REACH_IN_SDS * y.std(), 1)
     if link == "log":
         return _log_rule(y)
     if y.min() < 0 or y.max() > 1:

@@ -23,6 +23,7 @@ from pymc_bart_tree.model.forest_rv import new_forest
 from pymc_bart_tree.model.freshness import StoredSpec
 from pymc_bart_tree.model.graphs import with_dims
 from pymc_bart_tree.model.ops import Hyperparameters, SumOfTrees, WithFit
+from pymc_bart_tree.model.pilot import with_pilot
 from pymc_bart_tree.model.predictors import Predictors, TermData
 from pymc_bart_tree.model.term import Term
 
@@ -191,7 +192,8 @@ def declare(
     y = None if Y is None else arguments.read_response(Y, table, count, labels)
     link = "log" if link is None and exposure is not None else link
     exposure = arguments.read_exposure(exposure, y, table)
-    leaves = leaf_prior(y, link, options.fixed_k, given.center, given.scale, count, exposure)
+    prior = options.fixed_k, given.center, given.scale
+    leaves = leaf_prior(y, link, *prior, count, exposure, given.is_additive)
     if predictors is None:
         predictors, X = _as_constant(table, unordered)
         table = predictors.read(X.data)
@@ -224,6 +226,10 @@ def declare(
             f"the limit is {MAX_CURVE_CELLS:,}. A column has a cell for each level, or one more "
             "than its cuts. Lower `cuts`, use fewer columns, or drop `additive`."
         )
+    wants_pilot = spec.wide and spec.additive and not spec.sparse and given.split_prior is None
+    if wants_pilot and y is not None and spec.prior.n_splittable > 1:
+        rates = y if exposure is None else y / np.where(exposure, exposure, np.nan)
+        spec = with_pilot(spec, table, rates)
     learned = [_k_suffix(spec)] * spec.learn_k + ["_concentration", "_split_prob"] * spec.sparse
     learned += ["_curve_sd"] * spec.additive
     check_names_are_free(name, ["", "_forest", "_spec", *learned], model.named_vars)

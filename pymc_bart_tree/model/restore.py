@@ -34,8 +34,9 @@ def restore(idata: Trace, model: pm.Model | None = None) -> None:
         The whole trace from `pm.sample`, perhaps thinned, or reloaded from a file.
     model : pymc.Model, optional
         By default the model in context. It is changed in place, and so are its copies. Its terms
-        must have the trace's names, columns, `m`, `shape`, `k="learn"`, `sparse`, `soft` and
-        `monotone`. `wide=True` stands for those that it sets, and takes the trace's `m`.
+        must have the trace's names, columns, `m`, `shape`, `k="learn"`, `sparse`, `soft`,
+        `additive` and `monotone`. `wide=True` stands for those that it sets, and takes the trace's
+        `m`.
 
     Raises
     ------
@@ -114,6 +115,10 @@ def _differences(term: Term, fitted: Spec) -> list[str]:
     settings = {"`m`": "m", "`k='learn'`": "learn_k", "`sparse`": "sparse", "`soft`": "soft"}
     if fitted.is_scale != declared.is_scale:  # That is the one difference worth naming.
         return []
+    if fitted.additive != declared.additive:  # It sets other defaults too.
+        return [f"`additive` ({fitted.additive} against {declared.additive})"]
+    if fitted.additive:
+        settings["default `k`"] = "learns_spread"
     if term.m_follows_rows and fitted.wide:
         del settings["`m`"]
     differences = [
@@ -134,8 +139,9 @@ def check_declaration(term: Term, fitted: Spec, restoring: bool = False) -> None
     if fitted.is_scale != declared.is_scale:
         kinds = ["NoiseForest" if x.is_scale else "BART" for x in (fitted, declared)]
         differences.append(f"kind ({' against '.join(kinds)})")
-    # With `sparse`, the model's coords fix the order of the split probabilities.
-    in_order = declared.sparse and term.predictors.codes.named and fitted.schema.named
+    # The model's coords fix the order of the split probabilities, and of the curves' sds.
+    by_column = declared.sparse or declared.additive
+    in_order = by_column and term.predictors.codes.named and fitted.schema.named
     reordered = in_order and names != fitted.schema.names
     rescored = (declared.schema.score is None) != (fitted.schema.score is None)
     if (restoring and (reordered or rescored)) or not term.predictors.has_columns_of(fitted.schema):

@@ -8,6 +8,8 @@ from scipy.special import chdtri
 from pymc_bart_tree.common import Array, others_may_run
 from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.chain import Chain
+from pymc_bart_tree.sampler.curves.part import SWEEPS_BETWEEN
+from pymc_bart_tree.sampler.curves.roots import moving_roots
 from pymc_bart_tree.sampler.hyper import sweeps_until_due, update_hyperparameters
 from pymc_bart_tree.sampler.moves import Proposal
 from pymc_bart_tree.sampler.remainder import Remainder, Run
@@ -63,10 +65,15 @@ def update_in_steps(
 
 
 def _update_curves(chain: Chain) -> None:
-    if curves := chain.curves:
-        for block in curves.blocks_due(chain.sweeps_made):
+    if not (curves := chain.curves):
+        return
+    if chain.sweeps_made % SWEEPS_BETWEEN == 0:
+        for block in curves.blocks:
             curves.update_together(block)
-        curves.update_each(curves.all)
+        with moving_roots(chain, curves) as roots:
+            for curve in roots.movable:
+                roots.update(curve)
+    curves.update_each(curves.all)
 
 
 def sweep(chain: Chain, sweeps: int) -> None:

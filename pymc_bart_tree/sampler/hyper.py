@@ -27,6 +27,14 @@ from pymc_bart_tree.sampler.slice import slice_step
 
 _BATCH = 128
 _SWEEPS_PER_SPARSE_UPDATE = 4
+# Beside curves, new trees have little to fit. k would rise at once, and take hundreds of sweeps to
+# come back.
+_SWEEPS_BEFORE_K = 32
+
+
+def is_k_free(chain: Chain) -> bool:
+    """Say whether k is learned, and the chain has made enough sweeps to start on it."""
+    return chain.prior.learn_k and chain.sweeps_made > _SWEEPS_BEFORE_K * chain.prior.additive
 
 
 def sweeps_until_due(chain: Chain) -> int:
@@ -42,7 +50,7 @@ def update_hyperparameters(chain: Chain, sweeps: int = 1) -> None:
     """Update those that have a prior and are due, after that many more sweeps."""
     prior, trees, tables = chain.prior, chain.state.trees, chain.state.prior
     chain.sweeps_made += sweeps
-    if prior.learn_k:
+    if is_k_free(chain):
         moments = chain.moments()
         squares = moments.squares / prior.base_variance
         if prior.k_prior.least:

@@ -7,10 +7,11 @@ that part can be scaled.
 Target. The forest's conditional under the chain's working likelihood.
 
 Move. Boosting gives leaves b that fit the data. They depend on the rules, and on neither k nor the
-leaves that move. In place of k they read an auxiliary copy of it, whose log has normal noise. For a number t, the leaves mu go to b + exp(t) (mu - b), and k to exp(-t) k. These
-maps are a group, so t is drawn from the target at the moved state times the Jacobian (Liu and
-Sabatti 2000), by a slice step, which is reversible. The leaves of a tree with a directed rule would
-lose their order, and stay as they are.
+leaves that move. In the place of k they read an auxiliary copy of it, whose log has normal noise.
+For a number t, the leaves mu go to b + exp(t) (mu - b), and k to exp(-t) k. These maps are a group,
+so t is drawn from the target at the moved state times the Jacobian (Liu and Sabatti 2000), by a
+slice step, which is reversible. The leaves of a tree with a directed rule would lose their order,
+and stay as they are.
 
 A forest for a scale of noise has few trees, and the data often hardly see them. For it b is
 zero, and all the leaves move.
@@ -24,6 +25,7 @@ from pymc_bart_tree.forest.hyperpriors import BASE_K
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.hard.boosting import boost
+from pymc_bart_tree.sampler.hyper import is_k_free
 from pymc_bart_tree.sampler.linear import free_leaves, free_trees
 from pymc_bart_tree.sampler.slice import slice_step
 from pymc_bart_tree.sampler.state import LeafModel
@@ -35,15 +37,11 @@ _WIDTH, _WIDTH_AROUND_ZERO = 0.05, 1.0
 _SWEEPS_BETWEEN = 8  # The move costs about as much as a sweep.
 
 
-def _is_around_zero(chain: Chain) -> bool:
-    return bool(chain.prior.most_sd) and not chain.prior.additive
-
-
 def is_due(chain: Chain) -> bool:
     """Say whether the move is to follow the sweep that was last made."""
     prior = chain.prior
-    is_wanted = prior.learn_k and not prior.axes.soft
-    return _is_around_zero(chain) or (is_wanted and chain.sweeps_made % _SWEEPS_BETWEEN == 0)
+    is_wanted = is_k_free(chain) and not prior.axes.soft
+    return prior.is_for_noise or (is_wanted and chain.sweeps_made % _SWEEPS_BETWEEN == 0)
 
 
 def _boosted(chain: Chain, leaves: Array, variance: float) -> tuple[Array, Array, int]:
@@ -62,7 +60,7 @@ def _boosted(chain: Chain, leaves: Array, variance: float) -> tuple[Array, Array
 def rescale(chain: Chain) -> None:
     """Draw t, and move k, the leaves and the working residual."""
     prior, variance, leaves = chain.prior.k_prior, chain.prior.base_variance, chain.leaves()
-    if _is_around_zero(chain):
+    if chain.prior.is_for_noise:
         noise, precision = 0.0, 0.0
         boosted, away, held, width = 0 * leaves, chain.sum_of_trees(), 0, _WIDTH_AROUND_ZERO
     else:

@@ -40,6 +40,7 @@ class Shift:
         The pattern is taken as observed with precisions `weight`. That replaces the chain's
         working likelihood.
         """
+        first: Array | float
         if curves := chain.curves:
             chain.likelihood.set_gaussian(weight * pattern, weight)
             values = curves.imitate()

@@ -4,7 +4,7 @@ Target. The posterior, given the trees' rules.
 
 Proposal. The center rises by t, and each leaf of the m trees falls by t / m. The fit stays as it
 is, and so does the order of the leaves. Only the two normal priors depend on t, so it is drawn from
-its exact conditional, whatever the likelihood. Where there are curves, their level falls by t instead.
+its exact conditional, whatever the likelihood. Beside curves, their level falls by t instead.
 """
 
 import math

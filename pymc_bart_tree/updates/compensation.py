@@ -7,14 +7,15 @@ such a move, and updating the two sides in turn crawls.
 Target. The joint posterior, given the trees' rules.
 
 Proposal. The point moves a distance t along a fixed direction of value variables and forests'
-levels. That adds h(t) times a fixed pattern to the offset beside one forest, whose leaves then
-move by -h(t) times leaves that imitate the pattern. Any curves count as leaves. h is read from the model, so it may be curved,
-as it is for a bounded intercept. t is drawn by slice sampling. Where the likelihood seems flat
-along the path, the slice is of the priors, and the whole density accepts or rejects its result.
+levels. That adds h(t) times a fixed pattern to the offset beside one forest, whose leaves then move
+by -h(t) times leaves that imitate the pattern. Any curves count as leaves. h is read from the
+model, so it may be curved, as it is for a bounded intercept. t is drawn by slice sampling. Where
+the likelihood seems flat along the path, the slice is of the priors, and the whole density accepts
+or rejects its result.
 
-Ratio. h is a function of t and of what stays put, and the imitation is a function of the rules and sds.
-The move is therefore a shear, whose Jacobian is 1, and the density of t is the joint density along
-the path. That holds however poor the imitation is, and whatever h is.
+Ratio. h is a function of t and of what stays put, and the imitation is a function of the rules and
+sds. The move is therefore a shear, whose Jacobian is 1, and the density of t is the joint density
+along the path. That holds however poor the imitation is, and whatever h is.
 """
 
 from collections.abc import Callable, Mapping

@@ -1,6 +1,6 @@
 """An exact update of the additive part under any likelihood L.
 
-Target. The conditional of one curve and its sd, or of a block of curves.
+Target. The conditional of one curve and its sd, of a block of curves, or of a curve and roots.
 
 Proposal. An update of `sampler.curves`, as if the likelihood were a Gaussian surrogate q. It is
 reversible with respect to prior x q, and a short step keeps it close where q is poor.
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_bart_tree.sampler.curves.roots import moving_roots
 from pymc_bart_tree.sampler.curves.together import Block
 from pymc_bart_tree.updates.surrogate import LogLikelihood, State, Surrogate, decide
 
@@ -42,3 +43,18 @@ def update(state: State, target: LogLikelihood, settings: Settings) -> Info:
     if not accepted:
         curves.values, curves.sds = values, sds
     return Info(chance)
+
+
+def update_with_roots(state: State, target: LogLikelihood, q: Surrogate) -> None:
+    """Propose each curve in turn by `sampler.curves.roots`, and accept or reject it."""
+    chain, curves = state.chain, state.chain.curves
+    assert curves is not None
+    with moving_roots(chain, curves) as roots:
+        for curve in roots.movable:
+            before = roots.leaves, curves.values, curves.sds
+            chain.likelihood.set_gaussian(q.gradient_at(state.fit), q.weight)
+            fit = state.fit + roots.update(curve)
+            if not decide(state, target, fit, q.change(state.fit, fit))[1]:
+                roots.leaves, curves.values, curves.sds = before
+    state.fit = chain.fit()  # The leaves have been rounded.
+    state.loglik = target(state.fit)

@@ -9,7 +9,8 @@ from pymc_bart_tree.sampler.curves.together import Block, add_up, blocks_of
 from pymc_bart_tree.sampler.layout import Layout
 from pymc_bart_tree.sampler.working import WorkingLikelihood
 
-_SWEEPS_BETWEEN_BLOCKS = 8  # A block can cost as much as a sweep of thousands of trees.
+# Between the updates that factorise a matrix. They can cost as much as a sweep of a wide forest.
+SWEEPS_BETWEEN = 12
 
 
 class Curves:
@@ -44,15 +45,28 @@ class Curves:
         self.values, self.sds = self.values.copy(), self.sds.copy()
         update_each(self.prior, chosen, self.values, self.sds, self._rows, step, self._rng)
 
-    def blocks_due(self, sweeps_made: int) -> list[Block]:
-        """Return the blocks to update after that many sweeps."""
-        return [] if sweeps_made % _SWEEPS_BETWEEN_BLOCKS else self.blocks
-
     def update_together(self, block: Block, step: float = 1.0) -> None:
         """Update a block's curves at once."""
         noise, old = self._rng.standard_normal(block.size), self.values
         self.shift(block.change(self._rows, old, self.sds, step, noise))
         self._likelihood.move(self.at_rows(self.values - old, block.curves))
+
+    def in_cells(self, curve: int) -> tuple[Array, Array]:
+        """Return the gradient and the weight of the working likelihood in a curve's cells."""
+        rows, (first, last) = self._rows, self.prior.start[curve : curve + 2]
+        cells = rows.cells[curve]
+        sums = [np.bincount(cells, x[: cells.size], last) for x in (rows.residual, rows.weight)]
+        return rows.precision * sums[0][first:], rows.precision * sums[1][first:]
+
+    def replace(self, curve: int, values: Array, sd: float, beside: Array) -> Array:
+        """Set a curve, while the trees change in its cells too. Return the change in the fit."""
+        own, change = slice(*self.prior.start[curve : curve + 2]), np.zeros(self.values.size)
+        change[own] = values - self.values[own]
+        self.shift(change)
+        self.sds = np.where(self.all == curve, sd, self.sds)
+        change[own] += beside
+        self._likelihood.move(moved := self.at_rows(change, np.array([curve])))
+        return moved
 
     def along(self, direction: Array) -> tuple[float, float]:
         """Return the slope and the curvature of the log prior along a change in the values."""

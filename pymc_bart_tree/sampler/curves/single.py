@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_bart_tree.forest.curves import SD_DEGREES, CurvePrior
+from pymc_bart_tree.forest.curves import CurvePrior, log_prior_of_log_sd
 from pymc_bart_tree.forest.tree import on_grid
 from pymc_bart_tree.kernels.jit import Array, compiled, kernel
 
-# Of the steps in log sd. Its posterior sd is from about 1 without an effect, to 0.05 with many levels.
+# The steps in log sd, whose posterior sd is from about 1 with no effect to 0.05 with many levels.
 _TRIES, _WIDEST, _NARROWEST = 8, 2.0, 0.1
 _GRADIENT, _WEIGHT, _PULL, _ROOT, _BELOW, _SOLVED, _DEVIATION = range(7)  # Lines of the work.
 
@@ -46,13 +46,12 @@ def _log_marginal(prior: CurvePrior, curve: int, values: Array, sd: float, work:
         product *= root * sd
         if product > 1e100:  # One logarithm serves many cells.
             squares, product = squares - 2 * math.log(product), 1.0
-    tail = math.log1p((sd / prior.sd_scale[curve]) ** 2 / SD_DEGREES) * (SD_DEGREES + 1) / 2
-    return squares / 2 - math.log(product) + math.log(sd) - tail
+    return squares / 2 - math.log(product) + log_prior_of_log_sd(sd, prior.sd_scale[curve])
 
 
 @kernel
 def _gather(prior: CurvePrior, curve: int, values: Array, rows: WorkingRows, work: Array) -> None:
-    """Find the likelihood's gradient and weight in each cell, and the prior's pull at an sd of 1."""
+    """Find the likelihood's gradient and weight in each cell, and the prior's pull at sd 1."""
     first, last, cells = prior.start[curve], prior.start[curve + 1], rows.cells[curve]
     for at in range(first, last):
         work[_GRADIENT, at] = work[_WEIGHT, at] = 0.0

@@ -5,6 +5,7 @@ table's curves are taken in blocks of neighbouring columns, and the cost grows a
 """
 
 import math
+from contextlib import AbstractContextManager
 from functools import cache
 
 import numpy as np
@@ -16,8 +17,13 @@ from pymc_bart_tree.kernels.jit import Array, compiled
 from pymc_bart_tree.sampler.curves.single import WorkingRows
 
 _MOST_CELLS, _MOST_CURVES = 1024, 32  # The cross-tables of a block cost the square of its curves.
-_MOST_INFORMATION = 1e11  # Over the prior's. Beyond it, the prior would be lost to rounding.
+MOST_INFORMATION = 1e11  # Over the prior's. Beyond it, the prior would be lost to rounding.
 _libraries = cache(ThreadpoolController)
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """Keep linear algebra to one thread, or its rounding and the draws would depend on how many."""
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 @compiled
@@ -64,7 +70,7 @@ class Block:
         elif np.array_equal(settings, self._settings):
             return
         self._settings, self._factor = settings, np.zeros(0)
-        if rows.precision * self._tables[0, 0] * settings[:-1].max() ** 2 < _MOST_INFORMATION:
+        if rows.precision * self._tables[0, 0] * settings[:-1].max() ** 2 < MOST_INFORMATION:
             matrix, variance = rows.precision * self._tables, sds[self._owner[own]] ** 2
             matrix.flat[:: own.size + 1] += prior.diagonal[own] / variance
             matrix.flat[1 :: own.size + 1] += (prior.below[own] / variance)[1:]
@@ -80,7 +86,7 @@ class Block:
         change, gradient = np.zeros(values.size), np.zeros(values.size)
         _sum_in_cells(rows.cells, self.curves, rows.residual, gradient)
         gradient = rows.precision * gradient - times_precision(self._prior, sds, values)
-        with _libraries().limit(limits=1):  # Or the draws would depend on the number of threads.
+        with one_thread():
             self._factorise(rows, sds)
             if self._factor.size:
                 options = {"lower": True, "check_finite": False}

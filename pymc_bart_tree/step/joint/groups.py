@@ -130,7 +130,7 @@ class GroupMove:
         self._by_group = Chain(chain.prior, lay_out(self._codes, chain.prior), moves, chain.rng)
         self._moments = FitMoments(self.effects.groups, centred=self.effects.is_zero_sum)
         self._size, curves = BlockSize(chain.prior.m), chain.prior.curves
-        axes = curves.axis[1:] if curves else []
+        axes = curves.axis[1:].tolist() if curves else []
         self._own_curves = [curve for curve, x in enumerate(axes, 1) if self.own_axes[x]]
 
     def update(self, state: JointState, logp: Callable[[Point], float], tune: bool) -> None:
