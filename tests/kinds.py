@@ -21,6 +21,7 @@ OPTIONS = {
     "soft": {"soft": True},
     "monotone": {"monotone": {"dose": 1}},
     "wide": {"wide": True},
+    "additive": {"additive": True, "wide": True},
     "outputs": {"shape": (2, N)},
     "causal": {},
 }

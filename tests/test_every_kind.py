@@ -21,7 +21,7 @@ from pymc_bart_tree.common import lock
 from tests.helpers import predictive, sample
 from tests.kinds import OPTIONS, X, Y, build, mean_at, table_model, term_of
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.* (its|the) curves")
 NEW = X[:9].assign(dose=X["dose"][:9] / 2 + 0.25)
 
 
@@ -107,7 +107,7 @@ def with_noise(fit):
 
 
 def with_varying_noise(fit):
-    options = {k: v for k, v in OPTIONS[fit.kind].items() if k not in ("shape", "wide")}
+    options = {k: v for k, v in OPTIONS[fit.kind].items() if k not in ("shape", "wide", "additive")}
     with build(fit.kind, X, None) as model:
         sigma = pbt.NoiseForest("sigma", model["x"], Y, m=3, sparse=True, **options)
         pm.Potential("y", pm.logp(pm.Normal.dist(model["f"], sigma), Y))

@@ -55,9 +55,10 @@ def convergence_report(
     Dataset
         `r_hat`, `ess_bulk` and `ess_tail` ([output,] row); `acceptance` (chain, draw, move);
         `mean_leaves` and `mean_depth` (chain, draw); and where they are learned, `k_r_hat`,
-        `spread_r_hat` and `split_prob_r_hat` (feature). The attribute `converged` is 1 or 0,
-        `failed` names the thresholds that were missed, `judged` the quantity, and `verdict` says in
-        words what to change. One chain is compared by its halves, so it can fail, but cannot pass.
+        `spread_r_hat`, `split_prob_r_hat` (feature) and `curve_sd_r_hat` (feature). The attribute
+        `converged` is 1 or 0, `failed` names the thresholds that were missed, `judged` the
+        quantity, and `verdict` says in words what to change. One chain is compared by its halves,
+        so it can fail, but cannot pass.
 
     Raises
     ------
@@ -164,8 +165,10 @@ def _statistic(stats: xr.Dataset, fit: Fit, suffix: str) -> xr.DataArray:
 
 
 def _sampled(idata: Any, fit: Fit, **advice: str) -> mixing.Sampled:
-    sweeps = _statistic(statistics(idata), fit, "sweeps")
-    return mixing.Sampled(int(sweeps.max()), fit.spec.wide, **advice)
+    stats = statistics(idata)
+    observations = np.max(stats.get(f"{fit.spec.name}_observations", 0))  # Older fits lack it.
+    is_too_large = mixing.needs_another_prior(fit.spec, int(observations))
+    return mixing.Sampled(int(_statistic(stats, fit, "sweeps").max()), is_too_large, **advice)
 
 
 def _of_the_trees(idata: Any, fit: Fit) -> dict[str, xr.DataArray]:

@@ -71,8 +71,8 @@ def BCF(
         Names or positions of columns to treat as unordered, whatever their dtype.
     baseline_options, effect_options : mapping, optional
         Arguments of `BART` for one forest: `m`, `alpha`, `beta`, `k`, `center`, `scale`,
-        `split_prior`, `cuts`, `sparse`, `soft`, `wide` and `monotone`. A wide forest takes its
-        `m`, `beta` and `k` from that prior.
+        `split_prior`, `cuts`, `sparse`, `soft`, `wide`, `additive` and `monotone`. A wide or
+        additive forest takes the defaults that those arguments set.
     dims : str, optional
         The name of the rows' dim.
 

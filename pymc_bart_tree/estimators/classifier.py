@@ -67,8 +67,11 @@ class BARTClassifier(ClassifierMixin, BaseBART):
     soft : bool, default False
         Use soft trees, whose fit is smooth in the ordered columns.
     wide : bool, default False
-        Use the prior for tables of thousands of rows. It changes the defaults of `m`, `beta`, `k`
-        and `sparse`, as in `BART`.
+        Use thousands of deeper trees. It changes the defaults of `m`, `beta`, `k` and `sparse`, as
+        in `BART`.
+    additive : bool, default False
+        Add a curve for each column to the trees, as in `BART`. For a table of over 4,000 rows,
+        set both this and `wide`.
     monotone : mapping, optional
         From names or positions of columns to 1 or -1: the direction of the probability of
         `classes_[1]`. It needs two classes, since a softmax of monotone forests is not monotone.

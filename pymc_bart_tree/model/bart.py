@@ -92,12 +92,18 @@ def BART(
         False.
     soft : bool, default False
         Use the soft trees of Linero and Yang (2018), whose fit is smooth in the ordered columns.
-        They cannot be `wide` or `monotone`.
+        They cannot be `wide`, `additive` or `monotone`.
     wide : bool, default False
-        Use the prior for tables of thousands of rows, where the default mixes slowly. It changes
+        Use thousands of deeper trees. For over 4,000 rows, set `additive` too. It changes
         four defaults: `m` is 25 times the root of the rows, to the nearest 100, `beta` is 1,
         `sparse` is True, and `k` is learned but at least 2, so that `scale` can only shrink. Any
         of them that you give is used as it is.
+    additive : bool, default False
+        Add a level, and a curve for each column, to the trees. They take the main effects, and
+        each curve's sd is learned as `{name}_curve_sd`. Unless you give `k`, the trees' own sd is
+        learned as `{name}_spread`. Both are multiples of `scale`. `sparse` then defaults to False,
+        and a wide forest's `split_prior` comes from a short run on `Y`. A monotone column gets no
+        curve, and the trees cannot be `soft`.
     monotone : mapping, optional
         From names or positions of ordered columns to 1 or -1. Every draw of the sum then never
         falls, or never rises, along that column, whatever the other columns hold.
@@ -137,7 +143,8 @@ def BART(
     The limits are 20,000,000 rows, 20,000 columns, 4,096 levels or `cuts` in a column, 10,000
     trees and 1,000 outputs. A tree has at most 512 leaves, and an `alpha` and `beta` that nearly
     always exceed that are refused. `scale` must lie from 1e-140 to 1e140, and be at least 1e-13
-    of `center`.
+    of `center`. The curves of an additive term may have 25,000 cells in all, which is 247 columns
+    at the default `cuts`.
 
     Examples
     --------

@@ -25,7 +25,7 @@ from pymc_bart_tree.step.likelihood import Likelihood, TermForest
 from pymc_bart_tree.step.reports import TermReport
 from pymc_bart_tree.step.routes.base import RouteInfo, RouteSettings
 from pymc_bart_tree.step.routes.choose import choose_route
-from pymc_bart_tree.tuning.mixing import FITTED_FUNCTION, Sampled, judged_rows
+from pymc_bart_tree.tuning.mixing import FITTED_FUNCTION, Sampled, judged_rows, needs_another_prior
 from pymc_bart_tree.tuning.unseen import Unseen
 from pymc_bart_tree.updates import center
 from pymc_bart_tree.updates.point import Forest, Point
@@ -35,6 +35,7 @@ _STATS: dict[str, type] = {
     "route": object,
     "unseen": object,
     "sweeps": int,
+    "observations": int,
     "mean_leaves": float,
     "mean_depth": float,
     **{f"accept_{move}": float for move in MOVES},
@@ -95,6 +96,7 @@ class TermSampler:
         self.name = self.term.spec.name
         self._X, self.rows_digest = self.forests[0].table, digest
         self.routes = [choose_route(likelihood, point) for likelihood in likelihoods]
+        self._observations = self._X.n_rows if self.term.events is None else self.term.events
         self._watched = judged_rows(self._X.n_rows)
         self._together, self._seen = self.forests, np.eye(len(self.forests))
         self._quantity, self._unseen, self._drifts = FITTED_FUNCTION, "", dict[TermForest, Array]()
@@ -190,7 +192,8 @@ class TermSampler:
 
     def report(self, point: Point) -> TermReport:
         """Return the last draw, as the user's process needs it."""
-        sampled = Sampled(self._sweeps, self.term.spec.wide, self._quantity)
+        is_too_large = needs_another_prior(self.term.spec, self._observations)
+        sampled = Sampled(self._sweeps, is_too_large, self._quantity)
         return TermReport(self.term.store.address, self._text, self.seen_fits(point), sampled)
 
     def _statistics(self) -> dict[str, Any]:
@@ -203,6 +206,7 @@ class TermSampler:
         stats = {
             "route": self.route_names,
             "unseen": self._unseen,
+            "observations": self._observations,
             "mean_leaves": sum(each.leaves for each in moments) / len(moments) / self.term.prior.m,
             "mean_depth": sum(each.mean_depth for each in moments) / len(moments),
             **{name: won / tried if tried else np.nan for name, (tried, won) in rates},

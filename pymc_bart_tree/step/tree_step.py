@@ -116,15 +116,17 @@ class TreeStep(StepMethod):
     A draw has at most 64 sweeps, and fewer where they are dear: 200 trees get at most 29 at 10,000
     rows, 6 at 50,000 and 1 from 200,000 on. From 5,000 rows on, a forest of under 500 trees takes
     only a third of that if tuning shows its trees to be locked in place: the aim then needs over
-    24 sweeps, and over half of the limit. A sparse forest of 500 trees or more takes at least 3.
-    With fewer than 200 tuning draws, a draw is about 20 sweeps, or 4 for a `Hazard`, whose size
-    is judged by its events.
+    24 sweeps, and over half of the limit. A sparse or additive forest of 500 trees or more takes at
+    least 3. With fewer than 200 tuning draws, a draw is about 20 sweeps, or 4 for a `Hazard`, whose
+    size is judged by its events.
 
     The step adds these to `sample_stats`, averaged over a term's outputs:
 
     `{name}_route`, `{name}_sweeps`
         The route, and the sweeps made: of several outputs, the most. At some tuning draws the trees
         rest, and make none.
+    `{name}_observations`
+        The rows that were fitted, or the events of a `Hazard`.
     `{name}_accept_{move}`
         The share accepted, of proposals that the tree allowed. On the general route it is that
         under the surrogate.

@@ -85,8 +85,9 @@ def Hazard(
         largest unit of which they are all multiples, if some are tied, and otherwise 0.
     **options
         Arguments of `BART`: `m` (by default 75), `alpha`, `beta` (by default 1), `k`, `center`,
-        `scale`, `split_prior`, `categorical`, `cuts`, `sparse`, `soft`, `wide` and `monotone`. The
-        forest's last column is time. It is called "time", unless `time` names a column.
+        `scale`, `split_prior`, `categorical`, `cuts`, `sparse`, `soft`, `wide`, `additive` and
+        `monotone`. The forest's last column is time. It is called "time", unless `time` names a
+        column.
 
     Returns
     -------

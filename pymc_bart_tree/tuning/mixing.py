@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from pymc_bart_tree.forest.spec import Spec
 from pymc_bart_tree.kernels.jit import Array
 
 # A run is judged at some of the rows that a report shows, and `pm.sample` judges no short one.
 ROWS_TO_JUDGE, ROWS_TO_SHOW, LEAST_DRAWS_TO_JUDGE = 100, 500, 100
 MEDIAN_RHAT, _HIGH_RHAT = 1.01, 1.05
 _ESS_A_CHAIN, _ENOUGH_ESS = 100, 400  # The first is as in PyMC's own checks.
+_LARGE_TABLE = 4000  # Rows. With fewer, more sweeps are the cheaper cure.
 FITTED_FUNCTION = "the fitted function"
 
 
@@ -60,9 +62,14 @@ class Sampled(NamedTuple):
     """What the advice depends on."""
 
     sweeps: int  # In a draw.
-    wide: bool
+    needs_another_prior: bool
     quantity: str = FITTED_FUNCTION  # What is judged.
     setting: str = "pm.sample(tree={{'sweeps': {}}})"  # How the user asks for more sweeps.
+
+
+def needs_another_prior(spec: Spec, observations: int) -> bool:
+    """Say whether a term has a large table, and could take the prior for one but has not."""
+    return observations >= _LARGE_TABLE and not (spec.is_scale or (spec.wide and spec.additive))
 
 
 def least_ess(chains: int) -> int:
@@ -94,8 +101,8 @@ def judge(r_hat: Array, ess: Array, chains: int, sampled: Sampled) -> Verdict:
         f"{sampled.quantity} has NOT converged: {reasons}. Run longer: more draws and tuning, or "
         f"{sampled.setting.format(more)} in place of {sampled.sweeps}."
     )
-    if not sampled.wide:
-        words += " With thousands of rows that seldom helps: use hard trees with wide=True."
+    if sampled.needs_another_prior:
+        words += " A table this large mixes far better with wide=True, additive=True."
     return Verdict(failed, words)
 
 

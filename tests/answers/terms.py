@@ -28,6 +28,7 @@ OPTIONS = {
     "monotone": {"monotone": {"dose": 1}},
     "wide": {"wide": True},
     "outputs": {"shape": (2, N)},
+    "additive outputs": {"shape": (2, N), "additive": True, "cuts": 20},
     "soft outputs": {"shape": (2, N), "soft": True},
 }
 KINDS = [*OPTIONS, "causal", "model", "causal model", "table model", "hazard", "causes", "noise"]

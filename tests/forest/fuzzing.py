@@ -45,7 +45,7 @@ TABLE = pd.DataFrame(
         "arm": np.arange(70) % 2,
     }
 )
-KINDS = ("plain", "soft", "monotone", "outputs", "causal", "wide")
+KINDS = ("plain", "soft", "monotone", "outputs", "causal", "wide", "additive")
 NUMBERS = [0, 1, -1, 2, 3, 255, 256, 4096, 10_000, 65_535, 2**31, 10**30, 10**400]
 FLOATS = [0.0, -0.5, 0.5, 1.0, 2.5, 1e-320, 1e-45, 1e300, -1e300, np.nan, np.inf, -np.inf]
 WORDS = ["", "unordered", "ordered", "number", "datetime", "duration", "a/b\n", "(0, 1]", "AAAA"]
@@ -71,6 +71,7 @@ def intact(kind):
             score, weights = MeanProbability(inner, prior_draws(inner), [0]), [1 / 7] * 7
         schema = Schema.learn(table, cuts=9, soft=kind == "soft", score=score)
     options = {
+        "additive": {"additive": True, "learn_k": True, "least_k": 2.0, "outputs": 2},
         "monotone": {"monotone": [1, -1, 0, 1, 0, 0]},
         "outputs": {"outputs": 2, "output_labels": ["a", 2], "learn_k": True, "sparse": True},
         "wide": {"wide": True, "learn_k": True, "least_k": 2.0},

@@ -341,6 +341,30 @@ SOFT = {
         lambda soft, f: normal(pt.maximum(soft, 0) + f / 2),
         lambda soft, f: gauss(np.maximum(soft, 0) + f / 2), "general"),
 }
+ADDITIVE = {
+    "with sigma, an intercept and a slope": Case(
+        lambda additive, s, a, b: normal(additive + a + b * T, s),
+        lambda additive, s, a, b: gauss(additive + a + b * T, s), "conjugate"),
+    "probit": Case(
+        lambda additive: bernoulli(invprobit(additive)),
+        lambda additive: coins(special.ndtr(additive)), "probit"),
+    "counts, with effects of its own column": Case(
+        lambda additive, z: pm.Poisson("y", exp(additive + z[CELL] / 2), observed=COUNTS),
+        lambda additive, z: stats.poisson.logpmf(COUNTS, np.exp(additive + z[:, CELL] / 2)),
+        "general"),
+    "effects that sum to zero": Case(
+        lambda additive, zero_sum: normal(additive + zero_sum[CELL]),
+        lambda additive, zero_sum: gauss(additive + zero_sum[:, CELL]), "conjugate"),
+    "a hinge": Case(
+        lambda additive: normal(pt.maximum(additive, 0)),
+        lambda additive: gauss(np.maximum(additive, 0)), "general"),
+    "coupled rows": Case(
+        lambda additive: normal(additive - additive.mean()),
+        lambda additive: gauss(centred(additive)), "general"),
+    "beside another forest": Case(
+        lambda additive, f: normal(additive + f), lambda additive, f: gauss(additive + f),
+        "conjugate"),
+}
 # fmt: on
 
 GROUPS = {
@@ -353,6 +377,7 @@ GROUPS = {
     "own columns": OWN_COLUMNS,
     "nearly own columns": NEARLY_OWN_COLUMNS,
     "soft": SOFT,
+    "additive": ADDITIVE,
 }
 CASES = {f"{group}: {name}": case for group, own in GROUPS.items() for name, case in own.items()}
 

@@ -21,6 +21,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_bart_tree as pbt
+from tests.additive.oracle import correlation, curve_draws
 from tests.helpers import Z_LIMIT, sample
 from tests.oracle import Design
 from tests.soft_oracle import SoftDesign
@@ -76,6 +77,13 @@ UNKNOWNS = {
     "learned": (  # A forest under k="learn".
         lambda name, m: forest(name, m, k="learn"),
         lambda rng, size, m: forest_draws(rng, size, m) * (3 / rng.chisquare(3, (size, 1))) ** 0.5,
+    ),
+    "additive": (
+        lambda name, m: forest(name, m, additive=True),
+        lambda rng, size, m: (
+            rng.random((size, 1)) * forest_draws(rng, size, m)
+            + curve_draws(rng, size, [correlation([0, 1, 2], True)])[:, CELL]
+        ),
     ),
     "soft": (
         lambda name, m: forest(name, m, soft=True),

@@ -39,7 +39,7 @@ def linear(**options):
 
 
 def probit_with_learned_k(**options):
-    f = term(k=None if "wide" in options else "learn", **options)
+    f = term(k=None if {"wide", "additive"} & set(options) else "learn", **options)
     p = pm.math.invprobit(f / 3 + pm.Normal("b", 0, 0.5, shape=(R, 1)) * Z)
     pm.Bernoulli("y", p, observed=observed(int))
 
@@ -78,7 +78,8 @@ def log_sd():
 def quantities(draws):
     """(draw, replicate, quantity)"""
     f = draws["f"].values[0]
-    names = [name for name in ("b", "s", "f_k", "f_concentration", "f_split_prob") if name in draws]
+    learned = ("f_k", "f_concentration", "f_split_prob", "f_spread", "f_curve_sd")
+    names = [name for name in ("b", "s", *learned) if name in draws]
     others = [draws[name].values[0].reshape(len(f), R, -1)[..., 0] for name in names]
     return np.stack([f[..., 0], f[..., 7], f.mean(axis=2), f.std(axis=2), *others], axis=-1)
 
@@ -96,6 +97,15 @@ def quantities(draws):
                 ("wide-monotone", linear, {"monotone": {0: 1}}, "conjugate", 20),
                 ("wide-probit", probit_with_learned_k, {}, "probit", 20),
                 ("wide-general", heavy_tails, {}, "general", 20),
+            ]
+        ),
+        *(
+            pytest.param(partial(declare, additive=True, **more), route, 12, marks=FULL, id=name)
+            for name, declare, more, route in [
+                ("additive-conjugate", linear, {}, "conjugate"),
+                ("additive-monotone", linear, {"monotone": {1: 1}}, "conjugate"),
+                ("additive-probit", probit_with_learned_k, {}, "probit"),
+                ("additive-general", heavy_tails, {}, "general"),
             ]
         ),
         pytest.param(poisson_with_random_effects, "general", 2, marks=FULL),

@@ -11,8 +11,10 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
+from pymc_bart_tree.forest.curves import draw_curves
 from pymc_bart_tree.forest.prior import score_all
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
+from pymc_bart_tree.sampler.shift import Shift
 from pymc_bart_tree.updates import group_trees
 from pymc_bart_tree.updates.point import Forest, JointState
 from pymc_bart_tree.updates.surrogate import Surrogate
@@ -54,20 +56,24 @@ FORMS = {
 }
 
 
-def discrepancies(form, m=3, replicates=3000, **options):
+def discrepancies(form, m=3, replicates=3000, curve=None, **options):
     effects, of_effects, added = FORMS[form]
     chain = new_chain(DEFAULT_MOVES, m=m, **GRID_TERM | options)
     by_group = new_chain(DEFAULT_MOVES, m=m, rows=slice(3), **GRID_TERM | options)
     by_group.proposals.favour(np.array([1.0, 0.0]))
     groups, prior, rng = effects.groups, chain.prior, chain.rng
     poor = Surrogate(np.zeros(groups), np.linspace(-0.3, 0.5, groups), np.linspace(0.5, 2, groups))
-    settings = group_trees.Settings(FOREST, effects, poor, by_group, np.arange(3), 2)
+    settings = group_trees.Settings(FOREST, effects, poor, by_group, np.arange(3), 2, curve)
     keys, changes, moved = [], [], []
 
     def statistics(point, y):
         f, u, leaves = point["f"], point["u"], chain.leaves()
-        np.testing.assert_allclose(f, chain.sum_of(chain.all_trees), atol=1e-6)
+        np.testing.assert_allclose(
+            f, chain.sum_of(chain.all_trees) + chain.beside_trees(), atol=1e-6
+        )
         found = np.r_[f, u.ravel(), np.outer(f[:3], added(u)[:3]).ravel(), y - f - added(u)]
+        if chain.curves:  # Their prior has heavy tails.
+            found = np.tanh(np.r_[found, chain.curves.values, np.log(chain.curves.sds)] / 2)
         return np.r_[found, found**2, np.mean(leaves**2)]
 
     def log_density(y, point):
@@ -78,6 +84,8 @@ def discrepancies(form, m=3, replicates=3000, **options):
         trees = prior.draw_trees(chain.state.prior, chain.leaf_variance**0.5, rng)
         score_all(trees, chain.state.prior)
         chain.state = chain.state._replace(trees=trees)
+        if chain.curves:
+            chain.curves.values, chain.curves.sds = draw_curves(prior.curves, rng)
         point = {"f": chain.fit(), "u": of_effects.rvs(effects.shape, random_state=rng)}
         y = point["f"] + added(point["u"]) + NOISE.rvs(6, random_state=rng)
         state = JointState(point, {FOREST: chain}, rng)
@@ -85,7 +93,7 @@ def discrepancies(form, m=3, replicates=3000, **options):
         for _ in range(2):
             group_trees.update(state, partial(log_density, y), settings)
         keys += shapes(chain) if m > 1 else [shapes(chain)]
-        moved.append(shapes(chain) != rules)
+        moved.append(shapes(chain) != rules if curve is None else state.point is not point)
         changes.append(statistics(state.point, y) - before)
     assert np.mean(moved) > 0.03  # Or nothing was tested.
     truth = tree_probabilities(GRID, [1, 0], m) if "monotone" in options else GRID.trees
@@ -111,6 +119,13 @@ def test_so_it_does_with_other_trees(options):
 
 
 @pytest.mark.full
+@pytest.mark.parametrize("form", ["Laplace", "summing to zero"])
+@pytest.mark.parametrize("curve", [None, 1], ids=["trees", "a curve"])
+def test_so_it_does_beside_curves(form, curve):
+    assert_near_zero(discrepancies(form, curve=curve, additive=True))
+
+
+@pytest.mark.full
 def test_the_check_fails_without_the_surrogates_part_of_the_ratio(monkeypatch):
     monkeypatch.setattr(Surrogate, "change", lambda *_: 0.0)
     assert np.abs(discrepancies("Normal")).max() > Z_LIMIT
@@ -118,6 +133,5 @@ def test_the_check_fails_without_the_surrogates_part_of_the_ratio(monkeypatch):
 
 @pytest.mark.full
 def test_the_check_fails_without_the_prior_of_the_leaves_that_take_the_level(monkeypatch):
-    rise = group_trees._raise_other_trees
-    monkeypatch.setattr(group_trees, "_raise_other_trees", lambda *x: 0 * rise(*x))
+    monkeypatch.setattr(Shift, "log_prior", lambda *_: 0.0)
     assert np.abs(discrepancies("summing to zero")).max() > Z_LIMIT
