@@ -1,4 +1,4 @@
-"""Wide forests beside the default, bartz and CatBoost, on tables of 5,000 to 55,000 rows."""
+"""Wide forests, with and without curves, beside the default and peers, on 5,000 to 55,000 rows."""
 
 import tempfile
 import warnings
@@ -18,6 +18,8 @@ from benchmarks.processes import elsewhere, python
 from pymc_bart_tree.model.declare import wide_trees
 
 HARD, FURTHER, LARGEST = list(LARGE)[:4], list(FURTHER_LARGE)[:4], list(FURTHER_LARGE)[4:]
+FORESTS = {"default": {}, "wide": {"wide": True}, "additive": {"wide": True, "additive": True}}
+_LEARNED = ("k_r_hat", "spread_r_hat", "split_prob_r_hat", "curve_sd_r_hat")
 _HELD_OUT, _DIAGNOSED = 1000, 200
 _LOADING = """
 import arviz as az, psutil
@@ -32,7 +34,8 @@ print(psutil.Process().memory_info().rss - before)
 
 def warm_up() -> None:
     """Compile."""
-    pbt.predict(our_trace(*friedman(400)[::2], 2, 9, wide=True), friedman(9)[0])
+    for options in FORESTS.values():
+        pbt.predict(our_trace(*friedman(400)[::2], 2, 20, thin=3, **options), friedman(9)[0])
 
 
 def held_out(name: str) -> tuple[Any, Array, Array, Array]:
@@ -42,14 +45,23 @@ def held_out(name: str) -> tuple[Any, Array, Array, Array]:
     return X, y, order[_HELD_OUT:], order[:_HELD_OUT]
 
 
+def arrival(idata: Any) -> dict[str, float]:
+    """The sweeps of tuning, and those until sigma is first within two sds of its posterior mean."""
+    made = idata.warmup_sample_stats["mu_sweeps"].values.cumsum(axis=1)
+    sigma, tuning = idata.posterior["sigma"].values, idata.warmup_posterior["sigma"].values
+    is_near = np.abs(tuning - sigma.mean()) < 2 * sigma.std(axis=1).mean()
+    first = np.where(is_near, made, made[:, -1:]).min(axis=1)
+    return {"tuning_sweeps": float(made[:, -1].mean()), "arrival": float(np.median(first))}
+
+
 def fit(
     X: Any, y: Array, new: Any, forest: str, chains: int, draws: int
 ) -> tuple[Any, Array, dict[str, Any]]:
     """Chains as users run them. Returns the trace, its draws at new rows, and its figures."""
-    options = {"wide": True} if forest == "wide" else {}
+    options = FORESTS[forest] | {"checks": True, "keeps_tuning": True}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        idata, seconds = timed(our_trace, X, y, draws, draws, chains, checks=True, **options)
+        idata, seconds = timed(our_trace, X, y, draws, draws, chains, **options)
     fits, predicting = timed(lambda: pbt.predict(idata, new).values)
     figures = mixing(fits[..., :_DIAGNOSED], seconds) | {
         "warned": any("NOT converged" in str(each.message) for each in caught),
@@ -58,9 +70,7 @@ def fit(
         "predicting": predicting,
     }
     report = pbt.convergence_report(idata, new[:2])
-    figures |= {
-        x: float(report[x].median()) for x in ("k_r_hat", "split_prob_r_hat") if x in report
-    }
+    figures |= {x: float(report[x].max()) for x in _LEARNED if x in report} | arrival(idata)
     figures["sigma_r_hat"] = float(az.rhat(idata, var_names=["sigma"])["sigma"])
     texts = idata.sample_stats["mu_trees"].values.flat
     figures["trees_mb"] = sum(len(text.encode()) for text in texts) / 1e6
@@ -68,7 +78,7 @@ def fit(
 
 
 def ours(name: str, forest: str, chains: int, draws: int) -> dict[str, Any]:
-    """The default forest or the wide one."""
+    """One of `FORESTS`."""
     X, y, train, test = held_out(name)
     idata, fits, figures = fit(X.iloc[train], y[train], X.iloc[test], forest, chains, draws)
     densities = norm.logpdf(y[test], fits, idata.posterior["sigma"].values[..., None])
@@ -129,7 +139,7 @@ def sweep(name: str, avx2: bool, draws: int) -> dict[str, Any]:
 def loading(forest: str, draws: int) -> dict[str, Any]:
     """The resident memory that a fit without draws by row takes in a new process."""
     X, y = real(HARD[1])
-    idata = our_trace(X, y, draws, 100, thin=1, wide=forest == "wide")
+    idata = our_trace(X, y, draws, 100, thin=1, **FORESTS[forest])
     with tempfile.TemporaryDirectory() as folder:
         path, small = f"{folder}/fit.nc", f"{folder}/small.nc"
         idata.to_netcdf(path)
@@ -143,13 +153,12 @@ def loading(forest: str, draws: int) -> dict[str, Any]:
 
 if __name__ == "__main__":
     run = Run("large_tables", __doc__)
-    draws, forests = run.pick(1000, 10), ("default", "wide")
+    draws, forests = run.pick(1000, 10), list(FORESTS)[::-1]
     warm_up()
     for name in run.pick(HARD + FURTHER + LARGEST, HARD[:1]):
-        chains, own = 2 if name in LARGEST else 4, draws // 2 if name in LARGEST[1:] else draws
         for forest in forests:
-            run.case(ours, name=name, forest=forest, chains=chains, draws=own)
-            if name in HARD:
+            run.case(ours, name=name, forest=forest, chains=4, draws=draws)
+            if name in HARD and forest != "additive":
                 run.case(bartz, name=name, forest=forest, draws=draws // 5)
         run.case(catboost, name=name)
     for forest in forests:

@@ -27,6 +27,7 @@ def our_trace(
     seed: int = 0,
     moves: Any = None,
     checks: bool = False,
+    keeps_tuning: bool = False,
     **term: Any,
 ) -> Any:
     """The paper's regression model through `pm.sample`. No draws by row are kept."""
@@ -35,6 +36,7 @@ def our_trace(
         pm.Normal("y", mu, pbt.NoisePrior("sigma", X, y), observed=y)
         options = {"tree": {"moves": moves, "sweeps": thin}, "var_names": ["mu_forest", "sigma"]}
         options |= QUIET | {"compute_convergence_checks": checks}
+        options["discard_tuned_samples"] = not keeps_tuning
         return pm.sample(draws, tune=tune, chains=chains, random_seed=seed, **options)
 
 

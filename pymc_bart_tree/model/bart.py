@@ -101,9 +101,9 @@ def BART(
     additive : bool, default False
         Add a level, and a curve for each column, to the trees. They take the main effects, and
         each curve's sd is learned as `{name}_curve_sd`. Unless you give `k`, the trees' own sd is
-        learned as `{name}_spread`. Both are multiples of `scale`. `sparse` then defaults to False,
-        and a wide forest's `split_prior` comes from a short run on `Y`. A monotone column gets no
-        curve, and the trees cannot be `soft`.
+        learned as `{name}_spread`. Both are multiples of `scale`. `sparse` then defaults to False.
+        With `wide`, `m` is 32 times the root of the rows, and `split_prior` comes from a short run
+        on `Y`. A monotone column gets no curve, and the trees cannot be `soft`.
     monotone : mapping, optional
         From names or positions of ordered columns to 1 or -1. Every draw of the sum then never
         falls, or never rises, along that column, whatever the other columns hold.

@@ -1,6 +1,5 @@
 """The one way to declare a term, which `BART`, `BCF` and `Hazard` all take."""
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -30,7 +29,7 @@ from pymc_bart_tree.model.term import Term
 _PAPER = {"m": 200, "beta": 2.0, "k": BASE_K, "sparse": False}
 _WIDE = {"beta": 1.0, "k": "learn", "sparse": True}
 _ADDITIVE = {"k": "learn", "sparse": False}
-_TREES_A_ROOT_OF_ROWS = 25
+_TREES_A_ROOT_OF_ROWS, _TREES_A_ROOT_OF_ROWS_IF_ADDITIVE = 25, 32
 
 
 class Options(NamedTuple):
@@ -80,15 +79,17 @@ def read_options(
     return Options(**{key: value for key, value in given.items() if value is not None})
 
 
-def wide_trees(rows: int) -> int:
-    """Return the trees of a wide forest: 25 times the root of the rows, to the nearest 100."""
-    return min(max(100 * round(_TREES_A_ROOT_OF_ROWS * math.sqrt(rows) / 100), 200), MAX_TREES)
+def wide_trees(rows: int, additive: bool = False) -> int:
+    """Return the trees of a wide forest: a multiple of the root of the rows, to the nearest 100."""
+    trees = (_TREES_A_ROOT_OF_ROWS_IF_ADDITIVE if additive else _TREES_A_ROOT_OF_ROWS) * rows**0.5
+    return min(max(100 * round(trees / 100), 200), MAX_TREES)
 
 
 def completed(given: Options, rows: int) -> Options:
     """Fill in `m`, `beta`, `k` and `sparse`, and check the options that do not refer to X or Y."""
     options = given.filled(**_ADDITIVE) if given.is_additive else given
-    options = options.filled(**(_WIDE | {"m": wide_trees(rows)} if given.is_wide else _PAPER))
+    wide = _WIDE | {"m": wide_trees(rows, given.is_additive)}
+    options = options.filled(**(wide if given.is_wide else _PAPER))
     for name in ("wide", "soft", "sparse", "additive"):
         if not isinstance(flag := getattr(options, name), bool | np.bool_):
             raise ValueError(f"`{name}` must be True or False; got {flag!r}.")

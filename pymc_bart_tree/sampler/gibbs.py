@@ -18,6 +18,7 @@ from pymc_bart_tree.sampler.state import LeafModel
 _NU, _Q = 3, 0.9  # The default prior on sigma of Chipman, George and McCulloch (2010).
 _ROW_VISITS_AT_ONCE = 2**27  # Compiled code cannot see Ctrl-C, so it returns after this much work.
 _ROOM_FOR_SWEEPS = 6  # It also returns before any tree could outgrow its room, which is this much.
+_SWEEPS_BETWEEN_CURVES = 2  # It divides `SWEEPS_BETWEEN`.
 _HEAD_START = 5  # Updates of the curves before the first sweep, so that they take the main effects.
 
 
@@ -65,7 +66,7 @@ def update_in_steps(
 
 
 def _update_curves(chain: Chain) -> None:
-    if not (curves := chain.curves):
+    if not (curves := chain.curves) or chain.sweeps_made % _SWEEPS_BETWEEN_CURVES:
         return
     if chain.sweeps_made % SWEEPS_BETWEEN == 0:
         for block in curves.blocks:

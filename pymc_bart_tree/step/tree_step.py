@@ -116,9 +116,9 @@ class TreeStep(StepMethod):
     A draw has at most 64 sweeps, and fewer where they are dear: 200 trees get at most 29 at 10,000
     rows, 6 at 50,000 and 1 from 200,000 on. From 5,000 rows on, a forest of under 500 trees takes
     only a third of that if tuning shows its trees to be locked in place: the aim then needs over
-    24 sweeps, and over half of the limit. A sparse or additive forest of 500 trees or more takes at
-    least 3. With fewer than 200 tuning draws, a draw is about 20 sweeps, or 4 for a `Hazard`, whose
-    size is judged by its events.
+    24 sweeps, and over half of the limit. A forest of 500 trees or more takes at least 2 if it is
+    additive, and otherwise 3 if it is sparse. With fewer than 200 tuning draws, a draw is about 20
+    sweeps, or 4 for a `Hazard`, whose size is judged by its events.
 
     The step adds these to `sample_stats`, averaged over a term's outputs:
 

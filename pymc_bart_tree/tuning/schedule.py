@@ -38,6 +38,8 @@ _ROWS_TO_GIVE_UP, _SWEEPS_TO_GIVE_UP, _SHARE_AFTER_GIVING_UP = 5000, 24, 1 / 3
 # A wide forest's split probabilities move too slowly for tuning to see. And with fewer sweeps than
 # this, tuning and the rest of each draw would take most of the time. It overrides the budget.
 _LEAST_IF_WIDE = 3
+# Beside curves a wide forest has more trees, and takes this share of those sweeps and the budget.
+_SHARE_BESIDE_CURVES = 2 / 3
 
 _ROWS_THAT_PIN_SIGMA = 200  # For each this many, one more sweep passes between its draws.
 
@@ -67,7 +69,8 @@ class SweepSchedule:
         self.rest = 0  # The draws for which the trees may rest, after this tuning draw.
         self._may_give_up = self._sample_size >= _ROWS_TO_GIVE_UP and prior.m < MANY_TREES
         is_wide = (prior.sparse or prior.additive) and prior.m >= MANY_TREES
-        self._least = _LEAST_IF_WIDE if is_wide else 1
+        self._share = _SHARE_BESIDE_CURVES if is_wide and prior.additive else 1
+        self._least = self._share * _LEAST_IF_WIDE if is_wide else 1
         self._needed: float = _FIRST_SWEEPS if events is None else _FIRST_SWEEPS_OF_A_HAZARD
         self._for_fit = 0.0
         self._draws, self._made, self._series = 0, list[int](), list[list[Array]]()
@@ -84,7 +87,7 @@ class SweepSchedule:
         # Where the rest of a draw costs r sweeps, this many give the most ESS for the work.
         r = _REST_OF_A_DRAW * min(prior.m, _USUAL_TREES) * (self._rows + _WORK_OF_A_TREE) / work
         wanted = max(self._needed, (1.5 * r * (_AIM * self._for_fit) ** 2) ** (1 / 3))
-        budget = min(_MOST_SWEEPS, _MOST_WORK / work, _MOST_CALLS / (calls or 1e-9))
+        budget = min(_MOST_SWEEPS, self._share * _MOST_WORK / work, _MOST_CALLS / (calls or 1e-9))
         if self._may_give_up and self._for_fit > max(_SWEEPS_TO_GIVE_UP, budget / 2):
             budget *= _SHARE_AFTER_GIVING_UP
         kept = max(min(wanted, budget), self._least)

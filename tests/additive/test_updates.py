@@ -50,7 +50,7 @@ DESIGNS = {
 )
 def test_the_chain_matches_enumeration_and_quadrature(name, route, monkeypatch):
     for module in (gibbs, blocks):
-        monkeypatch.setattr(module, "SWEEPS_BETWEEN", 3)
+        monkeypatch.setattr(module, "SWEEPS_BETWEEN", 4)
     monkeypatch.setattr(rescale, "_WIDTH", 0.7)
     term, design, correlations = DESIGNS[name]
     chain, draws = new_chain(DEFAULT_MOVES, m=1, additive=True, **term), []
@@ -172,15 +172,25 @@ def test_the_check_fails_without_the_surrogates_part_of_the_ratio(move, monkeypa
 
 @pytest.mark.full
 def test_the_check_fails_when_missing_values_are_on_the_wrong_side_of_a_root(monkeypatch):
-    sides = roots._sides
+    sides = roots.Roots._sides
 
     def wrong(*arguments):
         found, *others = sides(*arguments)
         return np.c_[found[:, :-1], 1 - found[:, -1]], *others
 
-    monkeypatch.setattr(roots, "_sides", wrong)
-    with pytest.raises(AssertionError, match="Not equal"):
-        discrepancies(with_roots, True)
+    monkeypatch.setattr(roots.Roots, "_sides", wrong)
+    assert np.abs(discrepancies(with_roots, True)).max() > Z_LIMIT
+
+
+def test_a_move_with_the_roots_reports_its_change_in_the_fit():
+    chain = new_chain(DEFAULT_MOVES, X=X, m=100, cuts=12, additive=True)
+    chain.likelihood.set_gaussian(np.zeros(N), np.ones(N))
+    sweep(chain, 10)
+    before = chain.fit()
+    with roots.moving_roots(chain, chain.curves) as moving:
+        changes = [moving.update(curve) for curve in moving.movable]
+    assert np.std(changes, axis=1).min() > 0.01
+    np.testing.assert_allclose(chain.fit() - before, np.sum(changes, axis=0), atol=1e-5)
 
 
 def test_roots_stay_where_a_cell_has_a_gradient_and_no_weight():

@@ -113,7 +113,7 @@ def test_a_new_level_gets_an_effect_from_the_prior_of_its_curve():
     ("options", "expected"),
     [
         ({}, (200, False, ["mu_spread"])),
-        ({"wide": True, "split_prior": [1] * 7}, (400, False, ["mu_spread"])),
+        ({"wide": True, "split_prior": [1] * 7}, (600, False, ["mu_spread"])),
         ({"k": 3}, (200, False, [])),
         ({"k": "learn", "sparse": True}, (200, True, ["mu_k"])),
     ],

@@ -10,7 +10,7 @@ from pymc_bart_tree.sampler.layout import Layout
 from pymc_bart_tree.sampler.working import WorkingLikelihood
 
 # Between the updates that factorise a matrix. They can cost as much as a sweep of a wide forest.
-SWEEPS_BETWEEN = 12
+SWEEPS_BETWEEN = 24
 
 
 class Curves:

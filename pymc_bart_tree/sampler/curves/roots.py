@@ -28,41 +28,43 @@ _MOST_CELLS = 256  # The cost is their cube, and a curve with more has few steps
 _WIDTH = 1.5  # Of the slice's steps in log sd.
 
 
-def _sides(chain: Chain, first: int, cells: Array) -> tuple[Array, Array, Array]:
-    """Return the sides of the roots that split on a column, given its first axis.
-
-    They are (side, cell). The other two are the leaves on those sides, and the side of each.
-    """
-    (nodes, subsets), axes = chain.state.trees, chain.prior.axes
-    own_axes = np.flatnonzero(axes.column == axes.column[first])
-    trees = np.flatnonzero(np.isin(nodes["axis"][:, 0], own_axes))
-    left, axis = cells <= nodes["cut"][trees, :1], nodes["axis"][trees, 0]
-    if axes.unordered[first]:
-        bits = subsets[trees, 0].astype("<u8").view("u1")
-        left = np.unpackbits(bits, axis=1, count=cells.size, bitorder="little") > 0
-    elif axes.twin[first] >= 0:  # The last cell holds the missing values.
-        left[axis == first + 2], left[:, -1] = True, axis == first
-    counts = (nodes["end"][:, 0].astype(int) + 1) // 2
-    starts = (counts.cumsum() - counts)[trees]
-    on_left = nodes["end"][trees, 1].astype(int) // 2 if trees.size else trees
-    starts, counts = np.r_[starts, starts + on_left], np.r_[on_left, counts[trees] - on_left]
-    side = np.repeat(np.arange(counts.size), counts)
-    leaves = np.arange(side.size) + (starts + counts - counts.cumsum())[side]
-    return np.r_[left, ~left].astype(float), leaves, side
-
-
 class Roots:
     """Holds a chain's leaves while they move. An update replaces `leaves`, as it does `values`."""
 
     def __init__(self, chain: Chain, curves: Curves) -> None:
         self._chain, self._curves, self.leaves = chain, curves, chain.leaves()
         self.movable = np.flatnonzero(np.diff(curves.prior.start) <= _MOST_CELLS)[1:].tolist()
+        nodes, subsets = chain.state.trees
+        counts = (nodes["end"][:, 0].astype(int) + 1) // 2
+        split = np.flatnonzero(counts > 1)  # All that follows is of the trees that have a rule.
+        self._axis, self._cut = nodes["axis"][split, 0], nodes["cut"][split, :1]
+        self._subsets = subsets[split, 0].astype("<u8").view("u1")
+        first, on_left = (counts.cumsum() - counts)[split], nodes["end"][split, 1:2].ravel() // 2
+        self._first_leaves = np.array([first, first + on_left])
+        self._counts = np.array([on_left, counts[split] - on_left])
+
+    def _sides(self, first: int, cells: Array) -> tuple[Array, Array, Array]:
+        """Return the sides of the roots on a column, (side, cell), given its first axis.
+
+        The other two are the leaves on those sides, and the side of each.
+        """
+        axes = self._chain.prior.axes
+        trees = np.flatnonzero(axes.column[self._axis] == axes.column[first])
+        left, axis = cells <= self._cut[trees], self._axis[trees]
+        if axes.unordered[first]:
+            left = np.unpackbits(self._subsets[trees], 1, cells.size, bitorder="little") > 0
+        elif axes.twin[first] >= 0:  # The last cell holds the missing values.
+            left[axis == first + 2], left[:, -1] = True, axis == first
+        counts = self._counts[:, trees].ravel()
+        side = np.repeat(np.arange(counts.size), counts)
+        offsets = self._first_leaves[:, trees].ravel() + counts - counts.cumsum()
+        return np.vstack([left, ~left]).astype(float), np.arange(side.size) + offsets[side], side
 
     def update(self, curve: int) -> Array | float:
         """Update a curve with the roots on its column. Return the change in the fit."""
         chain, curves, prior, rng = self._chain, self._curves, self._curves.prior, self._chain.rng
         own = slice(*prior.start[curve : curve + 2])
-        sides, leaves, side = _sides(chain, prior.axis[curve], np.arange(own.stop - own.start))
+        sides, leaves, side = self._sides(prior.axis[curve], np.arange(own.stop - own.start))
         counts = np.bincount(side)
         means, variances = (
             np.bincount(side, self.leaves[leaves]) / counts,
