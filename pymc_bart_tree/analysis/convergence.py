@@ -205,7 +205,7 @@ def _learned_r_hats(fit: Fit) -> dict[str, xr.DataArray]:
     spec, learned = fit.spec, {}
     if not spec.hyper_size:
         return {}
-    hyper = np.concatenate([draw.hyper for draw in fit.batches()])
+    hyper = np.concatenate([draw.hyper for draw in fit.batches()], dtype=float)
     if spec.learn_k:
         learned["spread_r_hat" if spec.learns_spread else "k_r_hat"] = fit.labels.label(
             hyper[:, 0], {}

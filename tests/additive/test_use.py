@@ -16,7 +16,7 @@ import pymc_bart_tree as pbt
 from pymc_bart_tree.forest import open_fit
 from pymc_bart_tree.model.ops import term_nodes
 from tests.additive.oracle import correlation, curve_draws
-from tests.helpers import DRAWS, predictive, quick_fit, rmse, sample
+from tests.helpers import DRAWS, friedman, predictive, quick_fit, rmse, sample
 from tests.posteriors.weighting import forest_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*alone gives the outcome")
@@ -247,3 +247,21 @@ def test_a_causal_forest_with_curves_in_both_parts(options):
         idata = sample(30, tune=100)
     assert rmse(pbt.treatment_effects(idata, X, treated)["cate"], 2 + X["dose"]) < 0.15
     assert "f_effect_spread" in idata.posterior and "f_baseline_split_prob" not in idata.posterior
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "is_named"),
+    [
+        (3999, {}, False),
+        (4000, {}, True),
+        (4000, {"wide": True}, True),
+        (4000, {"wide": True, "additive": True, "split_prior": [1] * 5}, False),
+    ],
+)
+def test_the_warning_names_the_setting_only_for_a_large_table_without_it(rows, options, is_named):
+    x, _, y = friedman(rows, 5)
+    with pm.Model(), pytest.warns(UserWarning, match="NOT converged") as caught:
+        pm.Normal("y", pbt.BART("f", x, y, m=3, cuts=5, **options), 0.1, observed=y)
+        idata = sample(100, tune=1, chains=2, compute_convergence_checks=True, tree={"sweeps": 1})
+    said = "".join(str(each.message) for each in caught), pbt.convergence_report(idata).verdict
+    assert ["wide=True, additive=True" in words for words in said] == [is_named] * 2

@@ -147,4 +147,4 @@ def test_a_fit_that_has_not_converged_warns(noise, count):
         model.fit(X, f + noise * (y - f))
     said = [str(each.message) for each in caught if each.category is ConvergenceWarning]
     assert len(said) == count
-    assert all("or sweeps=" in words and "wide=True" in words for words in said)
+    assert all("or sweeps=" in words and "wide=True" not in words for words in said)

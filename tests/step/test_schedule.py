@@ -130,7 +130,7 @@ def warnings_of(sd, **options):
 def test_pm_sample_warns_once_and_alike_from_workers():
     (one, in_turn), (other, at_once) = (warnings_of(0.5, chains=2, cores=n) for n in (1, 2))
     assert len(in_turn) == 1 and in_turn == at_once
-    assert "pm.sample(tree={'sweeps': " in in_turn[0] and "wide=True" in in_turn[0]
+    assert "pm.sample(tree={'sweeps': " in in_turn[0] and "wide=True" not in in_turn[0]
     assert not pbt.convergence_report(one).attrs["converged"]
     np.testing.assert_array_equal(one.posterior["f"], other.posterior["f"])
 
