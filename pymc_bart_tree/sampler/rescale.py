@@ -21,7 +21,7 @@ import math
 
 import numpy as np
 
-from pymc_bart_tree.forest.hyperpriors import BASE_K
+from pymc_bart_tree.forest.hyperpriors import BASE_K, MANY_TREES
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.hard.boosting import boost
@@ -35,13 +35,16 @@ _FIRST_RATE = 0.2
 _SD_OF_THE_COPY = 0.5  # Far more than t mostly is, and little enough for b.
 _WIDTH, _WIDTH_AROUND_ZERO = 0.05, 1.0
 _SWEEPS_BETWEEN = 8  # The move costs about as much as a sweep.
+_SWEEPS_BETWEEN_BESIDE_CURVES = 2  # For a small forest, whose sd may then have far to go toward 0.
 
 
 def is_due(chain: Chain) -> bool:
     """Say whether the move is to follow the sweep that was last made."""
     prior = chain.prior
     is_wanted = is_k_free(chain) and not prior.axes.soft
-    return prior.is_for_noise or (is_wanted and chain.sweeps_made % _SWEEPS_BETWEEN == 0)
+    is_small = prior.additive and prior.m < MANY_TREES
+    between = _SWEEPS_BETWEEN_BESIDE_CURVES if is_small else _SWEEPS_BETWEEN
+    return prior.is_for_noise or (is_wanted and chain.sweeps_made % between == 0)
 
 
 def _boosted(chain: Chain, leaves: Array, variance: float) -> tuple[Array, Array, int]:

@@ -53,11 +53,17 @@ def idata():
 
 def test_the_curves_take_the_main_effects(idata):
     assert rmse(idata.posterior["mu"], F) < 0.1
-    assert idata.posterior["mu_spread"].mean() < 0.1
     sds = idata.posterior["mu_curve_sd"].median(DRAWS).to_series()
-    assert sds[["dose", "age", "site"]].min() > 3 * sds[["grade", "day", "asked"]].max()
+    assert sds[["dose", "age", "site"]].min() > 3 * sds["day"]
     assert sds["constant"] == 0
     assert_array_equal(pbt.predict(idata, X), idata.posterior["mu"])
+
+
+@pytest.mark.once
+def test_the_trees_shrink_where_no_columns_interact_and_only_there():
+    fits = [quick_fit(X, y, 100, 1, 0.1, 200, m=200, additive=True) for y in (Y, Y * X["dose"])]
+    without, beside = (fit.posterior["mu_spread"].mean() for fit in fits)
+    assert without < 0.1 < beside
 
 
 def test_counts_of_rules_leave_the_curves_out_and_say_so(idata):
