@@ -2,8 +2,10 @@
 
 import tempfile
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -21,6 +23,12 @@ HARD, FURTHER, LARGEST = list(LARGE)[:4], list(FURTHER_LARGE)[:4], list(FURTHER_
 FORESTS = {"default": {}, "wide": {"wide": True}, "additive": {"wide": True, "additive": True}}
 _LEARNED = ("k_r_hat", "spread_r_hat", "split_prob_r_hat", "curve_sd_r_hat")
 _HELD_OUT, _DIAGNOSED = 1000, 200
+_PARTS = {
+    "pilot": ("pymc_bart_tree.model.declare.with_pilot", lambda spec, *_: spec),
+    "roots": ("pymc_bart_tree.sampler.curves.roots._MOST_CELLS", 0),
+    "held spread": ("pymc_bart_tree.sampler.hyper._SWEEPS_BEFORE_K", 0),
+    "bound in sds": ("pymc_bart_tree.model.calibration._MOST_REACH_IN_SDS", np.inf),
+}
 _LOADING = """
 import arviz as az, psutil
 az.from_netcdf({small!r})["sample_stats"].load()
@@ -86,6 +94,21 @@ def ours(name: str, forest: str, chains: int, draws: int) -> dict[str, Any]:
         "rmse": rmse(fits.mean(axis=(0, 1)), y[test]),
         "log_score": float(logsumexp(densities, axis=(0, 1), b=1 / (chains * draws)).mean()),
     }
+
+
+def without(part: str, name: str, draws: int) -> dict[str, Any]:
+    """Two chains with curves, but without one part of their prior or their sampler."""
+    with mock.patch(*_PARTS[part]) if part in _PARTS else nullcontext():
+        return ours(name, "additive", 2, draws)
+
+
+def many_columns(columns: int, draws: int) -> dict[str, Any]:
+    """The time of 200 trees with curves over that without, on 1,000 rows and at 5 sweeps a draw."""
+    X, _, y = friedman(1000, columns)
+    plain, additive = (
+        timed(our_trace, X, y, draws, draws, thin=5, additive=x)[1] for x in (False, True)
+    )
+    return {"seconds": additive, "ratio": additive / plain}
 
 
 def bartz(name: str, forest: str, draws: int) -> dict[str, Any]:
@@ -165,6 +188,12 @@ if __name__ == "__main__":
         for truth in ("friedman", "steps"):
             run.case(known, truth=truth, forest=forest, n=10 * draws, draws=draws)
         run.case(loading, forest=forest, draws=draws)
+    for part in ("nothing", "pilot", "roots", "held spread"):
+        run.case(without, part=part, name=HARD[3], draws=draws)
+    for part in ("nothing", "bound in sds"):
+        run.case(without, part=part, name=HARD[2], draws=draws)
+    for columns in (10, 50, 247):
+        run.case(many_columns, columns=columns, draws=draws // 2)
     for name in ("friedman", "modeldata/deliveries"):
         for avx2 in (False, True):
             run.case(sweep, name=name, avx2=avx2, draws=run.pick(8, 1))

@@ -8,7 +8,6 @@ from scipy.special import chdtri
 from pymc_bart_tree.common import Array, others_may_run
 from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.sampler.curves.part import SWEEPS_BETWEEN
 from pymc_bart_tree.sampler.curves.roots import moving_roots
 from pymc_bart_tree.sampler.hyper import sweeps_until_due, update_hyperparameters
 from pymc_bart_tree.sampler.moves import Proposal
@@ -18,7 +17,7 @@ from pymc_bart_tree.sampler.state import LeafModel
 _NU, _Q = 3, 0.9  # The default prior on sigma of Chipman, George and McCulloch (2010).
 _ROW_VISITS_AT_ONCE = 2**27  # Compiled code cannot see Ctrl-C, so it returns after this much work.
 _ROOM_FOR_SWEEPS = 6  # It also returns before any tree could outgrow its room, which is this much.
-_SWEEPS_BETWEEN_CURVES = 2  # It divides `SWEEPS_BETWEEN`.
+_SWEEPS_BETWEEN_CURVES = 2  # It must divide `sampler.curves.part.SWEEPS_BETWEEN`.
 _HEAD_START = 5  # Updates of the curves before the first sweep, so that they take the main effects.
 
 
@@ -68,11 +67,11 @@ def update_in_steps(
 def _update_curves(chain: Chain) -> None:
     if not (curves := chain.curves) or chain.sweeps_made % _SWEEPS_BETWEEN_CURVES:
         return
-    if chain.sweeps_made % SWEEPS_BETWEEN == 0:
-        for block in curves.blocks:
+    if blocks := curves.blocks_due(chain.sweeps_made):
+        for block in blocks:
             curves.update_together(block)
         with moving_roots(chain, curves) as roots:
-            for curve in roots.movable:
+            for curve in roots.movable(blocks):
                 roots.update(curve)
     curves.update_each(curves.all)
 

@@ -28,6 +28,7 @@ _ROWS_WITHOUT_MARGIN = 500
 
 # Work is in visits of one row to one tree.
 _WORK_OF_A_TREE, _WORK_OF_A_CALL = 400, 150e3  # A tree's own, and a step in Python.
+_WORK_OF_A_CURVE, _WORK_OF_A_CELL = 3, 400  # A curve's at each row, and in each of its cells.
 _REST_OF_A_DRAW, _USUAL_TREES = 6, 200  # With its tuning, it costs that many sweeps of those trees.
 _MOST_SWEEPS, _MOST_WORK, _MOST_CALLS = 64, 60e6, 48  # They keep a draw to tens of milliseconds.
 
@@ -84,6 +85,11 @@ class SweepSchedule:
         prior = self._prior
         in_python = calls + prior.learn_k + prior.sparse + prior.additive
         work = prior.m * (self._rows + _WORK_OF_A_TREE) + in_python * _WORK_OF_A_CALL
+        if curves := prior.curves:
+            work += (
+                _WORK_OF_A_CURVE * curves.axis.size * self._rows
+                + _WORK_OF_A_CELL * curves.start[-1]
+            )
         # Where the rest of a draw costs r sweeps, this many give the most ESS for the work.
         r = _REST_OF_A_DRAW * min(prior.m, _USUAL_TREES) * (self._rows + _WORK_OF_A_TREE) / work
         wanted = max(self._needed, (1.5 * r * (_AIM * self._for_fit) ** 2) ** (1 / 3))

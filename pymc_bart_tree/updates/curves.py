@@ -45,12 +45,14 @@ def update(state: State, target: LogLikelihood, settings: Settings) -> Info:
     return Info(chance)
 
 
-def update_with_roots(state: State, target: LogLikelihood, q: Surrogate) -> None:
-    """Propose each curve in turn by `sampler.curves.roots`, and accept or reject it."""
+def update_with_roots(
+    state: State, target: LogLikelihood, q: Surrogate, blocks: list[Block]
+) -> None:
+    """Propose each of these curves by `sampler.curves.roots`, and accept or reject it."""
     chain, curves = state.chain, state.chain.curves
     assert curves is not None
     with moving_roots(chain, curves) as roots:
-        for curve in roots.movable:
+        for curve in roots.movable(blocks):
             before = roots.leaves, curves.values, curves.sds
             chain.likelihood.set_gaussian(q.gradient_at(state.fit), q.weight)
             fit = state.fit + roots.update(curve)

@@ -7,8 +7,8 @@ from scipy import stats
 
 from pymc_bart_tree.forest.curves import draw_curves
 from pymc_bart_tree.forest.prior import score_all
-from pymc_bart_tree.sampler import gibbs, rescale
-from pymc_bart_tree.sampler.curves import roots, together
+from pymc_bart_tree.sampler import rescale
+from pymc_bart_tree.sampler.curves import part, roots, together
 from pymc_bart_tree.sampler.gibbs import sweep
 from pymc_bart_tree.sampler.linear import in_order
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
@@ -49,8 +49,7 @@ DESIGNS = {
     ],
 )
 def test_the_chain_matches_enumeration_and_quadrature(name, route, monkeypatch):
-    for module in (gibbs, blocks):
-        monkeypatch.setattr(module, "SWEEPS_BETWEEN", 4)
+    monkeypatch.setattr(part, "SWEEPS_BETWEEN", 4)
     monkeypatch.setattr(rescale, "_WIDTH", 0.7)
     term, design, correlations = DESIGNS[name]
     chain, draws = new_chain(DEFAULT_MOVES, m=1, additive=True, **term), []
@@ -91,7 +90,7 @@ def in_blocks(chain, state, target, q):
 
 
 def with_roots(chain, state, target, q):
-    curves.update_with_roots(state, target, q)
+    curves.update_with_roots(state, target, q, chain.curves.blocks)
 
 
 def of_the_spread(chain, state, target, q):
@@ -188,9 +187,16 @@ def test_a_move_with_the_roots_reports_its_change_in_the_fit():
     sweep(chain, 10)
     before = chain.fit()
     with roots.moving_roots(chain, chain.curves) as moving:
-        changes = [moving.update(curve) for curve in moving.movable]
+        changes = [moving.update(curve) for curve in (1, 2, 3)]
     assert np.std(changes, axis=1).min() > 0.01
     np.testing.assert_allclose(chain.fit() - before, np.sum(changes, axis=0), atol=1e-5)
+
+
+def test_a_wide_tables_blocks_take_turns():
+    own = new_chain(DEFAULT_MOVES, X=np.eye(230), m=1, additive=True).curves
+    turns = [due for sweeps in range(3 * part.SWEEPS_BETWEEN) if (due := own.blocks_due(sweeps))]
+    assert [len(due) for due in turns] == [3, 3, 2]
+    assert {x for due in turns for block in due for x in block.curves} == set(own.all)
 
 
 def test_roots_stay_where_a_cell_has_a_gradient_and_no_weight():
@@ -198,4 +204,4 @@ def test_roots_stay_where_a_cell_has_a_gradient_and_no_weight():
     chain, weight = new_chain(DEFAULT_MOVES, m=3, additive=True, **GRID_TERM), np.sign(FIRST)
     chain.likelihood.set_gaussian(np.ones(6), weight)
     with roots.moving_roots(chain, chain.curves) as moving:
-        assert [np.any(moving.update(curve)) for curve in moving.movable] == [False, True]
+        assert [np.any(moving.update(curve)) for curve in (1, 2)] == [False, True]

@@ -14,7 +14,10 @@ from tests.answers.terms import CALLS, KINDS, ROWS, N, X, Y, fitted, function_of
 from tests.helpers import DRAWS, quick_fit
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning", "ignore:The median is not reached", "ignore:Some steps of the grid"
+    "error::UserWarning",
+    "ignore:The median is not reached",
+    "ignore:Some steps of the grid",
+    "ignore:.* leave the curves out",
 )
 # The greatest dose and a whole combination of site and sex have weight 0.
 COUNTS = np.random.default_rng(1).integers(5, size=N) * (X["dose"] < X["dose"].max()).to_numpy()

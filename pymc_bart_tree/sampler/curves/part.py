@@ -11,6 +11,7 @@ from pymc_bart_tree.sampler.working import WorkingLikelihood
 
 # Between the updates that factorise a matrix. They can cost as much as a sweep of a wide forest.
 SWEEPS_BETWEEN = 24
+_BLOCKS_A_TURN = 3  # So their cost has a bound, however wide the table is.
 
 
 class Curves:
@@ -44,6 +45,12 @@ class Curves:
         """Update these curves in turn, each with its sd."""
         self.values, self.sds = self.values.copy(), self.sds.copy()
         update_each(self.prior, chosen, self.values, self.sds, self._rows, step, self._rng)
+
+    def blocks_due(self, sweeps_made: int) -> list[Block]:
+        """Return the blocks whose turn it is, after that many sweeps."""
+        turn, since = divmod(sweeps_made, SWEEPS_BETWEEN)
+        turns = -(-len(self.blocks) // _BLOCKS_A_TURN)
+        return [] if since else self.blocks[turn % turns :: turns]
 
     def update_together(self, block: Block, step: float = 1.0) -> None:
         """Update a block's curves at once."""

@@ -11,7 +11,7 @@ its misfit to the data (Hoffman and Ribak 1991). This is reversible, so it can s
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -21,7 +21,7 @@ from pymc_bart_tree.forest.curves import correlations, draw_curve, log_prior_of_
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler.chain import Chain
 from pymc_bart_tree.sampler.curves.part import Curves
-from pymc_bart_tree.sampler.curves.together import MOST_INFORMATION, one_thread
+from pymc_bart_tree.sampler.curves.together import MOST_INFORMATION, Block, one_thread
 from pymc_bart_tree.sampler.slice import slice_step
 
 _MOST_CELLS = 256  # The cost is their cube, and a curve with more has few steps beside it.
@@ -33,7 +33,6 @@ class Roots:
 
     def __init__(self, chain: Chain, curves: Curves) -> None:
         self._chain, self._curves, self.leaves = chain, curves, chain.leaves()
-        self.movable = np.flatnonzero(np.diff(curves.prior.start) <= _MOST_CELLS)[1:].tolist()
         nodes, subsets = chain.state.trees
         counts = (nodes["end"][:, 0].astype(int) + 1) // 2
         split = np.flatnonzero(counts > 1)  # All that follows is of the trees that have a rule.
@@ -42,6 +41,11 @@ class Roots:
         first, on_left = (counts.cumsum() - counts)[split], nodes["end"][split, 1:2].ravel() // 2
         self._first_leaves = np.array([first, first + on_left])
         self._counts = np.array([on_left, counts[split] - on_left])
+
+    def movable(self, blocks: Iterable[Block]) -> list[int]:
+        """Return the curves of these blocks that are small enough for the update."""
+        sizes = np.diff(self._curves.prior.start)
+        return [int(x) for block in blocks for x in block.curves[1:] if sizes[x] <= _MOST_CELLS]
 
     def _sides(self, first: int, cells: Array) -> tuple[Array, Array, Array]:
         """Return the sides of the roots on a column, (side, cell), given its first axis.

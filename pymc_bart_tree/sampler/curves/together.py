@@ -1,7 +1,7 @@
 """Several curves at once, given their sds. Curves of collinear columns hold each other still.
 
 Their conditional is normal, and its Cholesky factor costs the cube of their cells. So a wide
-table's curves are taken in blocks of neighbouring columns, and the cost grows as the columns do.
+table's curves are taken in blocks of neighbouring columns.
 """
 
 import math

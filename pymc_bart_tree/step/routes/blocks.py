@@ -11,7 +11,6 @@ from collections.abc import Iterable
 from pymc_bart_tree.kernels.jit import Array
 from pymc_bart_tree.sampler import rescale
 from pymc_bart_tree.sampler.chain import Chain
-from pymc_bart_tree.sampler.curves.part import SWEEPS_BETWEEN
 from pymc_bart_tree.sampler.curves.together import Block
 from pymc_bart_tree.sampler.hyper import update_hyperparameters
 from pymc_bart_tree.sampler.remainder import Remainder
@@ -70,8 +69,8 @@ def sweep_in_blocks(
         update_hyperparameters(chain)
         if rescale.is_due(chain):
             surrogate.update_scale(state, target, q)
-        if chain.curves and chain.sweeps_made % SWEEPS_BETWEEN == 0:
-            update_curves(chain.curves.blocks)
-            curves.update_with_roots(state, target, q)
+        if chain.curves and (due := chain.curves.blocks_due(chain.sweeps_made)):
+            update_curves(due)
+            curves.update_with_roots(state, target, q, due)
         sweeps -= repeats
     return 0.0 if rejected is None else rejected - state.fit
