@@ -24,6 +24,9 @@ BASE_K = 2.0
 K_DEGREES = 3.0
 # With sparse=True, c / (c + p) ~ Beta(CONCENTRATION_SHAPE, 1), as in Linero (2018).
 CONCENTRATION_SHAPE = 0.5
+# Beside curves, the trees' sd is uniform up to this. At 1 the error of large tables can be up to
+# 1% less, but their chains take a third longer to agree.
+MOST_SPREAD = 0.8
 # From about this many trees on no single one matters, and the sampler treats the forest as wide.
 MANY_TREES = 500
 
@@ -68,7 +71,7 @@ class ForestPrior:
     learn_k: bool = False
     sparse: bool = False
     direction: Array | None = None  # int8 (axis,): see `Monotone`.
-    least_k: float = 0.0  # Where the prior of a learned k is truncated. At most BASE_K.
+    least_k: float = 0.0  # Where the prior of a learned k is truncated.
     most_sd: float = 0.0  # If positive, k is learned so that the sum's sd is uniform up to this.
     additive: bool = False  # Whether a level and a curve for each column are added to the trees.
 
@@ -110,7 +113,7 @@ class ForestPrior:
 
     def initial_hyper(self) -> Hyper:
         """Central values, from which a chain starts."""
-        k = 2 * BASE_K / self.most_sd if self.is_for_noise else BASE_K
+        k = 2 * BASE_K / self.most_sd if self.is_for_noise else max(BASE_K, self.least_k)
         with np.errstate(divide="ignore"):
             return Hyper(k, float(self.n_splittable), np.log(self.split_prior))
 

@@ -13,7 +13,7 @@ from pymc_bart_tree.common import Array, ExtrapolationWarning, warn
 from pymc_bart_tree.features.fields import field, require
 from pymc_bart_tree.features.raw import UNORDERED
 from pymc_bart_tree.features.schema import Schema, Score
-from pymc_bart_tree.forest.hyperpriors import BASE_K, ForestPrior
+from pymc_bart_tree.forest.hyperpriors import BASE_K, MOST_SPREAD, ForestPrior
 from pymc_bart_tree.forest.packing import pack
 
 
@@ -169,7 +169,8 @@ class Spec:
         )
         require(sizes, "a size is out of range")
         require(0 < self.alpha < 1 and 0 <= self.beta < np.inf, "its tree prior is out of range")
-        require(0 <= self.least_k <= BASE_K, "the bound on k is out of range")
+        most_k = BASE_K / MOST_SPREAD if self.additive else BASE_K
+        require(0 <= self.least_k <= most_k, "the bound on k is out of range")
         is_noise = 0 <= self.most_sd < np.inf and 0 <= self.floor < 1e150
         require(is_noise and self.learn_k >= self.is_scale, "its prior for noise is out of range")
         fits = weights.size == len(columns) and ((weights >= 0) & (weights <= 1)).all()

@@ -12,7 +12,7 @@ LINKS = ("identity", "probit", "logit", "log")
 _PROBIT_REACH = 3.0
 _LOGISTIC_SD = np.pi / np.sqrt(3)
 _REACH_OF_RARE_COUNTS = 2.0  # Counts of 0 and 1 cannot show how far the rates spread.
-# Beside curves, the trees' sd may go from 0 to `scale`. If a few outliers set that, the posterior
+# Beside curves, the trees' sd goes up to near `scale`. If a few outliers set that, the posterior
 # has a second mode, in which the trees widen to fit them, and chains find it late.
 _MOST_REACH_IN_SDS = 6.0
 

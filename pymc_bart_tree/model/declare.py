@@ -14,7 +14,7 @@ from pymc_bart_tree.features import Codes, Table, axis_labels, warn_about_order
 from pymc_bart_tree.features.columns import DEFAULT_CUTS
 from pymc_bart_tree.features.schema import Schema, Score, Timing
 from pymc_bart_tree.forest import Spec
-from pymc_bart_tree.forest.hyperpriors import BASE_K
+from pymc_bart_tree.forest.hyperpriors import BASE_K, MOST_SPREAD
 from pymc_bart_tree.model import arguments
 from pymc_bart_tree.model.arguments import plain_labels
 from pymc_bart_tree.model.calibration import leaf_prior
@@ -215,8 +215,7 @@ def declare(
         sparse=bool(options.sparse),
         monotone=arguments.directions(given.monotone, schema.columns, schema.soft),
         wide=given.is_wide,
-        # Thousands of trees that are free to grow wider spend that on outliers, and mix badly too.
-        least_k=BASE_K if (given.is_wide or given.is_additive) and given.k is None else 0.0,
+        least_k=_least_k(given),
         most_sd=noise[0],
         floor=noise[1],
         additive=given.is_additive,
@@ -240,6 +239,16 @@ def declare(
         term.check_outcomes(table, list(np.unique(y, axis=0)) if outputs else [y[0]])
     settings = _settings(term, options.fixed_k if given.scale is None else None)
     return Declaration(name, term, X, dims, row_dim is not None, settings)
+
+
+def _least_k(given: Options) -> float:
+    """Return the bound on a k that is learned by default.
+
+    Trees that are free to grow wider spend that on outliers, and mix badly too.
+    """
+    if given.k is not None:
+        return 0.0
+    return BASE_K / MOST_SPREAD if given.is_additive else BASE_K * given.is_wide
 
 
 def _as_constant(table: Table, unordered: Collection[int]) -> tuple[Predictors, Any]:

@@ -19,7 +19,7 @@ from pymc_bart_tree.sampler.layout import lay_out
 from pymc_bart_tree.sampler.proposals import DEFAULT_MOVES
 
 _TREES, _DRAWS, _SWEEPS = 200, 40, 8  # The first half of the draws is discarded.
-_EQUAL_SHARE = 0.2  # It keeps every column within reach, whatever the short run missed.
+_EQUAL_SHARE = 0.1  # It keeps every column within reach, whatever the short run missed.
 
 
 def _split_probabilities(prior: ForestPrior, codes: Array, y: Array) -> Array:

@@ -37,7 +37,7 @@ def exact_moments(design, correlations, y, weight, points):
     nodes, masses = np.polynomial.legendre.leggauss(points)
     grid = np.indices([points] * (1 + len(correlations))).reshape(1 + len(correlations), -1)
     quantiles, mass = (nodes[grid] + 1) / 2, masses[grid].prod(axis=0)
-    spread, sds = quantiles[0], sd_at(quantiles[1:], len(correlations))
+    spread, sds = 0.8 * quantiles[0], sd_at(quantiles[1:], len(correlations))
     of_curves, shared = 1 + np.einsum("cg,cij->gij", sds**2, correlations), Counter()
     for tree, prior in design.trees.items():
         shared[frozenset(design.leaves(tree))] += prior

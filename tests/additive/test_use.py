@@ -101,7 +101,7 @@ def test_prior_draws_have_the_stated_prior():
         found = pm.sample_prior_predictive(20, random_seed=0).prior["f"].values.reshape(-1, 3)
     rng, size = np.random.default_rng(0), 100_000
     stated = curve_draws(rng, size, [correlation(cell, True)])
-    stated += rng.random((size, 1)) * forest_draws(rng, size, 5, cell)
+    stated += rng.uniform(0, 0.8, (size, 1)) * forest_draws(rng, size, 5, cell)
     for contrast in ([1, 0, 0], [1, -1, 0], [1, 0, -1], [1, -2, 1]):
         assert stats.ks_2samp(found @ contrast, stated @ contrast).pvalue > 1e-4
 
@@ -143,7 +143,7 @@ def test_a_wide_forest_favours_the_columns_that_interact():
     y = np.ma.masked_invalid(9 * x[:, 0] + 3 * x[:, 1] * x[:, 2] + rng.normal(0, 0.3, 1000))
     y[:50] = np.ma.masked
     found = np.array(term_of(declared(x, y, wide=True)).spec.split_prior)
-    assert found[1:3].min() > 0.25 and found.min() >= 0.2 / 12 and np.isclose(found.sum(), 1)
+    assert found[1:3].min() > 0.25 and found.min() >= 0.1 / 12 and np.isclose(found.sum(), 1)
     assert_array_equal(found, term_of(declared(x, y, wide=True)).spec.split_prior)
     for options in ({"y": None, "wide": True}, {"y": y}, {"y": 0 * y, "scale": 1, "wide": True}):
         assert_allclose(term_of(declared(x, **options)).spec.split_prior, 1 / 12)

@@ -81,7 +81,7 @@ UNKNOWNS = {
     "additive": (
         lambda name, m: forest(name, m, additive=True),
         lambda rng, size, m: (
-            rng.random((size, 1)) * forest_draws(rng, size, m)
+            rng.uniform(0, 0.8, (size, 1)) * forest_draws(rng, size, m)
             + curve_draws(rng, size, [correlation([0, 1, 2], True)])[:, CELL]
         ),
     ),
