@@ -24,8 +24,8 @@ BASE_K = 2.0
 K_DEGREES = 3.0
 # With sparse=True, c / (c + p) ~ Beta(CONCENTRATION_SHAPE, 1), as in Linero (2018).
 CONCENTRATION_SHAPE = 0.5
-# Beside curves, the trees' sd is uniform up to this. At 1 the error of large tables can be up to
-# 1% less, but their chains take a third longer to agree.
+# Beside curves, the trees' sd is uniform up to this. At 1 the error on a large table can be a
+# little less, but its chains agree more slowly.
 MOST_SPREAD = 0.8
 # From about this many trees on no single one matters, and the sampler treats the forest as wide.
 MANY_TREES = 500
