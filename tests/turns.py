@@ -1,6 +1,6 @@
 """The longest tests take turns in CI, so that each is run once in a few commits."""
 
-TURNS = 16
+TURNS = 24
 
 
 def waiting(names, commit):

@@ -51,8 +51,9 @@ def _open_to_count(idata: Trace, var_name: str | None) -> Fit:
     if fit.spec.additive:
         warn(
             f"'{fit.spec.name}' has a curve for each column, and counts of rules leave the curves "
-            "out. A feature with a large main effect can then have few rules. Rank features by "
-            "shap_values or partial_dependence, which read the whole fit."
+            "out. A feature with a large main effect can then have few rules, and go unselected. "
+            "Rank features by shap_values or partial_dependence, which read the whole fit, or "
+            "count the rules of a fit without `additive`."
         )
     return fit
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pymc_bart_tree._types import Seed, TableLike, Trace
 from pymc_bart_tree.analysis.importance import as_shares, count_rules, variable_inclusion
 from pymc_bart_tree.analysis.response import with_progress
-from pymc_bart_tree.common import Array, one_at_a_time, quietly, warn
+from pymc_bart_tree.common import Array, one_at_a_time, quietly
 from pymc_bart_tree.features import axis_labels, read_table
 from pymc_bart_tree.forest import decode
 from pymc_bart_tree.forest.fit import Fit, group, open_fit, sampler_statistic, statistics
@@ -123,7 +123,8 @@ def variable_selection(
     Warns
     -----
     UserWarning
-        If the term is `additive`, since the counts leave its curves out.
+        If the term is `additive`, since the counts leave its curves out. A feature is then not
+        selected for its main effect.
 
     See Also
     --------
@@ -151,13 +152,7 @@ def variable_selection(
             f"`level`={level} needs at least {math.ceil(level / (1 - level) - 1e-9)} "
             f"`permutations` or `null` traces; got {count}."
         )
-    fit = open_fit(idata, var_name)
-    if fit.spec.additive:
-        warn(
-            f"'{fit.spec.name}' is additive, so this tests only the trees beside its curves. It "
-            "does not select a feature for its main effect. For that, fit without `additive`."
-        )
-    inclusion = variable_inclusion(idata, var_name)
+    fit, inclusion = open_fit(idata, var_name), variable_inclusion(idata, var_name)
     observed = inclusion.mean(fit.samples.dims)
     if null is None:
         values = _fit_permutations(idata, fit, X, Y, count, random_seed)

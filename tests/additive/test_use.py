@@ -79,6 +79,9 @@ def test_counts_of_rules_leave_the_curves_out_and_say_so(idata):
     assert (weighted[shares == 0] == 0).all()
     with pytest.warns(UserWarning, match="leave the curves out"):
         assert pbt.interactions(idata).shape[2:] == (7, 7)
+    with pytest.warns(UserWarning, match="go unselected") as caught:
+        pbt.variable_selection(idata, null=[idata], level=0.5)
+    assert len(caught) == 1
 
 
 def test_the_leaves_of_the_table_add_up_to_the_prediction():

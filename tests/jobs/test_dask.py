@@ -65,7 +65,7 @@ class LosesItsWorker(pbt.BARTRegressor):
         os._exit(1)
 
 
-@pytest.mark.once
+@pytest.mark.full
 def test_a_cluster_matches_a_local_run_and_survives_a_lost_worker(tmp_path, monkeypatch):
     monkeypatch.setenv("LOST_WORKER_MARKER", str(tmp_path / "lost"))
     scores, draws, own, held_out = search(1), chains(1), own_model(1), folds(1)

@@ -88,6 +88,7 @@ def test_what_the_likelihood_leaves_free_follows_the_prior(name):
     assert_matches(chain, gaussian_posterior(matrix, y, lambda: (0, 0.01), 5))
 
 
+@pytest.mark.full
 def test_rows_that_share_their_leaves_are_tied():
     _, chain = fit(lambda f: pm.Potential("p", pt.where(pt.diff(f) >= 0, 0, -np.inf)), m=2)
     weights, ties = [], []

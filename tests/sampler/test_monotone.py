@@ -57,7 +57,9 @@ def test_trees_and_fit_match_enumeration(name, mix):
     assert_near_zero(discrepancies(name, "gaussian", mix, proposals=3 if mix == "shift" else 1))
 
 
-@pytest.mark.parametrize("likelihood", ["weighted", "probit", pytest.param("general", marks=FULL)])
+@pytest.mark.parametrize(
+    "likelihood", ["weighted", *(pytest.param(x, marks=FULL) for x in ("probit", "general"))]
+)
 @pytest.mark.parametrize("name", ["one constrained, one free", "two opposite"])
 def test_every_route_matches_enumeration(name, likelihood):
     assert_near_zero(discrepancies(name, likelihood))
