@@ -38,7 +38,8 @@ LARGE: dict[str, tuple[str, Any, list[str]]] = {
 }
 _OF_THE_RATE = ["grade", "sub_grade", "installment", "balance"]
 _OF_THE_RATE += ["paid_total", "paid_principal", "paid_interest"]
-# The wide prior was chosen on the first four of `LARGE`, and on none of these.
+# The wide prior was chosen on the first four of `LARGE`, and on none of these. The additive prior
+# was chosen with both sets in view.
 FURTHER_LARGE: dict[str, tuple[str, Any, list[str]]] = {
     "modeldata/stackoverflow": ("Salary", np.log, []),
     "Ecdat/MedExp": ("med", np.log1p, []),
