@@ -48,7 +48,7 @@ def update(state: State, target: LogLikelihood, settings: Settings) -> Info:
 def update_with_roots(
     state: State, target: LogLikelihood, q: Surrogate, blocks: list[Block]
 ) -> None:
-    """Propose each of these curves by `sampler.curves.roots`, and accept or reject it."""
+    """Propose each curve of these blocks by `sampler.curves.roots`, and accept or reject it."""
     chain, curves = state.chain, state.chain.curves
     assert curves is not None
     with moving_roots(chain, curves) as roots:
