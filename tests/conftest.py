@@ -9,17 +9,26 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytensor
 import pytest
 
-from tests.turns import waiting
+from tests.turns import TURNS, waiting
 
 
 def pytest_addoption(parser):
-    parser.addoption("--turn", metavar="HASH", help="of the `full` tests, keep this commit's share")
+    parser.addoption("--turn", metavar="HASH", help="of the longer tests, keep this commit's share")
+
+
+def _turns_of(item):
+    """Return the marker by which a test takes turns. Most of the manual is run every time."""
+    markers = ["full"] if item.path.parent.name == "manual" else TURNS
+    return next((marker for marker in markers if item.get_closest_marker(marker)), None)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     if commit := config.getoption("turn"):
-        later = waiting([x.nodeid for x in items if x.get_closest_marker("full")], commit)
+        later = set()
+        for marker, turns in TURNS.items():
+            names = [x.nodeid for x in items if _turns_of(x) == marker]
+            later |= waiting(names, commit, turns)
         config.hook.pytest_deselected(items=[x for x in items if x.nodeid in later])
         items[:] = [x for x in items if x.nodeid not in later]
 

@@ -1,9 +1,9 @@
-"""The longest tests take turns in CI, so that each is run once in a few commits."""
+"""The longer tests take turns in CI, so that each is run once in a few commits."""
 
-TURNS = 24
+TURNS = {"full": 24, "once": 2}  # By marker.
 
 
-def waiting(names, commit):
+def waiting(names, commit, turns):
     """Return the tests that are left for other commits. Neighbours, being alike, are spread out."""
-    turn = int(commit, 16) % TURNS
-    return {name for place, name in enumerate(sorted(names)) if place % TURNS != turn}
+    turn = int(commit, 16) % turns
+    return {name for place, name in enumerate(sorted(names)) if place % turns != turn}

@@ -19,7 +19,7 @@ from tests.additive.oracle import correlation, curve_draws
 from tests.helpers import DRAWS, friedman, predictive, quick_fit, rmse, sample
 from tests.posteriors.weighting import forest_draws
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*alone gives the outcome")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*alone gives the outcome")]
 _rng, N = np.random.default_rng(0), 300
 X = pd.DataFrame(
     {
@@ -168,7 +168,6 @@ def test_very_precise_data_and_none_on_columns_that_repeat_each_other(sigma):
     assert rmse(idata.posterior["mu"], np.sin(x)) < min(5 * sigma, 2)
 
 
-@pytest.mark.slow
 def test_columns_with_more_cells_than_a_block_and_a_tree():
     rng = np.random.default_rng(0)
     x = pd.DataFrame({"fine": rng.uniform(size=6000), "id": np.arange(6000) % 1100})
@@ -245,7 +244,6 @@ def test_a_saved_fit_opens_and_restores():
         assert_allclose(predictive(idata, "mu")["mu"], idata.posterior["mu"][..., :3], rtol=1e-12)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"wide": True, "m": 5}])
 def test_a_causal_forest_with_curves_in_both_parts(options):
     treated, own = np.arange(N) % 2, {"additive": True, "m": 5} | options

@@ -77,7 +77,7 @@ def test_the_check_fails_when_its_part_of_the_ratio_is_wrong(name, monkeypatch):
     assert np.abs(discrepancies(name, 1)).max() > Z_LIMIT
 
 
-@pytest.mark.parametrize("soft", [False, True])
+@pytest.mark.parametrize("soft", [False, pytest.param(True, marks=pytest.mark.once)])
 @pytest.mark.parametrize("repeats", [1, 4], ids=["distinct rows", "merged rows"])
 def test_with_its_own_likelihood_nothing_is_left_to_reject(soft, repeats):
     """A polynomial of degree 5 with a kink is matched exactly, wherever the fit may go."""
